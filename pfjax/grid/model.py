@@ -1,0 +1,113 @@
+"""The grid pytree."""
+
+import copy
+import dataclasses
+from typing import Any, Self
+
+import equinox as eqx
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pfjax.errors import CaseError
+from pfjax.grid.elements import Branches, Buses, Costs, Generators, Loads, Shunts
+from pfjax.grid.origin import Origin
+from pfjax.grid.regulators import ShiftRegulators, ShuntRegulators, TapRegulators
+from pfjax.grid.table import Table
+from pfjax.grid.validation import check_structure, check_values
+
+
+def _empty(cls: Any) -> Any:
+    required = [f.name for f in dataclasses.fields(cls) if f.default is dataclasses.MISSING]
+    return eqx.field(default_factory=lambda: cls(**{name: [] for name in required}))
+
+
+class Grid(eqx.Module):
+    """A power network in per unit and radians: an immutable pytree of element tables.
+
+    Building one validates it, and raises `CaseError` naming the element at fault. The `with_*`
+    methods return a changed copy, and work under `jit`, `vmap` and `grad`.
+    """
+
+    buses: Buses
+    branches: Branches
+    generators: Generators
+    loads: Loads = _empty(Loads)
+    shunts: Shunts = _empty(Shunts)
+    tap_regulators: TapRegulators = _empty(TapRegulators)
+    shift_regulators: ShiftRegulators = _empty(ShiftRegulators)
+    shunt_regulators: ShuntRegulators = _empty(ShuntRegulators)
+    costs: Costs | None = None
+    reactive_costs: Costs | None = None
+    base_mva: float = eqx.field(static=True, default=100.0, converter=float)
+    frequency_hz: float = eqx.field(static=True, default=60.0, converter=float)
+    origin: Origin = eqx.field(static=True, default=Origin())
+
+    def __check_init__(self) -> None:
+        self.validate()
+
+    def validate(self) -> None:
+        """Raise `CaseError` at the first fault. Traced columns are passed over."""
+        for name in ("base_mva", "frequency_hz"):
+            if not 0 < getattr(self, name) < np.inf:
+                raise CaseError(f"{name} is {getattr(self, name)}. Give a positive number.")
+        check_structure(self.tables())
+        check_values(self.tables())
+
+    def tables(self) -> dict[str, Table]:
+        """Every element table, by name."""
+        return {name: rows for name, rows in vars(self).items() if isinstance(rows, Table)}
+
+    def bus_index(self, bus_id: ArrayLike) -> Any:
+        """The position in the bus table of one id, or of each in an array."""
+        ids = self.buses.id
+        order = np.argsort(ids)
+        found = order[np.searchsorted(ids, bus_id, sorter=order).clip(max=len(ids) - 1)]
+        missing = np.asarray(bus_id)[ids[found] != bus_id]
+        if missing.size:
+            raise CaseError(
+                f"{self.origin.name} has no bus {missing.flat[0]}. "
+                f"Its ids run from {ids.min()} to {ids.max()}; see grid.buses.id."
+            )
+        return found if np.ndim(found) else int(found)
+
+    def replace(self, **fields: Any) -> Self:
+        """A validated copy with whole tables or settings replaced."""
+        return dataclasses.replace(self, **fields)
+
+    def with_buses(self, **columns: Any) -> Self:
+        """A copy with these columns of `buses` changed."""
+        return self._with_columns("buses", columns)
+
+    def with_loads(self, **columns: Any) -> Self:
+        """A copy with these columns of `loads` changed, such as `p=` and `q=`."""
+        return self._with_columns("loads", columns)
+
+    def with_generators(self, **columns: Any) -> Self:
+        """A copy with these columns of `generators` changed, such as `p=` and `vm_set=`."""
+        return self._with_columns("generators", columns)
+
+    def with_branches(self, **columns: Any) -> Self:
+        """A copy with these columns of `branches` changed, such as `x=` and `closed=`."""
+        return self._with_columns("branches", columns)
+
+    def with_shunts(self, **columns: Any) -> Self:
+        """A copy with these columns of `shunts` changed, such as `b=`."""
+        return self._with_columns("shunts", columns)
+
+    def _with_columns(self, name: str, columns: dict[str, Any]) -> Self:
+        # Values go unchecked, so that a loop over scenarios behaves as their vmap does.
+        before = getattr(self, name)
+        after = before.replace(**columns)
+        grid = copy.copy(self)
+        object.__setattr__(grid, name, after)
+        if after.labels is not before.labels:
+            check_structure(grid.tables())
+        return grid
+
+    def __repr__(self) -> str:
+        counts = ", ".join(
+            f"{len(rows)} {name.replace('_', ' ')}"
+            for name, rows in self.tables().items()
+            if len(rows) and not isinstance(rows, Costs)
+        )
+        return f"Grid({self.origin.name}: {counts}; base {self.base_mva:g} MVA)"

@@ -1,0 +1,50 @@
+"""Regulators that move a tap, a phase shift or a shunt to keep a quantity in a band.
+
+They act only when a study is asked to use them. Each starts from the setting in its branch or
+shunt row and stays there while the quantity is in the band. Give equal band edges for a set
+point. `step` is the distance between settings, counted from the lowest; 0 means continuous.
+"""
+
+from pfjax.grid.elements import Rows, Values
+from pfjax.grid.table import Table, label, table, value
+
+
+@table
+class TapRegulators(Table):
+    """On-load tap changers: `branches.tap[branch]` controls the voltage at `bus`."""
+
+    branch: Rows = label(int, refers_to="branches")
+    bus: Rows = label(int, refers_to="buses")
+    vm_min: Values = value("pu")
+    vm_max: Values = value("pu")
+    tap_min: Values = value(default=0.9)
+    tap_max: Values = value(default=1.1)
+    step: Values = value(default=0.0)
+    in_service: Values = value(default=True, dtype=bool)
+
+
+@table
+class ShiftRegulators(Table):
+    """Phase shifters: `branches.shift[branch]` controls the active power into its from end."""
+
+    branch: Rows = label(int, refers_to="branches")
+    p_min: Values = value("pu")
+    p_max: Values = value("pu")
+    shift_min: Values = value("rad", default=-0.5)
+    shift_max: Values = value("rad", default=0.5)
+    step: Values = value("rad", default=0.0)
+    in_service: Values = value(default=True, dtype=bool)
+
+
+@table
+class ShuntRegulators(Table):
+    """Switched shunts: `shunts.b[shunt]` controls the voltage at `bus`."""
+
+    shunt: Rows = label(int, refers_to="shunts")
+    bus: Rows = label(int, refers_to="buses")
+    vm_min: Values = value("pu")
+    vm_max: Values = value("pu")
+    b_min: Values = value("pu")
+    b_max: Values = value("pu")
+    step: Values = value("pu", default=0.0)
+    in_service: Values = value(default=True, dtype=bool)

@@ -1,0 +1,200 @@
+"""Tables of like elements, as pytrees with one array a column.
+
+A *value* column is a leaf: it can be traced, batched and differentiated. A *label* column says
+what an element is called or where it is connected. It is a read-only NumPy array in the static
+part of the pytree, so that host code can analyse the structure even under `jit`.
+"""
+
+import dataclasses
+import difflib
+import hashlib
+from collections.abc import Callable, Iterable
+from functools import cached_property
+from typing import Any, NamedTuple, Self, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from pfjax.errors import CaseError
+
+
+class Column(NamedTuple):
+    """How a column is declared."""
+
+    dtype: type
+    is_label: bool
+    unit: str = ""
+    unbounded: bool = False  # infinity is valid, and means no limit
+    ndim: int = 1
+    refers_to: str = ""  # the table whose rows it indexes
+
+
+def value(
+    unit: str = "",
+    *,
+    default: Any = dataclasses.MISSING,
+    dtype: type = float,
+    unbounded: bool = False,
+    ndim: int = 1,
+) -> Any:
+    """Declare a column that is a leaf."""
+    column = Column(dtype, False, unit, unbounded, ndim)
+    return dataclasses.field(default=default, metadata={"column": column})
+
+
+def label(dtype: type, *, default: Any = dataclasses.MISSING, refers_to: str = "") -> Any:
+    """Declare a static column."""
+    column = Column(dtype, True, refers_to=refers_to)
+    return dataclasses.field(default=default, metadata={"column": column})
+
+
+class Labels:
+    """Host arrays that hash and compare by content, in constant time after the first."""
+
+    def __init__(self, **arrays: np.ndarray) -> None:
+        self.arrays = arrays
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        return self.arrays[name]
+
+    @cached_property
+    def digest(self) -> bytes:
+        """A fingerprint of every name and entry."""
+        digest = hashlib.blake2b(digest_size=16)
+        for name, array in self.arrays.items():
+            digest.update(f"{name}{array.dtype}{array.shape}".encode())
+            digest.update(array.tobytes())
+        return digest.digest()
+
+    def __hash__(self) -> int:
+        return hash(self.digest)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Labels) and self.digest == other.digest
+
+    def __repr__(self) -> str:
+        return f"Labels({', '.join(self.arrays)})"
+
+
+class Table:
+    """Rows of like elements. A scalar given for a column fills it."""
+
+    labels: Labels
+
+    @classmethod
+    def columns(cls) -> dict[str, Column]:
+        """The declaration of every column, by name."""
+        return {f.name: f.metadata["column"] for f in dataclasses.fields(cls)}  # type: ignore[arg-type]
+
+    def __post_init__(self) -> None:
+        given = {name: getattr(self, name) for name in self.columns()}
+        size = next((len(data) for data in given.values() if np.ndim(data)), 1)
+        self._assign(given, size)
+
+    def __len__(self) -> int:
+        return len(next(iter(self.labels.arrays.values())))
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({len(self)} rows: {', '.join(self.columns())})"
+
+    def replace(self, **columns: Any) -> Self:
+        """A copy with these columns changed. The number of rows stays."""
+        known = self.columns()
+        for name in columns.keys() - known.keys():
+            near = difflib.get_close_matches(name, known, n=1)
+            hint = f"Did you mean {near[0]!r}?" if near else f"It has {', '.join(known)}."
+            raise CaseError(f"{type(self).__name__} has no column {name!r}. {hint}")
+        copy = object.__new__(type(self))
+        copy.__dict__.update(self.__dict__)
+        copy._assign(columns, len(self))
+        return copy
+
+    def _assign(self, given: dict[str, Any], size: int) -> None:
+        columns = self.columns()
+        for name, data in given.items():
+            self.__dict__[name] = _fill(f"{type(self).__name__}.{name}", columns[name], data, size)
+        if any(columns[name].is_label for name in given):
+            labels = {name: getattr(self, name) for name in columns if columns[name].is_label}
+            self.__dict__["labels"] = Labels(**labels)
+
+
+def _fill(where: str, column: Column, data: Any, size: int) -> Any:
+    """`data` as a full column of the declared type."""
+    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in _entries(data))
+    if traced and column.is_label:
+        raise CaseError(
+            f"{where} is structure and cannot be traced. Set it outside jit, vmap and grad; "
+            "to sweep a place, put an element at each candidate and sweep its values."
+        )
+    if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+        raise CaseError("pfjax needs float64. Call jax.config.update('jax_enable_x64', True).")
+    on_device = traced or (isinstance(data, jax.Array) and not column.is_label)
+    xp: Any = jnp if on_device else np
+    array = jnp.asarray(data) if on_device else _convert(where, column, data)
+    if xp.iscomplexobj(array):
+        raise CaseError(f"{where} must be real. Give the real and imaginary parts separately.")
+    if on_device:
+        array = array.astype(column.dtype)
+    if array.ndim == 0:
+        array = xp.full((size,) + (1,) * (column.ndim - 1), array)
+    if array.ndim != column.ndim or len(array) != size:
+        remedy = "Give one entry a row, or a scalar."
+        if array.ndim > column.ndim:
+            remedy = "To run many scenarios, map over them with jax.vmap."
+        raise CaseError(f"{where} has shape {array.shape}, but there are {size} rows. {remedy}")
+    if column.is_label:
+        array.flags.writeable = False
+    if on_device or column.is_label:
+        return array
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(array)
+
+
+def _entries(data: Any) -> Iterable[Any]:
+    return jax.tree.leaves(data) if isinstance(data, list | tuple) else [data]
+
+
+def _convert(where: str, column: Column, data: Any) -> np.ndarray:
+    try:
+        given = np.array(data)
+        if column.dtype is str:
+            return np.array(given.tolist(), dtype=str)
+        if given.dtype.kind == "c":
+            return given
+        numbers = given if given.dtype.kind in "biu" else given.astype(float)
+    except (TypeError, ValueError) as error:
+        raise CaseError(f"{where} must hold numbers: {error}.") from None
+    with np.errstate(invalid="ignore"):
+        array: np.ndarray = numbers.astype(column.dtype)
+    if column.dtype is not float and (array != numbers).any():
+        wanted = "true or false" if column.dtype is bool else "whole numbers"
+        raise CaseError(f"{where} must hold {wanted}, not {numbers[array != numbers].flat[0]}.")
+    return array
+
+
+_TableType = TypeVar("_TableType", bound=type[Table])
+
+
+@dataclass_transform(kw_only_default=True, frozen_default=True)
+def table(cls: _TableType) -> _TableType:
+    """Make a `Table` subclass a frozen, keyword-only dataclass and a pytree."""
+    decorate: Callable[[Any], Any] = dataclasses.dataclass(
+        frozen=True, kw_only=True, eq=False, repr=False
+    )
+    decorate(cls)
+    names = [name for name, column in cls.columns().items() if not column.is_label]
+
+    def flatten(rows: Table) -> tuple[list[Any], Labels]:
+        return [rows.__dict__[name] for name in names], rows.labels
+
+    def flatten_with_keys(rows: Table) -> tuple[list[tuple[Any, Any]], Labels]:
+        return [(jax.tree_util.GetAttrKey(n), rows.__dict__[n]) for n in names], rows.labels
+
+    def unflatten(labels: Labels, leaves: Iterable[Any]) -> Table:
+        rows = object.__new__(cls)
+        rows.__dict__.update(zip(names, leaves, strict=True), labels=labels, **labels.arrays)
+        return rows
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+    return cls

@@ -1,0 +1,159 @@
+"""Checks of a grid's tables, on the host. Each fault names its element and a remedy."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from pfjax.errors import CaseError, ElementError
+from pfjax.grid.elements import BusKind
+
+Tables = Mapping[str, Any]
+
+_SINGULAR = {"buses": "bus", "branches": "branch"}
+
+
+def describe(tables: Tables, name: str, row: int) -> str:
+    """An element as its user knows it, such as "branch 7 (4-5)". Rows count from 1."""
+    ids, rows = tables["buses"].id, tables[name]
+    if name == "buses":
+        return f"bus {ids[row]}"
+    element = f"{_SINGULAR.get(name, name[:-1]).replace('_', ' ')} {row + 1}"
+    if name == "branches":
+        return f"{element} ({ids[rows.from_bus[row]]}-{ids[rows.to_bus[row]]})"
+    return f"{element} at bus {ids[rows.bus[row]]}" if hasattr(rows, "bus") else element
+
+
+def check_structure(tables: Tables) -> None:
+    """Check the label columns: ids are unique, and references point at rows that exist."""
+    ids = tables["buses"].id
+    if not len(ids):
+        raise CaseError("The grid has no buses. Add at least one, with a generator.")
+    repeated = np.ones(len(ids), bool)
+    repeated[np.unique(ids, return_index=True)[1]] = False
+    _refuse(tables, "buses", repeated, "appears twice. Give each bus its own id.")
+    for name, rows in tables.items():
+        for field, column in rows.columns().items():
+            if column.refers_to:
+                _check_reference(tables, name, field, column.refers_to)
+    branches = tables["branches"]
+    looped = branches.from_bus == branches.to_bus
+    _refuse(tables, "branches", looped, "joins a bus to itself. Correct an end or remove it.")
+    for name in ("costs", "reactive_costs"):
+        if name in tables and len(tables[name]) != len(tables["generators"]):
+            raise CaseError(
+                f"{name} has {len(tables[name])} rows for {len(tables['generators'])} generators. "
+                "Give each generator one."
+            )
+
+
+def _check_reference(tables: Tables, name: str, field: str, target: str) -> None:
+    index, size = getattr(tables[name], field), len(tables[target])
+    lowest = -1 if field == "regulated_bus" else 0
+    for row in np.flatnonzero((index < lowest) | (index >= size))[:1]:
+        raise ElementError(
+            f"{name}.{field} is {index[row]} in row {row + 1}, but {target} has {size} rows. "
+            "Give a position counted from 0, not an id.",
+            name,
+            int(row),
+        )
+
+
+def check_values(tables: Tables) -> None:
+    """Check the value columns that are concrete."""
+    for name, rows in tables.items():
+        for field, column in rows.columns().items():
+            if column.dtype is float:
+                test = np.isnan if column.unbounded else lambda data: ~np.isfinite(data)
+                wanted = "a number, or infinity for no limit" if column.unbounded else "a number"
+                _check(tables, name, [field], test, f"has {field} = {{}}. Give {wanted}.")
+    for name, fields, test, fault in _RULES:
+        _check(tables, name, fields, test, fault)
+    _check_source(tables)
+
+
+_RULES: list[tuple[str, list[str], Callable[..., Any], str]] = [
+    (
+        "buses",
+        ["kind"],
+        lambda kind: ~np.isin(kind, list(BusKind)),
+        "has kind {}. Use 1 (PQ), 2 (PV), 3 (slack) or 4 (isolated).",
+    ),
+    (
+        "branches",
+        ["r", "x", "tie"],
+        lambda r, x, tie: (r == 0) & (x == 0) & ~tie,
+        "has zero impedance. Give it a reactance, or mark it as a tie.",
+    ),
+    (
+        "branches",
+        ["tap", "shift", "tie"],
+        lambda tap, shift, tie: tie & ((tap != 1) | (shift != 0)),
+        "has zero impedance and a tap or phase shift. Give the transformer a reactance.",
+    ),
+    ("branches", ["tap"], lambda tap: tap <= 0, "has tap ratio {}. Use 1 for a line."),
+    (
+        "branches",
+        ["rating"],
+        lambda rating: rating <= 0,
+        "has rating {}. Give a positive one, or infinity for no limit.",
+    ),
+    (
+        "tap_regulators",
+        ["tap_min", "tap_max", "vm_min", "vm_max"],
+        lambda low, high, floor, ceiling: (low <= 0) | (low > high) | (floor > ceiling),
+        "has taps from {} to {} and a band from {} to {}. Give positive ranges, lowest first.",
+    ),
+    (
+        "shift_regulators",
+        ["shift_min", "shift_max", "p_min", "p_max"],
+        lambda low, high, floor, ceiling: (low > high) | (floor > ceiling),
+        "has shifts from {} to {} and a band from {} to {}. Give the lowest of each first.",
+    ),
+    (
+        "shunt_regulators",
+        ["b_min", "b_max", "vm_min", "vm_max"],
+        lambda low, high, floor, ceiling: (low > high) | (floor > ceiling),
+        "has susceptances from {} to {} and a band from {} to {}. Give the lowest of each first.",
+    ),
+]
+
+
+def _concrete(rows: Any, fields: list[str]) -> list[np.ndarray] | None:
+    columns = [getattr(rows, field) for field in fields]
+    if any(isinstance(column, jax.core.Tracer) for column in columns):
+        return None
+    return [np.asarray(column) for column in columns]
+
+
+def _check(
+    tables: Tables, name: str, fields: list[str], test: Callable[..., Any], fault: str
+) -> None:
+    if (columns := _concrete(tables[name], fields)) is None:
+        return
+    for place in np.argwhere(test(*columns))[:1]:
+        text = fault.format(*(column[tuple(place)] for column in columns))
+        raise ElementError(f"{describe(tables, name, place[0])} {text}", name, int(place[0]))
+
+
+def _refuse(tables: Tables, name: str, faulty: np.ndarray, fault: str) -> None:
+    for row in np.flatnonzero(faulty)[:1]:
+        raise ElementError(f"{describe(tables, name, row)} {fault}", name, int(row))
+
+
+def _check_source(tables: Tables) -> None:
+    generators = tables["generators"]
+    kinds = _concrete(tables["buses"], ["kind"])
+    units = _concrete(generators, ["in_service", "vm_set"])
+    if kinds is None or units is None:
+        return
+    (kind,), (in_service, vm_set) = kinds, units
+    regulating = in_service & np.isin(kind[generators.bus], [BusKind.PV, BusKind.SLACK])
+    if not regulating.any():
+        raise CaseError(
+            "No generator is in service on a slack or PV bus, so nothing sets the voltage. "
+            "Put one in service, and give its bus kind 3 (slack)."
+        )
+    fault = "has a voltage set point that is not positive. Give one near 1 pu."
+    _refuse(tables, "generators", regulating & (vm_set <= 0), fault)
