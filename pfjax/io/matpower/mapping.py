@@ -1,0 +1,266 @@
+"""A MATPOWER case struct to a grid, whichever kind of file the struct came from."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from pfjax.errors import CaseError, ElementError
+from pfjax.grid import Branches, Buses, Costs, Generators, Grid, Loads, Origin, Shunts
+from pfjax.io.matpower import extras
+from pfjax.io.matpower.columns import COLUMNS, DEFAULT_HZ, OPTIONAL_COLUMNS
+from pfjax.io.matpower.costs import to_costs
+from pfjax.io.remarks import listing, remark_on
+from pfjax.io.source import Source
+
+_FIELD_OF_TABLE = {"buses": "bus", "generators": "gen", "branches": "branch"}
+
+
+def to_grid(
+    case: Mapping[str, Any],
+    source: Source,
+    *,
+    lines: Mapping[str, np.ndarray] | None = None,
+    column_names: Mapping[str, str] | None = None,
+) -> Grid:
+    """The grid of a case struct.
+
+    Its tables are 2-D float arrays and its cell arrays 2-D object arrays. `lines` gives, for
+    each field, the line of each row, and `column_names` the headers to keep for the writer.
+    """
+    mapper = _Mapper(case, source, lines or {})
+    with source.locating(mapper.line_of), np.errstate(all="ignore"):
+        return mapper.grid(column_names or {})
+
+
+class _Mapper:
+    """Takes the fields that it understands out of `fields`; the rest are the extras."""
+
+    def __init__(
+        self, case: Mapping[str, Any], source: Source, lines: Mapping[str, np.ndarray]
+    ) -> None:
+        self.fields = dict(case)
+        self.source = source
+        self.lines = lines
+        self.column: dict[str, np.ndarray] = {}  # by MATPOWER's name, unique across its tables
+        self.other_columns: dict[str, dict[int, np.ndarray]] = {}
+        self.file_rows: dict[str, tuple[str, np.ndarray]] = {}  # of tables that are part of one
+
+    def line_of(self, table: str, row: int) -> int | None:
+        if table in self.file_rows:
+            table, rows = self.file_rows[table]
+            row = rows[row]
+        lines = self.lines.get(_FIELD_OF_TABLE.get(table, table), ())
+        return int(lines[row]) if row < len(lines) else None
+
+    def grid(self, column_names: Mapping[str, str]) -> Grid:
+        if missing := [field for field in ("baseMVA", *COLUMNS) if field not in self.fields]:
+            raise CaseError(
+                f"the case has no {' or '.join(missing)}. Is the file cut short? "
+                "A MATPOWER case sets baseMVA, bus, gen and branch."
+            )
+        base = self.positive("baseMVA")
+        frequency = self.positive("freq") if "freq" in self.fields else DEFAULT_HZ
+        self.split_tables()
+        buses, generators, branches = self.buses(), self.generators(base), self.branches(base)
+        load_bus, p, q = self.nonzero("loads", "PD", "QD")
+        shunt_bus, g, b = self.nonzero("shunts", "GS", "BS")
+        costs = self.costs(len(generators), base)
+        remark_on(self.source, buses, generators, branches)
+        self.remark_on_extras()
+        headers = {field: column_names[field] for field in self.fields if field in column_names}
+        kept = extras.Extras(self.fields, headers, self.other_columns, self.column["TAP"] == 1)
+        return Grid(
+            buses=buses,
+            branches=branches,
+            generators=generators,
+            loads=Loads(bus=load_bus, p=p / base, q=q / base),
+            shunts=Shunts(bus=shunt_bus, g=g / base, b=b / base),
+            costs=costs.get("costs"),
+            reactive_costs=costs.get("reactive_costs"),
+            base_mva=base,
+            frequency_hz=frequency,
+            origin=Origin(self.source.path.stem, tuple(self.source.notes), {extras.KEY: kept}),
+        )
+
+    def positive(self, field: str) -> float:
+        value = self.fields.pop(field)
+        if not _is_matrix(value) or value.size != 1 or not 0 < value.item() < np.inf:
+            raise ElementError(f"{field} must be one positive number. Correct it.", field, 0)
+        return float(value.item())
+
+    def matrix(self, field: str, least_columns: int) -> np.ndarray:
+        value = self.fields.pop(field)
+        if not _is_matrix(value):
+            raise ElementError(f"{field} must be a table of numbers. Put it in [ ].", field, 0)
+        if not value.size:
+            return np.zeros((0, least_columns))
+        if value.shape[1] < least_columns:
+            raise ElementError(
+                f"{field} has {value.shape[1]} columns, but needs {least_columns}. Add the rest.",
+                field,
+                0,
+            )
+        return np.asarray(value, float)
+
+    def split_tables(self) -> None:
+        tables = {field: self.matrix(field, len(names)) for field, names in COLUMNS.items()}
+        for field in ("bus", "gen"):
+            if not len(tables[field]):
+                raise CaseError(f"the {field} table is empty. Give it at least one row.")
+        is_version_1 = self.is_version_1(tables)
+        for field, table in tables.items():
+            if is_version_1:  # its further columns are results, where version 2 has inputs
+                table = table[:, : len(COLUMNS[field])]
+            columns = dict(enumerate(table.T, 1))
+            for name, number in (COLUMNS[field] | OPTIONAL_COLUMNS[field]).items():
+                self.column[name] = columns.pop(number, np.zeros(len(table)))
+            self.other_columns[field] = {
+                n: data.copy() for n, data in columns.items() if data.any()
+            }
+
+    def is_version_1(self, tables: dict[str, np.ndarray]) -> bool:
+        looks_old = tables["gen"].shape[1] < 21 and tables["branch"].shape[1] != 13
+        version = self.fields.pop("version", "1" if looks_old else "2")
+        if _is_matrix(version) and version.size == 1:
+            version = f"{version.item():g}"
+        if not isinstance(version, str) or version not in ("1", "2"):
+            raise ElementError("the case format's version must be '1' or '2'.", "version", 0)
+        if version == "1":
+            self.source.note("The case is read as version 1, without any stored results.")
+        return version == "1"
+
+    def refuse(self, field: str, name: str, faulty: np.ndarray, remedy: str) -> None:
+        for row in np.flatnonzero(faulty)[:1].tolist():
+            entry = f"{name} = {self.column[name][row]:.15g}"
+            raise ElementError(f"row {row + 1} of {field} has {entry}{remedy}", field, row)
+
+    def whole(self, field: str, name: str) -> np.ndarray:
+        data = self.column[name]
+        faulty = (data != np.floor(data)) | (np.abs(data) >= 2**53)
+        self.refuse(field, name, faulty, ". Give a whole number of at most 15 digits.")
+        return data.astype(int)
+
+    def bus_positions(self, field: str, name: str) -> np.ndarray:
+        ids, wanted = self.column["BUS_I"], self.column[name]
+        order = np.argsort(ids)
+        found = order[np.searchsorted(ids[order], wanted).clip(max=len(ids) - 1)]
+        remedy = ", which is not in the bus table. Add the bus or remove the row."
+        self.refuse(field, name, ids[found] != wanted, remedy)
+        return found
+
+    def names(self, field: str, size: int) -> Any:
+        cells = self.fields.get(field)
+        if cells is None:
+            return ""
+        if isinstance(cells, np.ndarray) and cells.shape in ((size, 1), (1, size)):
+            names = cells.ravel().tolist()
+            # Names are stored at the width of the longest, so one huge name would multiply.
+            if all(isinstance(name, str) and len(name) <= 256 for name in names):
+                del self.fields[field]
+                return [name.strip() for name in names]
+        self.source.note(f"{field} is not one short text for each of {size} rows.")
+        return ""
+
+    def nonzero(self, table: str, active: str, reactive: str) -> tuple[np.ndarray, ...]:
+        rows = np.flatnonzero((self.column[active] != 0) | (self.column[reactive] != 0))
+        self.file_rows[table] = ("bus", rows)
+        return rows, self.column[active][rows], self.column[reactive][rows]
+
+    def buses(self) -> Buses:
+        column = self.column
+        return Buses(
+            id=self.whole("bus", "BUS_I"),
+            name=self.names("bus_name", len(column["BUS_I"])),
+            area=self.whole("bus", "BUS_AREA"),
+            zone=self.whole("bus", "ZONE"),
+            kind=self.whole("bus", "BUS_TYPE"),
+            vm=column["VM"],
+            va=np.radians(column["VA"]),
+            base_kv=column["BASE_KV"],
+            vm_min=column["VMIN"],
+            vm_max=column["VMAX"],
+        )
+
+    def generators(self, base: float) -> Generators:
+        column = self.column
+        self.refuse("gen", "GEN_STATUS", np.isnan(column["GEN_STATUS"]), ". Give 1 or 0.")
+        return Generators(
+            bus=self.bus_positions("gen", "GEN_BUS"),
+            name=self.names("gen_name", len(column["GEN_BUS"])),
+            p=column["PG"] / base,
+            q=column["QG"] / base,
+            vm_set=column["VG"],
+            p_min=column["PMIN"] / base,
+            p_max=column["PMAX"] / base,
+            q_min=column["QMIN"] / base,
+            q_max=column["QMAX"] / base,
+            base_mva=column["MBASE"],
+            participation=column["APF"],
+            in_service=column["GEN_STATUS"] > 0,
+        )
+
+    def branches(self, base: float) -> Branches:
+        column = self.column
+        self.refuse("branch", "BR_STATUS", ~np.isin(column["BR_STATUS"], (0, 1)), ". Give 1 or 0.")
+        low, high = column["ANGMIN"], column["ANGMAX"]
+        unlimited = (low == 0) & (high == 0)  # one zero alone is a limit
+        return Branches(
+            from_bus=self.bus_positions("branch", "F_BUS"),
+            to_bus=self.bus_positions("branch", "T_BUS"),
+            name=self.names("branch_name", len(low)),
+            r=column["BR_R"],
+            x=column["BR_X"],
+            b=column["BR_B"],
+            tap=_zero_means(1, column["TAP"]),
+            shift=np.radians(column["SHIFT"]),
+            rating=_zero_means(np.inf, column["RATE_A"]) / base,
+            rating_short_term=_zero_means(np.inf, column["RATE_B"]) / base,
+            rating_emergency=_zero_means(np.inf, column["RATE_C"]) / base,
+            angle_min=np.where(unlimited | (low <= -360), -np.inf, np.radians(low)),
+            angle_max=np.where(unlimited | (high >= 360), np.inf, np.radians(high)),
+            closed=column["BR_STATUS"] == 1,
+        )
+
+    def costs(self, units: int, base: float) -> dict[str, Costs]:
+        if "gencost" not in self.fields or not len(gencost := self.matrix("gencost", 4)):
+            return {}
+        if len(gencost) not in (units, 2 * units):  # a power flow does not need them
+            self.source.warn(
+                f"gencost has {len(gencost)} rows for {units} generators, so costs are left out. "
+                "Give each generator one row, or two to price reactive power."
+            )
+            return {}
+        blocks = np.arange(len(gencost)).reshape(-1, units)
+        tables = dict(zip(("costs", "reactive_costs"), blocks, strict=False))
+        self.file_rows |= {table: ("gencost", rows) for table, rows in tables.items()}
+        return {table: to_costs(gencost[rows], base, table) for table, rows in tables.items()}
+
+    def remark_on_extras(self) -> None:
+        unused = dict(self.fields)
+        if _is_table(unused.get("dcline")):
+            self.source.warn(
+                f"The DC lines in dcline ({len(unused.pop('dcline'))}) are not modelled and carry "
+                "no power, as in MATPOWER by default."
+            )
+        # Unknown numbers may be devices or constraints. Texts and the obsolete areas are not.
+        tables = [field for field, value in unused.items() if _is_table(value) and field != "areas"]
+        if tables:
+            self.source.warn(f"These tables are not modelled: {listing(tables, 12)}.")
+        if others := [field for field in unused if field not in tables]:
+            self.source.note(f"These fields are not used: {listing(others, 12)}.")
+        for field, columns in self.other_columns.items():
+            if columns:
+                self.source.note(f"These {field} columns are not used: {listing([*columns], 16)}.")
+
+
+def _is_matrix(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and value.dtype != object
+
+
+def _is_table(value: Any) -> bool:
+    return isinstance(value, dict) or (_is_matrix(value) and value.size > 1)
+
+
+def _zero_means(meaning: float, data: np.ndarray) -> np.ndarray:
+    return np.where(data == 0, meaning, data)

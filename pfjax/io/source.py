@@ -1,0 +1,101 @@
+"""An input file: its bytes, its text, and what a reader has to say about it."""
+
+import codecs
+import contextlib
+import re
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from pathlib import Path
+
+from pfjax.errors import CaseError, ElementError
+
+MAX_BYTES = 256 * 2**20
+
+# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x19]")
+
+
+class Source:
+    """One file on its way to becoming a grid."""
+
+    def __init__(self, path: Path, data: bytes) -> None:
+        self.path = path
+        self.data = data
+        self.notes: list[str] = []
+        self.warnings: list[str] = []
+
+    @classmethod
+    def open(cls, path: Path) -> "Source":
+        """Read the file, or raise `CaseError` if it is unreadable or too large."""
+        try:
+            with path.open("rb") as file:
+                data = b"" if path.stat().st_size > MAX_BYTES else file.read(MAX_BYTES + 1)
+                too_large = len(data) > MAX_BYTES or bool(file.read(1))
+        except OSError as error:
+            raise CaseError(f"{path}: cannot be read: {error.strerror or error}.") from None
+        if too_large:
+            raise CaseError(f"{path}: is over the limit of {MAX_BYTES >> 20} MiB. Is it a case?")
+        return cls(path, data)
+
+    @cached_property
+    def text(self) -> str:
+        """The decoded file, with every line ending in a bare line feed."""
+        text = self._decode().lstrip("\ufeff").rstrip("\x1a")  # DOS ends a file with Ctrl-Z
+        if "\x00" in text or _CONTROL.search(text, 0, 4096):
+            raise self.error("is a binary file, not text. Give a case file in a supported format.")
+        if not text or text.isspace():
+            raise self.error("is empty. Check that it was saved or copied in full.")
+        return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
+
+    def _decode(self) -> str:
+        if encoding := _wide_encoding(self.data):
+            try:
+                return self.data.decode(encoding)
+            except UnicodeDecodeError:
+                raise self.error(f"is damaged {encoding} text. Save it again as UTF-8.") from None
+        try:
+            return self.data.decode("utf-8")
+        except UnicodeDecodeError:
+            self.note("The file is not UTF-8, so its text was read as Windows-1252.")
+            return self.data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+
+    def note(self, sentence: str) -> None:
+        """Record something that was ignored or assumed."""
+        self.notes.append(sentence)
+
+    def warn(self, sentence: str) -> None:
+        """Record a note that changes the network's meaning, for `load` to warn of."""
+        self.note(sentence)
+        self.warnings.append(sentence)
+
+    def error(self, message: str, line: int | None = None) -> CaseError:
+        """An error that begins with the file and, if known, the line."""
+        return CaseError(f"{self.path}:{line}: {message}" if line else f"{self.path}: {message}")
+
+    @contextlib.contextmanager
+    def locating(self, line_of: Callable[[str, int], int | None]) -> Iterator[None]:
+        """Add the file, and the line of the table and row at fault, to errors raised inside."""
+        try:
+            yield
+        except ElementError as error:
+            raise self.error(str(error), line_of(error.table, error.row)) from None
+        except CaseError as error:
+            raise self.error(str(error)) from None
+
+
+def _wide_encoding(data: bytes) -> str | None:
+    for mark, encoding in _MARKS.items():
+        if data.startswith(mark):
+            return encoding
+    # Without a mark, UTF-16 shows in the zero half of each ASCII character.
+    even, odd = data[0:512:2], data[1:512:2]
+    for high, low, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
+        if 2 * high.count(0) > len(high) and 0 not in low:
+            return encoding
+    return None
