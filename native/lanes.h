@@ -1,0 +1,193 @@
+// Arithmetic on W scenarios at once. With W = 1 the same code runs on plain numbers.
+#pragma once
+
+#include <cmath>
+#include <cstring>
+#include <type_traits>
+
+#include "call.h"
+
+#ifdef __AVX2__
+#include <immintrin.h>
+#endif
+
+#define PFJAX_INLINE inline __attribute__((always_inline))
+
+namespace pfjax::PFJAX_ISA {
+
+#if defined(__AVX512F__)
+constexpr int kRegisterBytes = 64;
+#elif defined(__AVX2__)
+constexpr int kRegisterBytes = 32;
+#else
+constexpr int kRegisterBytes = 16;
+#endif
+
+// Built from whole registers, because GCC keeps a vector wider than the CPU's in memory.
+template <class T, int W>
+struct Pack {
+  static constexpr int kBytes = W * sizeof(T) < kRegisterBytes ? W * sizeof(T) : kRegisterBytes;
+  static constexpr int kWidth = kBytes / sizeof(T);
+  static constexpr int kParts = W / kWidth;
+  typedef T Register __attribute__((vector_size(kBytes)));
+
+  Register part[kParts];
+
+  Pack() = default;
+  PFJAX_INLINE Pack(T value) {
+    for (int p = 0; p < kParts; ++p) part[p] = value - Register{};
+  }
+
+#define PFJAX_EACH_PART(expression)                              \
+  Pack result;                                                   \
+  for (int p = 0; p < kParts; ++p) result.part[p] = (expression); \
+  return result
+
+  friend PFJAX_INLINE Pack operator+(Pack a, Pack b) { PFJAX_EACH_PART(a.part[p] + b.part[p]); }
+  friend PFJAX_INLINE Pack operator-(Pack a, Pack b) { PFJAX_EACH_PART(a.part[p] - b.part[p]); }
+  friend PFJAX_INLINE Pack operator*(Pack a, Pack b) { PFJAX_EACH_PART(a.part[p] * b.part[p]); }
+  friend PFJAX_INLINE Pack operator/(Pack a, Pack b) { PFJAX_EACH_PART(a.part[p] / b.part[p]); }
+  friend PFJAX_INLINE Pack operator-(Pack a) { PFJAX_EACH_PART(-a.part[p]); }
+  friend PFJAX_INLINE Pack& operator+=(Pack& a, Pack b) { return a = a + b; }
+  friend PFJAX_INLINE Pack& operator-=(Pack& a, Pack b) { return a = a - b; }
+  friend PFJAX_INLINE Pack& operator*=(Pack& a, Pack b) { return a = a * b; }
+
+  // a > b ? x : y
+  friend PFJAX_INLINE Pack if_greater(Pack a, Pack b, Pack x, Pack y) {
+    PFJAX_EACH_PART(a.part[p] > b.part[p] ? x.part[p] : y.part[p]);
+  }
+  friend PFJAX_INLINE Pack larger(Pack a, Pack b) {
+    PFJAX_EACH_PART(a.part[p] > b.part[p] ? a.part[p] : b.part[p]);
+  }
+  friend PFJAX_INLINE Pack magnitude(Pack a) { return larger(a, -a); }
+  friend PFJAX_INLINE Pack square_root(Pack a) {
+    for (int p = 0; p < kParts; ++p) {
+      for (int i = 0; i < kWidth; ++i) a.part[p][i] = std::sqrt(a.part[p][i]);
+    }
+    return a;
+  }
+#undef PFJAX_EACH_PART
+};
+
+PFJAX_INLINE double if_greater(double a, double b, double x, double y) { return a > b ? x : y; }
+PFJAX_INLINE double larger(double a, double b) { return a > b ? a : b; }
+PFJAX_INLINE double magnitude(double a) { return std::fabs(a); }
+PFJAX_INLINE double square_root(double a) { return std::sqrt(a); }
+
+template <class T, int W>
+using Lanes = std::conditional_t<W == 1, T, Pack<T, W>>;
+
+template <class S>
+struct Traits {
+  using Number = S;
+  static constexpr int kLanes = 1;
+};
+template <class T, int W>
+struct Traits<Pack<T, W>> {
+  using Number = T;
+  static constexpr int kLanes = W;
+};
+template <class S>
+using Number = typename Traits<S>::Number;
+template <class S>
+constexpr int kLanes = Traits<S>::kLanes;
+
+template <class S>
+PFJAX_INLINE Number<S> lane(const S& value, int index) {
+  Number<S> result;
+  std::memcpy(&result, reinterpret_cast<const char*>(&value) + index * sizeof result,
+              sizeof result);
+  return result;
+}
+
+// The lanes `make(0)` to `make(W - 1)`.
+template <class S, class Make>
+PFJAX_INLINE S from_lanes(Make make) {
+  if constexpr (kLanes<S> == 1) {
+    return make(0);
+  } else {
+    S result{};
+#pragma GCC unroll 8
+    for (int i = 0; i < kLanes<S>; ++i) result.part[i / S::kWidth][i % S::kWidth] = make(i);
+    return result;
+  }
+}
+
+// Changes precision, or copies a number to every lane.
+template <class To, class From>
+PFJAX_INLINE To as(const From& value) {
+  if constexpr (std::is_same_v<To, From>) {
+    return value;
+  } else if constexpr (kLanes<From> == 1) {
+    return To(static_cast<Number<To>>(value));
+  } else if constexpr (To::kParts == 1 && From::kParts == 1) {
+    To result;
+    result.part[0] = __builtin_convertvector(value.part[0], typename To::Register);
+    return result;
+#if defined(__AVX2__) && !defined(__AVX512F__)
+  } else if constexpr (std::is_same_v<To, Pack<float, 8>>) {
+    To result;
+    result.part[0] =
+        _mm256_set_m128(_mm256_cvtpd_ps(value.part[1]), _mm256_cvtpd_ps(value.part[0]));
+    return result;
+  } else if constexpr (std::is_same_v<To, Pack<double, 8>>) {
+    To result;
+    result.part[0] = _mm256_cvtps_pd(_mm256_castps256_ps128(value.part[0]));
+    result.part[1] = _mm256_cvtps_pd(_mm256_extractf128_ps(value.part[0], 1));
+    return result;
+#endif
+  } else {
+    return from_lanes<To>([&](int i) { return static_cast<Number<To>>(lane(value, i)); });
+  }
+}
+
+// The members of the batch that one tile works on. Spare lanes repeat the last of them.
+template <int W>
+struct Tile {
+  static constexpr int kWidth = W;
+  Size member[W];
+  int count;
+
+  static Tile consecutive(Size first, Size end) {
+    Tile tile;
+    tile.count = end - first < W ? end - first : W;
+    for (int i = 0; i < W; ++i) tile.member[i] = first + (i < tile.count ? i : tile.count - 1);
+    return tile;
+  }
+};
+
+// Reads one entry of each of a tile's members.
+template <class T, int W>
+struct Reader {
+  const T* row[W];
+  bool shared;
+
+  template <class U>
+  Reader(const Batched<U>& array, const Tile<W>& tile) : shared(array.shared()) {
+    for (int i = 0; i < W; ++i) row[i] = array[tile.member[i]];
+  }
+
+  PFJAX_INLINE Lanes<double, W> operator[](Size index) const {
+    if (W == 1 || shared) return static_cast<double>(row[0][index]);
+    return from_lanes<Lanes<double, W>>([&](int i) { return static_cast<double>(row[i][index]); });
+  }
+};
+template <class U, int W>
+Reader(const Batched<U>&, const Tile<W>&) -> Reader<std::remove_const_t<U>, W>;
+
+// Writes one entry of each. A spare lane writes what its twin does.
+template <int W>
+struct Writer {
+  double* row[W];
+
+  Writer(const Batched<double>& array, const Tile<W>& tile) {
+    for (int i = 0; i < W; ++i) row[i] = array[tile.member[i]];
+  }
+
+  PFJAX_INLINE void set(Size index, const Lanes<double, W>& value) const {
+#pragma GCC unroll 8
+    for (int i = 0; i < W; ++i) row[i][index] = lane(value, i);
+  }
+};
+
+}  // namespace pfjax::PFJAX_ISA

@@ -1,0 +1,348 @@
+// The fused AC power flow. A member of a batch goes down three tiers until it converges:
+//
+// 1. chord steps with factors that the whole batch shares;
+// 2. rounds of one factorisation of its own, then chord steps with that;
+// 3. plain Newton from the start, alone and in double precision, as a single solve does.
+//
+// No decision about a member depends on the others in its tile, so neither does its result.
+#include <optional>
+#include <vector>
+
+#include "iterate.h"
+#include "kernels.h"
+
+namespace pfjax::PFJAX_ISA {
+namespace {
+
+constexpr int kTileLanes = 8;
+constexpr Size kSmallestBatch = 3;
+constexpr double kDiverged = 1e10;        // pu of mismatch
+constexpr int kStepsOfARefactoring = 8;   // what a new round costs, with the steps it then needs
+constexpr double kNearEnoughForLimits = 1e-2;  // pu of mismatch
+
+// These three match pfjax/powerflow/reactive_limits.py.
+constexpr double kLimitMargin = 1e-9;
+constexpr int kRoundsWithRelease = 10;
+constexpr int kMostRounds = 50;
+
+struct Member {
+  Size index;
+  bool resumed = false;  // its state is in the outputs
+  int steps = 0;         // since its limits last switched
+  int total_steps = 0;
+  int limit_rounds = 0;
+  int setbacks = 0;
+  double last_round = std::numeric_limits<double>::infinity();  // the mismatch it began with
+};
+
+enum class Verdict { kGoOn, kConverged, kNewRound, kFailed };
+
+template <int W>
+struct Group {
+  Member member[W];
+  Tile<W> tile;
+
+  Group(const Member* first, int count) {
+    tile.count = count;
+    for (int i = 0; i < W; ++i) {
+      member[i] = first[std::min(i, count - 1)];
+      tile.member[i] = member[i].index;
+    }
+  }
+
+  template <class T>
+  Reader<T, W> state(const Batched<const T>& start, const Batched<T>& saved) const {
+    Reader<T, W> reader(start, tile);
+    for (int i = 0; i < W; ++i) {
+      if (!member[i].resumed) continue;
+      reader.row[i] = saved[member[i].index];
+      reader.shared = false;
+    }
+    return reader;
+  }
+};
+
+template <int kYLanes>
+class Worker {
+ public:
+  Worker(const Problem& problem, Workspace& workspace)
+      : problem_(problem),
+        plan_(problem.network.plan),
+        workspace_(workspace),
+        single_y_(problem.network, workspace),
+        single_roles_(problem, workspace),
+        single_(problem, workspace),
+        single_factors_(plan_, workspace.take<double>(4 * plan_.slots())),
+        best_(workspace.take<Complex<double>>(problem.buses)) {}
+
+  void solve_alone(Size index) {
+    Member member{index};
+    Verdict verdict = Verdict::kNewRound;
+    while (verdict == Verdict::kNewRound) verdict = newton(member);
+    finish(member, verdict == Verdict::kConverged);
+  }
+
+  void solve_tiles(Tasks& tasks, Size members) {
+    Iterate<W> iterate(problem_, workspace_);
+    std::optional<Common> common;
+    if (problem_.shares_jacobian()) share_factors(common.emplace(problem_, workspace_));
+    for (Size task; tasks.next(task);) {
+      Member fresh[W];
+      const int count = std::min<Size>(W, members - task * W);
+      for (int i = 0; i < count; ++i) fresh[i] = {task * W + i};
+      if (common) {
+        Group<W> group(fresh, count);
+        start_sides(group);
+        iterate.start_at(common->start);
+        iterate.load_demand(group.tile, common->roles);
+        chord(group, iterate, common->y, common->roles, common->factors, [] {});
+      } else {
+        waiting_.insert(waiting_.end(), fresh, fresh + count);
+      }
+      while (waiting_.size() >= W) own_round(iterate);
+    }
+    while (!waiting_.empty()) own_round(iterate);
+  }
+
+ private:
+  static constexpr int W = kTileLanes;
+
+  struct Common {
+    Admittances<1> y;
+    Roles<1> roles;
+    Iterate<1> start;
+    Ldu<float, 2> factors;
+
+    Common(const Problem& problem, Workspace& workspace)
+        : y(problem.network, workspace),
+          roles(problem, workspace),
+          start(problem, workspace),
+          factors(problem.network.plan, workspace.take<float>(4 * problem.network.plan.slots())) {}
+  };
+
+  struct Own {
+    Admittances<kYLanes> y;
+    Roles<W> roles;
+    Ldu<Step<W>, 2> factors;
+
+    Own(const Problem& problem, Workspace& workspace)
+        : y(problem.network, workspace),
+          roles(problem, workspace),
+          factors(problem.network.plan, workspace.take<Step<W>>(4 * problem.network.plan.slots())) {
+      if constexpr (kYLanes == 1) y.load(Tile<1>::consecutive(0, 1));
+    }
+  };
+
+  void share_factors(Common& common) {
+    const auto tile = Tile<1>::consecutive(0, 1);
+    common.y.load(tile);
+    common.roles.load(tile, Reader(problem_.start_side, tile), common.y);
+    common.start.start_at(Reader(problem_.start_va, tile), Reader(problem_.start_vm, tile),
+                          common.roles);
+    common.start.demand.voltage_dependent = false;  // the loads are not shared
+    common.start.factor(common.y, common.roles, single_factors_);
+    std::copy_n(single_factors_.slot(0), 4 * plan_.slots(), common.factors.slot(0));
+  }
+
+  template <int L>
+  void start_sides(const Group<L>& group) const {
+    for (int i = 0; problem_.limited && i < group.tile.count; ++i) {
+      const Member& member = group.member[i];
+      if (member.resumed) continue;
+      std::copy_n(problem_.start_side[member.index], problem_.buses, problem_.side[member.index]);
+    }
+  }
+
+  template <int L, int kLanesOfY>
+  void load(const Group<L>& group, const Admittances<kLanesOfY>& y, Roles<L>& roles,
+            Iterate<L>& iterate) const {
+    start_sides(group);
+    roles.load(group.tile, Reader(problem_.side, group.tile), y);
+    iterate.start_at(group.state(problem_.start_va, problem_.va),
+                     group.state(problem_.start_vm, problem_.vm), roles);
+    iterate.load_demand(group.tile, roles);
+  }
+
+  void own_round(Iterate<W>& iterate) {
+    if (!own_) own_.emplace(problem_, workspace_);
+    const int count = std::min<Size>(W, waiting_.size());
+    Group<W> group(waiting_.data(), count);
+    waiting_.erase(waiting_.begin(), waiting_.begin() + count);
+    if constexpr (kYLanes == W) own_->y.load(group.tile);
+    load(group, own_->y, own_->roles, iterate);
+    chord(group, iterate, own_->y, own_->roles, own_->factors,
+          [&] { iterate.factor(own_->y, own_->roles, own_->factors); });
+  }
+
+  // Steps with one set of factors until each member has converged or needs new ones.
+  template <class Y, class R, class Factors, class Prepare>
+  void chord(Group<W>& group, Iterate<W>& iterate, const Y& y, const R& roles,
+             const Factors& factors, Prepare prepare_factors) {
+    const int count = group.tile.count;
+    Verdict verdict[W] = {};
+    Step<W> before = 0;
+    for (int step = 0;; ++step) {
+      const Step<W> worst = iterate.mismatch(y, roles);
+      double margin[W];
+      for (int i = 0; i < W; ++i) {
+        margin[i] = kNoCheck;
+        if (i >= count || verdict[i] != Verdict::kGoOn) continue;
+        Member& member = group.member[i];
+        verdict[i] = judge(member, step, lane(worst, i), lane(before, i));
+        const double mismatch = lane(worst, i) * *problem_.tolerance[member.index];
+        if (step > 0 && mismatch < kNearEnoughForLimits) margin[i] = kLimitMargin + mismatch;
+        if (verdict[i] == Verdict::kConverged) margin[i] = kLimitMargin;
+      }
+      switch_limits(group, iterate, y, roles, margin, verdict);
+      if (std::count(verdict, verdict + count, Verdict::kGoOn) == 0) break;
+      if (step == 0) prepare_factors();
+      iterate.step(factors, roles, from_lanes<Step<W>>([&](int i) {
+                     return float(verdict[std::min(i, count - 1)] == Verdict::kGoOn);
+                   }));
+      for (int i = 0; i < count; ++i) count_step(group.member[i], verdict[i] == Verdict::kGoOn);
+      before = worst;
+    }
+    iterate.save(group.tile, y, roles);
+    for (int i = 0; i < count; ++i) {
+      Member& member = group.member[i];
+      member.resumed = true;
+      if (verdict[i] == Verdict::kConverged) finish(member, true);
+      if (verdict[i] == Verdict::kNewRound) waiting_.push_back(member);
+      if (verdict[i] == Verdict::kFailed) solve_alone(member.index);
+    }
+  }
+
+  static void count_step(Member& member, bool taken) {
+    member.steps += taken;
+    member.total_steps += taken;
+  }
+
+  bool hopeless(const Member& member, double worst) const {
+    const double tolerance = std::max(*problem_.tolerance[member.index], 1e-16);
+    return !(worst * tolerance < kDiverged) || member.steps >= *problem_.max_steps[member.index];
+  }
+
+  Verdict judge(Member& member, int step, double worst, double before) const {
+    if (worst <= 1) return Verdict::kConverged;
+    if (hopeless(member, worst)) return Verdict::kFailed;
+    if (step == 0) {
+      member.setbacks += worst > member.last_round;
+      member.last_round = worst;
+      return member.setbacks > 2 ? Verdict::kFailed : Verdict::kGoOn;
+    }
+    // The first step's ratio says little: it trades one kind of error for another.
+    const double ratio = worst / before;
+    double expected = worst;
+    for (int i = 0; i < kStepsOfARefactoring; ++i) expected *= ratio;
+    return (step == 1 ? ratio > 0.5 : expected > 1) ? Verdict::kNewRound : Verdict::kGoOn;
+  }
+
+  // Pins each bus whose reactive power is beyond a limit by more than its lane's margin, and
+  // releases each whose voltage has crossed the set point.
+  template <int L, class Y, class R>
+  void switch_limits(Group<L>& group, const Iterate<L>& iterate, const Y& y, const R& roles,
+                     const double* margin, Verdict* verdict) const {
+    if (!problem_.limited || *std::min_element(margin, margin + L) == kNoCheck) return;
+    using Real = Lanes<double, L>;
+    const Real pin_margin = from_lanes<Real>([&](int i) { return margin[i]; });
+    const Real release_margin = from_lanes<Real>([&](int i) {
+      const bool may_release = group.member[i].limit_rounds < kRoundsWithRelease;
+      return may_release && margin[i] != kNoCheck ? kLimitMargin + 1e-3 * margin[i] : kNoCheck;
+    });
+    bool switched[L] = {};
+    for (const auto* at = roles.held; at != roles.held + roles.held_count; ++at) {
+      const Real side = at->side, q = balance(y, iterate.demand, iterate.v, at->position).im;
+      const Real excess = side * (square_root(squared(iterate.v[at->position])) - at->vm_set);
+      const Real pinned = if_greater(q - at->upper, pin_margin, 1.0,
+                                     if_greater(at->lower - q, pin_margin, -1.0, 0.0));
+      const Real released = if_greater(excess, release_margin, 0.0, side);
+      const Real next = if_greater(magnitude(side), 0.0, released, pinned);
+      for (int i = 0; i < group.tile.count; ++i) {
+        if (lane(next, i) == lane(side, i)) continue;
+        problem_.side[group.member[i].index][at->bus] = static_cast<int8_t>(lane(next, i));
+        switched[i] = true;
+      }
+    }
+    for (int i = 0; i < L; ++i) {
+      if (!switched[i]) continue;
+      Member& member = group.member[i];
+      member = {member.index, member.resumed, 0, member.total_steps, member.limit_rounds + 1};
+      verdict[i] = member.limit_rounds > kMostRounds ? Verdict::kFailed : Verdict::kNewRound;
+    }
+  }
+
+  Verdict newton(Member& member) {
+    Group<1> group(&member, 1);
+    if (!member.resumed) single_y_.load(group.tile);
+    load(group, single_y_, single_roles_, single_);
+    Verdict verdict = Verdict::kConverged;
+    std::copy_n(single_.v, problem_.buses, best_);
+    double least = std::numeric_limits<double>::infinity();
+    for (double worst; !((worst = single_.mismatch(single_y_, single_roles_)) <= 1);) {
+      if (worst < least) {
+        least = worst;
+        std::copy_n(single_.v, problem_.buses, best_);
+      }
+      if (hopeless(group.member[0], worst)) {
+        // The best iterate shows where the trouble is; the last is usually noise.
+        std::copy_n(best_, problem_.buses, single_.v);
+        single_.mismatch(single_y_, single_roles_);
+        verdict = Verdict::kFailed;
+        break;
+      }
+      single_.factor(single_y_, single_roles_, single_factors_);
+      single_.step(single_factors_, single_roles_, 1.0);
+      count_step(group.member[0], true);
+    }
+    if (verdict == Verdict::kConverged) {
+      switch_limits(group, single_, single_y_, single_roles_, &kLimitMargin, &verdict);
+    }
+    single_.save(group.tile, single_y_, single_roles_);
+    member = group.member[0];
+    member.resumed = true;
+    return verdict;
+  }
+
+  void finish(const Member& member, bool converged) const {
+    *problem_.steps[member.index] = member.total_steps;
+    *problem_.converged[member.index] = converged;
+    if (converged) return;
+    constexpr double kNan = std::numeric_limits<double>::quiet_NaN();
+    std::fill_n(problem_.va[member.index], problem_.buses, kNan);
+    std::fill_n(problem_.vm[member.index], problem_.buses, kNan);
+  }
+
+  static constexpr double kNoCheck = std::numeric_limits<double>::infinity();
+
+  const Problem& problem_;
+  const Elimination& plan_;
+  Workspace& workspace_;
+  Admittances<1> single_y_;
+  Roles<1> single_roles_;
+  Iterate<1> single_;
+  Ldu<double, 2> single_factors_;
+  Complex<double>* best_;
+  std::optional<Own> own_;
+  std::vector<Member> waiting_;
+};
+
+}  // namespace
+
+void power_flow(Call& call) {
+  const Problem problem(call);
+  const bool alone = call.members < kSmallestBatch;
+  const auto worker = [&](Tasks& tasks, Workspace& workspace) {
+    if (alone) {
+      Worker<1> solver(problem, workspace);
+      for (Size task; tasks.next(task);) solver.solve_alone(task);
+    } else if (problem.network.shares_admittances()) {
+      Worker<1>(problem, workspace).solve_tiles(tasks, call.members);
+    } else {
+      Worker<kTileLanes>(problem, workspace).solve_tiles(tasks, call.members);
+    }
+  };
+  const Size tasks = alone ? call.members : (call.members + kTileLanes - 1) / kTileLanes;
+  run_workers(call, tasks, 5 * problem.network.plan.cost(), worker);
+}
+
+}  // namespace pfjax::PFJAX_ISA
