@@ -1,0 +1,151 @@
+"""Block LDU for `jax.experimental.sparse` matrices."""
+
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental.sparse import BCOO, BCSR
+from jaxtyping import Array, Bool, Float, Inexact, Int
+from numpy.typing import ArrayLike
+
+from pfjax.sparse.pattern import Pattern, analyse_blocks, device_indices
+
+# A pivot this much smaller than its row has lost nearly every digit.
+_BAD_PIVOT = 1e-13
+
+
+class Analysis(eqx.Module):
+    """The ordering and fill of a sparsity pattern. It serves any values in that pattern."""
+
+    pattern: Pattern
+    structure: tuple[Array, ...]  # the index arrays that were analysed
+    place: Int[Array, " entry"]  # of each stored entry among the blocks' numbers
+    size: int = eqx.field(static=True)
+    block_size: int = eqx.field(static=True)
+
+
+class LDU(eqx.Module):
+    """The factors of a sparse matrix."""
+
+    pattern: Pattern
+    blocks: Float[Array, "block b b"]
+    factors: Float[Array, "slot b b"]
+    smallest_pivot: Float[Array, ""]  # relative to the entries of its rows
+    worst_row: Int[Array, ""]  # the first row of the block with that pivot
+    is_complex: bool = eqx.field(static=True)
+
+    @property
+    def ok(self) -> Bool[Array, ""]:
+        """False if a pivot vanished: the matrix is singular, or needs larger blocks."""
+        return self.smallest_pivot > _BAD_PIVOT
+
+    def solve(self, b: ArrayLike, *, transposed: bool = False) -> Inexact[Array, "row ..."]:
+        """Solve A x = b or Aᵀ x = b, for a vector or for each column of a matrix.
+
+        The result is NaN unless `ok`. It is differentiable by `b` and by the matrix's values.
+        """
+        b = jnp.asarray(b)
+        size = len(self.pattern.position) * self.blocks.shape[-1] // (1 + self.is_complex)
+        if b.ndim not in (1, 2) or len(b) != size:
+            raise ValueError(f"b has shape {b.shape}, but the matrix has {size} rows.")
+        solve = functools.partial(_solve, self, transposed=transposed)
+        return solve(b) if b.ndim == 1 else jax.vmap(solve, in_axes=1, out_axes=1)(b)
+
+
+def analyse(matrix: BCOO | BCSR, *, block_size: int = 1) -> Analysis:
+    """Order a square matrix by minimum degree and find its fill, on the host.
+
+    Rows and columns are taken `block_size` at a time, and pivots are chosen only inside those
+    blocks. The indices must be concrete; the values may be traced.
+    """
+    size = _check(matrix)
+    if block_size < 1 or size % block_size:
+        raise ValueError(f"block_size is {block_size}, which does not divide {size} rows.")
+    structure = _structure(matrix)
+    if any(isinstance(array, jax.core.Tracer) for array in structure):
+        raise ValueError(
+            "The matrix's indices are traced. Call pfjax.sparse.analyse(matrix) outside jit, "
+            "and pass the result as analysis=."
+        )
+    if isinstance(matrix, BCSR):
+        columns, starts = map(np.asarray, structure)
+        rows = np.searchsorted(starts, np.arange(len(columns)), side="right") - 1
+    else:
+        rows, columns = np.asarray(matrix.indices, int).T
+    stored = (rows < size) & (columns < size)  # JAX pads with indices out of range
+    nodes = size // block_size
+    keys = np.where(stored, rows // block_size * nodes + columns // block_size, 0)
+    keys, block = np.unique(np.append(keys, 0), return_inverse=True)
+    place = (block[:-1] * block_size + rows % block_size) * block_size + columns % block_size
+    place = np.where(stored, place, len(keys) * block_size**2)
+    ends = np.divmod(keys, nodes)
+    pattern = Pattern.of(*ends, analyse_blocks(*ends, nodes))
+    return Analysis(pattern, *device_indices((structure, place)), size, block_size)
+
+
+def factor(matrix: BCOO | BCSR, *, block_size: int = 1, analysis: Analysis | None = None) -> LDU:
+    """Factor a real or complex square matrix. Works under `jit`, `vmap` and `grad`.
+
+    Give `analysis` to reuse one, or when the indices are traced; its block size then applies.
+    Factors are not `ok` if the indices differ from those analysed.
+    """
+    analysis = analysis or analyse(matrix, block_size=block_size)
+    structure = _structure(matrix)
+    shapes = [[array.shape for array in arrays] for arrays in (structure, analysis.structure)]
+    if _check(matrix) != analysis.size or shapes[0] != shapes[1]:
+        raise ValueError("The matrix has another pattern than its analysis. Analyse it again.")
+    return _factor(analysis, structure, matrix.data)
+
+
+def _check(matrix: Any) -> int:
+    if not isinstance(matrix, BCOO | BCSR):
+        raise TypeError(
+            f"Expected a BCOO or BCSR matrix, not {type(matrix).__name__}. "
+            "Convert it with BCOO.from_scipy_sparse or BCOO.fromdense."
+        )
+    if matrix.n_batch or matrix.n_dense or matrix.ndim != 2:
+        raise ValueError("Expected one matrix with two sparse axes. Batch its data with jax.vmap.")
+    if matrix.shape[0] != matrix.shape[1] or not matrix.shape[0]:
+        raise ValueError(f"Expected a square matrix with rows, not one of shape {matrix.shape}.")
+    return matrix.shape[0]
+
+
+def _structure(matrix: BCOO | BCSR) -> tuple[Array, ...]:
+    return (matrix.indices, matrix.indptr) if isinstance(matrix, BCSR) else (matrix.indices,)
+
+
+@jax.jit
+def _factor(analysis: Analysis, structure: tuple[Array, ...], data: Array) -> LDU:
+    analysis = jax.lax.optimization_barrier(analysis)
+    pattern, size = analysis.pattern, analysis.block_size
+    blocks = jnp.zeros(len(pattern.rows) * size**2, jnp.result_type(data, float))
+    blocks = blocks.at[analysis.place].add(data, mode="drop").reshape(-1, size, size)
+    if is_complex := jnp.iscomplexobj(data):
+        blocks = jnp.block([[blocks.real, -blocks.imag], [blocks.imag, blocks.real]])
+    factors = pattern.factor(blocks)
+    matches = jnp.array(list(map(jnp.array_equal, structure, analysis.structure))).all()
+    pivots = pattern.pivot_sizes(blocks, factors) * matches
+    # All that follows a bad pivot is bad too, so blame the first.
+    first_bad = jnp.where(pivots > _BAD_PIVOT, pivots, -1 / (1 + pattern.position))
+    return LDU(pattern, blocks, factors, pivots.min(), first_bad.argmin() * size, is_complex)
+
+
+@functools.partial(jax.jit, static_argnames="transposed")
+def _solve(ldu: LDU, b: Array, transposed: bool) -> Array:
+    if jnp.iscomplexobj(b) and not ldu.is_complex:
+        return _solve(ldu, b.real, transposed) + 1j * _solve(ldu, b.imag, transposed)
+    rhs = b.astype(jnp.result_type(b, float)).reshape(len(ldu.pattern.position), -1)
+    # The transpose of the real form is the conjugate transpose, so conjugate both sides.
+    sign = -1 if transposed else 1
+    if ldu.is_complex:
+        rhs = jnp.concatenate([rhs.real, sign * rhs.imag], axis=1)
+    # Zero factors give a bad member zero derivatives, which leaves a shared gradient intact.
+    factors = jnp.where(ldu.ok, ldu.factors, 0)
+    x = ldu.pattern.solve(ldu.blocks, rhs, factors=factors, transposed=transposed)
+    if ldu.is_complex:
+        real, imaginary = jnp.split(x, 2, axis=1)
+        x = real + 1j * sign * imaginary
+    return jnp.where(ldu.ok, x.ravel(), jnp.nan)

@@ -1,0 +1,43 @@
+import contextlib
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from pfjax.sparse import native
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=HealthCheck
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(params=["native", "portable"])
+def layer(request):
+    """Runs a test on the C++ kernels, and again in pure JAX."""
+    with native.portable() if request.param == "portable" else contextlib.nullcontext():
+        if native.backend().layer != request.param:
+            pytest.skip(native.backend().reason)
+        yield request.param
+
+
+@pytest.fixture(scope="session")
+def public_data():
+    """The folder of third parties' sample files, which the repository does not hold."""
+    if not (folder := os.environ.get("PFJAX_TEST_DATA")):
+        pytest.skip("set PFJAX_TEST_DATA to the folder of public sample files")
+    return Path(folder)
+
+
+@pytest.fixture(params=native.INSTRUCTION_SETS)
+def instruction_set(request):
+    """Runs a test on each build of the kernels that this CPU can execute."""
+    if not native.is_native():
+        pytest.skip(native.backend().reason)
+    try:
+        if native.configure(request.param, threads=2).instruction_set != request.param:
+            pytest.skip(f"this CPU has no {request.param}")
+        yield request.param
+    finally:
+        native.configure()
