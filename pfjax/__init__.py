@@ -21,3 +21,7 @@ from pfjax.grid import (
     Shunts,
     TapRegulators,
 )
+from pfjax import market, security, sparse
+from pfjax.io import load, save
+from pfjax.market import *
+from pfjax.sparse.native import portable

@@ -1,0 +1,119 @@
+"""What every study's result shares: it prints well, and turns into pandas tables."""
+
+import abc
+import dataclasses
+import html
+from typing import TYPE_CHECKING, Any, Self
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from pfjax.grid.model import Grid
+from pfjax.grid.table import Labels
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclasses.dataclass(frozen=True)
+class Naming:
+    """The static part of a grid that a result needs, to speak in the user's ids and units."""
+
+    name: str
+    base_mva: float
+    buses: Labels
+    branches: Labels
+    generators: Labels
+    loads: Labels
+
+    @classmethod
+    def of(cls, grid: Grid) -> Self:
+        """The naming of this grid."""
+        tables = grid.buses, grid.branches, grid.generators, grid.loads
+        return cls(grid.origin.name, grid.base_mva, *(rows.labels for rows in tables))
+
+    def table(self, elements: str, **columns: Any) -> "pd.DataFrame":
+        """A table of "buses" by id, or of other elements by row, counted from 1."""
+        import pandas as pd
+
+        labels, ids = getattr(self, elements).arrays, self.buses["id"]
+        known = {
+            name: ids[labels[name]] for name in ("bus", "from_bus", "to_bus") if name in labels
+        }
+        for name in ("circuit", "name"):
+            if name in labels and (labels[name] != "").any():
+                known[name] = labels[name]
+        index = pd.Index(ids, name="id")
+        if elements != "buses":
+            index = pd.RangeIndex(1, len(labels["name"]) + 1, name="row")
+        return pd.DataFrame(known | {k: np.asarray(v) for k, v in columns.items()}, index=index)
+
+    def branch(self, row: int) -> str:
+        """A branch as its user knows it, such as "7 (4-5)", from its position."""
+        ends = (self.buses["id"][self.branches[end][row]] for end in ("from_bus", "to_bus"))
+        return "{} ({}-{})".format(row + 1, *ends)
+
+
+class AbstractResult(eqx.Module):
+    """The result of a study. Under `vmap` every array gains a leading axis."""
+
+    @property
+    @abc.abstractmethod
+    def batch_shape(self) -> tuple[int, ...]:
+        """The leading axes that `vmap` has added."""
+
+    @abc.abstractmethod
+    def _summary(self) -> str:
+        """A few lines about one member."""
+
+    @abc.abstractmethod
+    def _tables(self) -> dict[str, "pd.DataFrame"]:
+        """The tables of one member."""
+
+    def _batch_summary(self) -> str:
+        return f"A batch of {type(self).__name__} of shape {self.batch_shape}."
+
+    def member(self, *index: int) -> Self:
+        """One member of a batch."""
+        if not self.batch_shape:
+            raise ValueError(f"This {type(self).__name__} is not a batch.")
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[index], self)
+
+    def summary(self) -> str:
+        """A few lines of text."""
+        return self._batch_summary() if self.batch_shape else self._summary()
+
+    def tables(self) -> dict[str, "pd.DataFrame"]:
+        """Tables by the user's own ids and names, with the unit in each column's name.
+
+        A batch's tables are stacked, under a `member` level of the index.
+        """
+        import pandas as pd
+
+        if not self.batch_shape:
+            return self._tables()
+        members = [self.member(i).tables() for i in range(self.batch_shape[0])]
+        return {
+            name: pd.concat(dict(enumerate(each[name] for each in members)), names=["member"])
+            for name in members[0]
+        }
+
+    def _is_concrete(self) -> bool:
+        return all(
+            isinstance(leaf, np.ndarray | np.generic | jax.Array)
+            and not isinstance(leaf, jax.core.Tracer)
+            and leaf.dtype != jax.dtypes.float0
+            for leaf in jax.tree.leaves(self)
+        )
+
+    def __repr__(self) -> str:
+        return self.summary() if self._is_concrete() else f"{type(self).__name__}(traced)"
+
+    def _repr_html_(self) -> str:
+        parts = [f"<pre>{html.escape(repr(self))}</pre>"]
+        if self._is_concrete() and not self.batch_shape:
+            for name, table in self.tables().items():
+                rows = table.to_html(max_rows=20, float_format="{:.5g}".format)
+                parts.append(f"<details><summary>{html.escape(name)}</summary>{rows}</details>")
+        return "".join(parts)

@@ -1,0 +1,1 @@
+"""Assembly, Newton and implicit derivatives. Nothing here knows of power systems."""
