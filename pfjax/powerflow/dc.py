@@ -1,0 +1,189 @@
+"""The DC network model: lossless branches, 1 pu voltages, and flow = b·(θ_from − θ_to − shift)."""
+
+import enum
+import functools
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from pfjax.grid.elements import Branches
+from pfjax.grid.islands import conducting, island_references
+from pfjax.grid.model import Grid
+from pfjax.grid.table import Labels
+from pfjax.sparse.entries import factor_entries
+from pfjax.sparse.matrix import LDU
+from pfjax.sparse.pattern import Pattern, analyse_blocks, device_indices
+
+# A tie's flow is an unknown of its own. The tie also gets an ordinary susceptance, which carries
+# nothing but gives its buses their pivots, and a trace of reactance, so that a loop of ties shares
+# its flow evenly instead of being singular.
+_TIE_SUSCEPTANCE = 1e3
+_TIE_REACTANCE = 1e-11
+# Stands in for x = 0 on a branch that has resistance, and so is no tie.
+_LEAST_REACTANCE = 1e-8
+
+
+class DCConvention(enum.Enum):
+    """How a branch and a shunt enter the DC model."""
+
+    MATPOWER = "matpower"  # b = 1/(x·tap), with phase shifts and shunt conductance
+    TEXTBOOK = "textbook"  # b = 1/x, and nothing else
+    PGLIB = "pglib"  # b = x/(r² + x²), with shunt conductance
+
+
+def susceptances(
+    branches: Branches, convention: DCConvention = DCConvention.MATPOWER
+) -> Float[Array, " branch"]:
+    """Each branch's b as if closed. A tie has none, and gets 0."""
+    x = jnp.where(branches.tie, 1, branches.x)
+    if convention is DCConvention.PGLIB:
+        return jnp.where(branches.tie, 0, x / (branches.r**2 + x**2))
+    tap = branches.tap if convention is DCConvention.MATPOWER else 1
+    return jnp.where(branches.tie, 0, 1 / ((x + _LEAST_REACTANCE * (x == 0)) * tap))
+
+
+def phase_shifts(
+    branches: Branches, convention: DCConvention = DCConvention.MATPOWER
+) -> Float[Array, " branch"]:
+    """Each branch's shift. It acts as b·shift injected at the from bus and drawn at the to bus."""
+    return branches.shift * (convention is DCConvention.MATPOWER)
+
+
+def demand(grid: Grid, convention: DCConvention = DCConvention.MATPOWER) -> Float[Array, " bus"]:
+    """The active power that the loads and shunts in service draw at each bus."""
+    loads, shunts = grid.loads, grid.shunts
+    drawn = jnp.zeros(len(grid.buses)).at[loads.bus].add(jnp.where(loads.in_service, loads.p, 0))
+    if convention is DCConvention.TEXTBOOK:
+        return drawn
+    return drawn.at[shunts.bus].add(jnp.where(shunts.in_service, shunts.g, 0))
+
+
+def injections(
+    grid: Grid, convention: DCConvention = DCConvention.MATPOWER
+) -> Float[Array, " bus"]:
+    """Scheduled generation less `demand` at each bus."""
+    units = grid.generators
+    return (-demand(grid, convention)).at[units.bus].add(jnp.where(units.in_service, units.p, 0))
+
+
+class DCFlow(NamedTuple):
+    """Bus angles, and the power into each branch's from end. Both are 0 where nothing is live."""
+
+    va: Float[Array, " bus"]
+    flow: Float[Array, " branch"]
+
+
+class _Structure(NamedTuple):
+    pattern: Pattern  # its nodes are the buses, and then the ties
+    from_bus: Int[Array, " branch"]
+    to_bus: Int[Array, " branch"]
+    ties: Int[Array, " tie"]
+
+
+class DCNetwork(eqx.Module):
+    """A grid's factored B, from `dc_network`. Each island's reference takes up its imbalance."""
+
+    structure: _Structure
+    ldu: LDU
+    susceptance: Float[Array, " branch"]  # as it stands in B: 0 unless live, nominal for a tie
+    shift: Float[Array, " branch"]
+    live: Bool[Array, " branch"]  # closed, in an island with a reference
+    references: Int[Array, " bus"]  # as `island_references` gives them
+    reference_va: Float[Array, " bus"]
+
+    @property
+    def ok(self) -> Bool[Array, ""]:
+        """False if B is singular, as when reactances cancel. Every solution is then NaN."""
+        return self.ldu.ok
+
+    @property
+    def energised(self) -> Bool[Array, " bus"]:
+        """The buses whose island has a reference."""
+        return self.references >= 0
+
+    @jax.jit
+    def solve(self, injection: Float[Array, " bus"]) -> DCFlow:
+        """The state for these net injections, with the grid's shifts and reference angles."""
+        va, flow = self.response(injection, self.shift)
+        return DCFlow(va + self.reference_va, flow)
+
+    @jax.jit
+    def response(
+        self, injection: Float[Array, " bus"], shift: Float[Array, " branch"] | float = 0.0
+    ) -> DCFlow:
+        """The change of state that a change of injections and of phase shifts causes."""
+        _, from_bus, to_bus, ties = self.structure
+        pushed = self.susceptance * shift
+        at_buses = jnp.where(_is_free(self.references), injection + self.outflow(pushed), 0)
+        rhs = jnp.concatenate([at_buses, pushed[ties]])
+        # Keep a singular member's NaN out of the products, where it would spoil a shared gradient.
+        va, through_ties = jnp.split(jnp.where(self.ok, self.ldu.solve(rhs), 0), [len(at_buses)])
+        flow = self.susceptance * (va[from_bus] - va[to_bus]) - pushed
+        flow = flow.at[ties].set(_TIE_SUSCEPTANCE * through_ties)
+        return DCFlow(jnp.where(self.ok, va, jnp.nan), jnp.where(self.ok, flow, jnp.nan))
+
+    def outflow(self, flow: Float[Array, " branch"]) -> Float[Array, " bus"]:
+        """The power that these flows take from each bus. It includes what a reference supplies."""
+        leaving = jnp.zeros(len(self.references)).at[self.structure.from_bus].add(flow)
+        return leaving.at[self.structure.to_bus].subtract(flow)
+
+
+def dc_network(
+    grid: Grid,
+    convention: DCConvention = DCConvention.MATPOWER,
+    *,
+    references: Int[Array, " bus"] | None = None,
+) -> DCNetwork:
+    """Factor the grid's B. Works under `jit`, `vmap` and `grad`; an outage never recompiles.
+
+    `references` gives each bus the reference of its island, or -1 if it is dead. The default is
+    `island_references(grid)`.
+    """
+    structure = _analyse(grid.branches.labels, len(grid.buses))
+    return _factor(structure, grid, references, DCConvention(convention))
+
+
+def _is_free(references: Int[Array, " bus"]) -> Bool[Array, " bus"]:
+    return (references >= 0) & (references != jnp.arange(len(references)))
+
+
+@functools.lru_cache(maxsize=16)
+def _analyse(branches: Labels, buses: int) -> _Structure:
+    f, t, ties = branches["from_bus"], branches["to_bus"], np.flatnonzero(branches["tie"])
+    nodes = np.arange(buses + len(ties))
+    own = nodes[buses:]
+    rows = np.concatenate([nodes, f, t, f, t, f[ties], own, t[ties], own])
+    columns = np.concatenate([nodes, f, t, t, f, own, f[ties], own, t[ties]])
+    after = {node: (f[tie], t[tie]) for node, tie in zip(own.tolist(), ties, strict=True)}
+    pattern = Pattern.of(rows, columns, analyse_blocks(rows, columns, len(nodes), after))
+    return _Structure(pattern, *device_indices((f, t, ties)))
+
+
+@functools.partial(jax.jit, static_argnames="convention")
+def _factor(
+    structure: _Structure, grid: Grid, references: Array | None, convention: DCConvention
+) -> DCNetwork:
+    structure, grid = jax.lax.optimization_barrier((structure, grid))
+    pattern, from_bus, _, ties = structure
+    references = island_references(grid) if references is None else references
+    live = conducting(grid) & (references[from_bus] >= 0)
+    b = jnp.where(live, susceptances(grid.branches, convention).at[ties].set(_TIE_SUSCEPTANCE), 0)
+
+    free = jnp.concatenate([_is_free(references), live[ties]])
+    diagonal = jnp.concatenate([jnp.zeros(len(references)), -_TIE_REACTANCE * b[ties] ** 2])
+    entries = jnp.concatenate([diagonal, b, b, -b, -b, b[ties], b[ties], -b[ties], -b[ties]])
+    entries = jnp.where(free[pattern.rows] & free[pattern.columns], entries, 0)
+    entries = entries.at[: len(free)].add(~free)
+    return DCNetwork(
+        structure=structure,
+        ldu=factor_entries(pattern, entries),
+        susceptance=b,
+        shift=phase_shifts(grid.branches, convention),
+        live=live,
+        references=references,
+        reference_va=jnp.where(references >= 0, grid.buses.va[references], 0),
+    )
