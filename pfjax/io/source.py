@@ -18,6 +18,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_WINDOWS_1252 = {0xDC00 + n: bytes([n]).decode("cp1252", "replace") for n in range(128, 256)}
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19]")
 
 
@@ -62,8 +63,9 @@ class Source:
         try:
             return self.data.decode("utf-8")
         except UnicodeDecodeError:
-            self.note("The file is not UTF-8, so its text was read as Windows-1252.")
-            return self.data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+            # Byte by byte, as a UTF-8 file may have had one line edited in an older program.
+            self.note("Text that is not UTF-8 was read as Windows-1252.")
+            return self.data.decode("utf-8", errors="surrogateescape").translate(_WINDOWS_1252)
 
     def note(self, sentence: str) -> None:
         """Record something that was ignored or assumed."""

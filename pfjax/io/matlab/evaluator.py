@@ -91,7 +91,7 @@ class _Evaluator:
             lines = np.full(len(value) if isinstance(value, np.ndarray) else 1, target.line)
             if len(self.lines.get(target.path, ())) == len(lines) > 1:  # a table, rescaled
                 lines = self.lines[target.path]
-        self.store(target.path, value, lines)
+        self.store(target, value, lines)
 
     def assign_part(self, target: syntax.Reference, expression: syntax.Expression) -> None:
         array = self.lookup(target.path)
@@ -100,7 +100,7 @@ class _Evaluator:
             raise ScriptError(f"`{name:.60}` is not a table. Check its spelling, or set it first.")
         where = self.subscripts(array, target)
         lines = self.lines.get(target.path, np.zeros(0, int))
-        if len(lines) != len(array):  # it came inside a copied struct
+        if len(lines) != len(array):  # it is empty, or came inside a copied struct
             lines = np.full(len(array), target.line)
         if isinstance(expression, syntax.TableLiteral) and not expression.rows:
             array, remaining = subscripts.delete(array, where, self.budget)
@@ -109,16 +109,17 @@ class _Evaluator:
             array = subscripts.assign(array, where, self.value(expression), self.budget)
             if len(array) > len(lines):
                 lines = np.append(lines, np.full(len(array) - len(lines), target.line))
-        self.store(target.path, array, lines)
+        self.store(target, array, lines)
 
-    def store(self, path: FieldPath, value: Value, lines: np.ndarray) -> None:
-        struct = self.variables
-        for name in path[:-1]:
+    def store(self, target: syntax.Reference, value: Value, lines: np.ndarray) -> None:
+        struct, path = self.variables, target.path
+        for depth, name in enumerate(path[:-1], 1):
+            self.lines.setdefault(path[:depth], np.array([target.line]))
             struct = struct.setdefault(name, {})
             if not isinstance(struct, dict):
                 raise ScriptError(f"`{name:.60}` is not a struct, so it has no fields. Rename it.")
         struct[path[-1]] = value
-        self.lines[path] = lines
+        self.lines[path] = lines if len(lines) else np.array([target.line])
 
     def lookup(self, path: FieldPath) -> Any:
         found: Any = self.variables

@@ -125,12 +125,13 @@ class _Parser:
         target = self.reference()
         if self.accept("="):
             return syntax.Assign(target, self.expression(), line)
-        if self.token.kind == "eof":
+        if self.token.kind == "eof" and len(target.path) > 1:
             raise self.unexpected("'='")
         return syntax.Call([], ".".join(target.path), line)
 
     def conditional(self) -> syntax.If:
-        line, branches = self.token.line, []
+        line = self.token.line
+        branches: list[tuple[Expression, list[Statement]]] = []
         while not branches or self.at_word("elseif"):
             self.take()
             branches.append((self.expression(), self.block()))

@@ -77,7 +77,7 @@ def tokenize(text: str) -> Iterator[Token]:
 def _next_token(text: str, position: int, line: int, may_transpose: bool) -> tuple[Token, int]:
     if (match := _TOKEN.match(text, position)) is None:
         character = text[position]
-        remedy = REMEDY if character.isascii() else "Retype it with plain keyboard characters."
+        remedy = REMEDY if " " < character <= "~" else "Retype it with plain keyboard characters."
         raise ScriptError(f"the character {character!r} is not understood here. {remedy}", line)
     kind, spelling = str(match.lastgroup), match[0]
     if kind == "number":

@@ -158,7 +158,7 @@ class _Mapper:
             # Names are stored at the width of the longest, so one huge name would multiply.
             if all(isinstance(name, str) and len(name) <= 256 for name in names):
                 del self.fields[field]
-                return [name.strip() for name in names]
+                return np.strings.strip(np.array(names, str))
         self.source.note(f"{field} is not one short text for each of {size} rows.")
         return ""
 

@@ -34,7 +34,9 @@ def read(source: Source) -> Grid:
         raise source.error(str(error), error.line) from None
     paths = _case_paths(workspace, source)
     case = {field: _value(workspace, path) for field, path in paths.items()}
-    lines = {field: workspace.lines.get(path, np.zeros(0)) for field, path in paths.items()}
+    lines = {
+        field: workspace.lines[path] for field, path in paths.items() if path in workspace.lines
+    }
     if len(workspace.outputs) > 1:
         case["version"] = "1"
     headers = {field: names.strip() for names, field in _COLUMN_NAMES.findall(source.text)}
