@@ -98,6 +98,6 @@ def _wide_encoding(data: bytes) -> str | None:
     # Without a mark, UTF-16 shows in the zero half of each ASCII character.
     even, odd = data[0:512:2], data[1:512:2]
     for high, low, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
-        if 2 * high.count(0) > len(high) and 0 not in low:
+        if 2 * high.count(0) > len(high) > 2 and 0 not in low:
             return encoding
     return None

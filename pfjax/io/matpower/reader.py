@@ -3,8 +3,6 @@
 import re
 from typing import Any
 
-import numpy as np
-
 from pfjax.grid import Grid
 from pfjax.io.matlab import ScriptError, Workspace, evaluate
 from pfjax.io.matpower.columns import DEFINITIONS
