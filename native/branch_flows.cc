@@ -42,7 +42,7 @@ void branch_flows(Call& call) {
   const Indices to = call.indices("to", count, buses);
   const auto admittances = call.input<double>("admittance", {8, count});
   const auto closures = call.input<bool>("closed", {count});
-  const auto ratings = call.input<double>("rating", {count});
+  const auto ratings = call.input<double>("inverse_rating", {count});
   std::vector<Batched<double>> results;
   for (const char* name : {"p_from", "q_from", "p_to", "q_to", "loading"}) {
     results.push_back(call.output<double>(name, {count}));
@@ -56,7 +56,7 @@ void branch_flows(Call& call) {
       write(e + bus, v.re);
       write(f + bus, v.im);
     });
-    const double *admittance = admittances[member], *rating = ratings[member];
+    const double *admittance = admittances[member], *inverse_rating = ratings[member];
     const bool* closed = closures[member];
     double* out[5];
     for (int i = 0; i < 5; ++i) out[i] = results[i][member];
@@ -82,7 +82,7 @@ void branch_flows(Call& call) {
       write(out[2] + branch, s_to.re);
       write(out[3] + branch, s_to.im);
       const S apparent = square_root(larger(squared(s_from), squared(s_to)));
-      write(out[4] + branch, apparent / read<S>(rating + branch));
+      write(out[4] + branch, apparent * read<S>(inverse_rating + branch));
     });
   };
 

@@ -25,3 +25,4 @@ from pfjax import market, security, sparse
 from pfjax.io import load, save
 from pfjax.market import *
 from pfjax.sparse.native import portable
+from pfjax.powerflow.solve import power_flow

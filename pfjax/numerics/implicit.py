@@ -31,7 +31,7 @@ def sparse_jvp(function: Callable[..., Any], primals: Any, tangents: Any) -> Any
     Non-finite entries of the primals count as 0, to keep a failed member's NaN to itself.
     """
     leaves, tree = jax.tree.flatten(primals)
-    leaves = [_finite(leaf) for leaf in leaves]
+    leaves = [finite(leaf) for leaf in leaves]
     moving = {i: t for i, t in enumerate(tree.flatten_up_to(tangents)) if _moves(t)}
 
     def of_moving(values: dict[int, Array]) -> Any:
@@ -40,7 +40,8 @@ def sparse_jvp(function: Callable[..., Any], primals: Any, tangents: Any) -> Any
     return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))[1]
 
 
-def _finite(leaf: Any) -> Any:
+def finite(leaf: Any) -> Any:
+    """An array with 0 in place of NaN and infinity."""
     if not jnp.issubdtype(jnp.result_type(leaf), jnp.inexact):
         return leaf
     return jnp.where(jnp.isfinite(leaf), leaf, 0)
@@ -61,14 +62,14 @@ def _identity(
 def _identity_jvp(primals: Any, tangents: Any) -> Any:
     equations, given, held, ok, _ = primals
     found = _identity(*primals)  # again with its derivatives, for higher orders
-    x = jnp.where(ok, found[0], _finite(given))
+    x = jnp.where(ok, found[0], finite(given))
 
     def at_root(equations: AbstractEquations, given: Vector) -> tuple[Vector, Vector]:
         # Only the held entries move here; the linear solve finds the rest.
         moved = jnp.where(held & ok, given - fixed_given, 0)
         return moved, equations.residual(x + moved if _moves(tangents[1]) else x)
 
-    fixed_given = _finite(given)
+    fixed_given = finite(given)
     held_change, imbalance = sparse_jvp(at_root, (equations, given), tuple(tangents[:2]))
     inverse = jax.lax.stop_gradient(equations).inverse(jax.lax.stop_gradient(x), held)
 

@@ -1,7 +1,7 @@
 """The one loop that finds roots, and Newton's method as its default step."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,6 +17,8 @@ _DIVERGED = 1e10
 
 class AbstractSolver(eqx.Module):
     """A rule for the next iterate."""
+
+    default_max_steps: ClassVar[int] = 25
 
     def init(self, equations: Any, x: Vector, held: Held) -> Any:
         """The state that the steps carry, such as factors."""

@@ -1,0 +1,1 @@
+"""AC, DC and frequency power flow, with controls and continuation."""

@@ -1,0 +1,98 @@
+"""The fast decoupled method: constant B′ for the angles and B″ for the magnitudes."""
+
+from typing import Literal, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from pfjax.grid.elements import Branches
+from pfjax.numerics.assembly import Factored
+from pfjax.numerics.equations import Held
+from pfjax.numerics.newton import AbstractSolver
+from pfjax.powerflow.balance import PowerBalance, plain_balance
+from pfjax.sparse.pattern import Vector
+
+Variant = Literal["XB", "BX"]
+
+
+class Stamps(NamedTuple):
+    """Each branch's part of B′ and of B″ as if closed, with positive diagonals."""
+
+    angle: Float[Array, "branch 2 2"]
+    magnitude: Float[Array, "branch 2 2"]
+
+
+def stamps(branches: Branches, variant: Variant, *, taps_in_angle_matrix: bool = False) -> Stamps:
+    """B′ has no shunts, ratios or shifts, and B″ no shifts. BX keeps r in B′ only, XB in B″."""
+    lossless = branches.replace(r=jnp.where(branches.x == 0, branches.r, 0))
+    first, second = (branches, lossless) if variant == "BX" else (lossless, branches)
+    tap = first.tap if taps_in_angle_matrix else 1
+    mutual = first.replace(tap=tap, shift=0).admittances()[:, 0, 1].imag
+    angle = mutual[:, None, None] * jnp.array([[1, -1], [-1, 1]])
+    return Stamps(angle, -second.replace(shift=0).admittances().imag)
+
+
+def factor_stamps(
+    balance: PowerBalance, branch: Float[Array, "branch 2 2"], shunt: Array, held: Array
+) -> Factored:
+    """Factor the real matrix with these stamps and this diagonal, without its held columns."""
+    pattern = balance.layout.pattern
+    branch = jnp.where(balance.branches.closed[:, None, None], branch, 0).ravel()
+    entries = (
+        jnp.zeros(len(pattern.rows)).at[: len(held) + len(branch)].set(jnp.append(shunt, branch))
+    )
+    entries = jnp.where(held[pattern.columns], 0, entries).at[: len(held)].add(held)
+    return Factored(pattern, pattern.factor(entries[:, None, None]))
+
+
+class FastDecoupled(AbstractSolver):
+    """The fast decoupled power flow. One step is a P half and then a Q half.
+
+    `as_in_textbook` follows Example 2.2 of Wang, Song and Irving: B′ keeps the tap ratios, and
+    the angle step is not divided by the magnitude.
+    """
+
+    variant: Variant = eqx.field(static=True, default="XB")
+    as_in_textbook: bool = eqx.field(static=True, default=False, kw_only=True)
+    default_max_steps = 100
+
+    def __check_init__(self) -> None:
+        if self.variant not in ("XB", "BX"):
+            raise ValueError(f"variant is {self.variant!r}. Give 'XB' or 'BX'.")
+
+    def init(self, equations: PowerBalance, x: Vector, held: Held) -> tuple[Factored, Factored]:
+        balance = plain_balance(equations, self)
+        angle, magnitude = stamps(
+            balance.branches, self.variant, taps_in_angle_matrix=self.as_in_textbook
+        )
+        return (
+            factor_stamps(balance, angle, jnp.zeros(len(x)), held[:, 0]),
+            factor_stamps(balance, magnitude, -balance.shunts[:, 1], held[:, 1]),
+        )
+
+    def step(
+        self,
+        equations: PowerBalance,
+        x: Vector,
+        held: Held,
+        residual: Vector,
+        count: Array,
+        state: tuple[Factored, Factored],
+    ) -> tuple[Vector, tuple[Factored, Factored]]:
+        x = half_step(state[0], x, held, residual, 0, divide_step=not self.as_in_textbook)
+        return half_step(state[1], x, held, equations.residual(x), 1), state
+
+
+def half_step(
+    factors: Factored,
+    x: Vector,
+    held: Held,
+    residual: Vector,
+    column: int,
+    divide_step: bool = False,
+) -> Vector:
+    """Correct the angles (column 0) or the magnitudes (column 1)."""
+    free, vm = ~held[:, column], jnp.where(x[:, 1] == 0, 1, x[:, 1])
+    change = factors(jnp.where(free, residual[:, column] / vm, 0)[:, None])[:, 0]
+    return x.at[:, column].subtract(jnp.where(free, change / vm if divide_step else change, 0))

@@ -1,0 +1,209 @@
+"""A grid as a power-flow problem: its equations, and which unknowns are held at what."""
+
+import dataclasses
+from typing import NamedTuple, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from pfjax.grid.elements import BusKind
+from pfjax.grid.islands import conducting, island_references, regulating
+from pfjax.grid.model import Grid
+from pfjax.numerics.assembly import Elements
+from pfjax.numerics.equations import AbstractEquations, Held
+from pfjax.numerics.newton import Root
+from pfjax.powerflow.balance import PowerBalance
+from pfjax.powerflow.laws import load_shares
+from pfjax.powerflow.layout import Layout
+from pfjax.powerflow.reactive_limits import Sides, pinned_power
+from pfjax.powerflow.regulation import Regulation, RegulatorState
+from pfjax.powerflow.shared_slack import SharedSlack
+from pfjax.powerflow.ties import STIFFNESS
+from pfjax.powerflow.units import Units
+from pfjax.sparse.pattern import Vector
+
+# The rounding error of a mismatch, for each unit of a bus's admittance. As in native/iterate.h.
+_ROUNDING = 8 * float(jnp.finfo(jnp.float64).eps)
+
+
+class Modes(NamedTuple):
+    """The discrete part of a solution. A part is None where its controls are not in use."""
+
+    side: Sides | None = None
+    regulators: RegulatorState | None = None
+
+
+class Problem(eqx.Module):
+    """Everything that a search needs. A dead bus holds its angle, and a magnitude of 0."""
+
+    grid: Grid
+    balance: PowerBalance
+    units: Units
+    reference: Int[Array, " bus"]  # of each bus's island, or -1
+    holds_angle: Bool[Array, " bus"]
+    controlled: Bool[Array, " bus"]  # units regulate its voltage, unless a limit binds
+    vm_set: Float[Array, " bus"]
+    limits: Float[Array, "bus 2"] | None
+    slack_shares: Float[Array, " generator"] | None
+    regulation: Regulation | None
+
+    @classmethod
+    def of(
+        cls, grid: Grid, layout: Layout, *, q_limits: bool = False, distributed_slack: bool = False
+    ) -> Self:
+        """Formulate the power flow of `grid`."""
+        reference, closed = island_references(grid), conducting(grid)
+        bus, dead = layout.bus[:, 0], reference < 0
+        units = Units.of(grid, layout, reference)
+        cluster = bus if layout.ties is None else layout.ties.clusters(closed, len(bus))
+        controlled, vm_set = units.set_points(grid.generators.vm_set, cluster)
+        is_slack = reference == bus
+        if not distributed_slack:
+            # Further slack buses of an island hold their angles too, unless tied to another.
+            is_slack |= (grid.buses.kind == BusKind.SLACK) & regulating(grid)
+            if layout.ties is not None:
+                first = (
+                    jnp.full_like(bus, len(bus)).at[cluster].min(jnp.where(is_slack, bus, len(bus)))
+                )
+                is_slack = first[cluster] == bus
+        limits, shares, regulation = None, None, None
+        if q_limits:
+            unlimited = jnp.array([-jnp.inf, jnp.inf])
+            limited = (controlled & ~dead)[:, None]
+            limits = jnp.where(limited, units.limits(grid, exempt=is_slack), unlimited)
+        if distributed_slack:
+            shares = units.slack_shares(grid.generators.participation, reference)
+        if layout.regulators is not None:
+            regulation = Regulation.of(grid, layout.regulators, closed, reference)
+        return cls(
+            grid,
+            _balance(grid, layout, closed, units, vm_set),
+            units,
+            reference,
+            is_slack | dead,
+            controlled & ~dead,
+            jnp.where(dead, 0, vm_set),
+            limits,
+            shares,
+            regulation,
+        )
+
+    @property
+    def layout(self) -> Layout:
+        """The index arrays."""
+        return self.balance.layout
+
+    def initial_modes(self, side: Sides | None = None) -> Modes:
+        """Regulators at rest, and the limits of `side` binding where they exist."""
+        regulators = self.regulation.idle() if self.regulation else None
+        if self.limits is None:
+            return Modes(None, regulators)
+        side = jnp.zeros(len(self.limits), jnp.int8) if side is None else side
+        return Modes(jnp.where(jnp.isfinite(pinned_power(side, self.limits)), side, 0), regulators)
+
+    def equations(self, modes: Modes) -> AbstractEquations:
+        """The equations in these modes."""
+        balance = self.balance
+        if modes.side is not None:
+            pinned = self._local(self._pinned_power(modes))
+            generation = balance.generation + jnp.stack([jnp.zeros_like(pinned), pinned], axis=-1)
+            balance = dataclasses.replace(balance, generation=generation)
+        if self.regulation and modes.regulators:
+            devices = (*balance.devices, self.regulation.elements(modes.regulators))
+            balance = dataclasses.replace(balance, devices=devices)
+        if self.slack_shares is None:
+            return balance
+        bus, dead = self.layout.bus[:, 0], self.reference < 0
+        weight = dead.astype(float).at[self.units.bus].add(self.slack_shares)
+        return SharedSlack(balance, weight, jnp.where(dead, bus, self.reference))
+
+    def holding_voltage(self, modes: Modes) -> Bool[Array, " bus"]:
+        """The buses whose voltage units hold."""
+        return self.controlled if modes.side is None else self.controlled & (modes.side == 0)
+
+    def held(self, modes: Modes) -> Held:
+        """Which unknowns are held in these modes. Regulators' settings all are."""
+        layout, holding = self.layout, self.holding_voltage(modes)
+        buses = jnp.stack([self.holds_angle, self._local(holding) | (self.reference < 0)], axis=-1)
+        held = self._with_devices(buses, True)
+        if layout.ties is not None:
+            dead = self.reference[layout.ties.nodes[:, :1]] < 0
+            held = held.at[layout.ties.nodes[:, 2]].set(
+                dead & self.balance.branches.closed[layout.ties.row, None]
+            )
+        if layout.remote is not None:
+            held = held.at[layout.remote.node, 1].set(~holding[layout.remote.bus])
+        return held
+
+    def point(self, va: Array, vm: Array) -> Vector:
+        """All the unknowns, from the buses' voltages."""
+        x = self._with_devices(jnp.stack([va, vm], axis=-1), 0.0)
+        regulators = self.layout.regulators
+        return x if regulators is None else regulators.with_file_settings(self.grid, x)
+
+    def hold(self, x: Vector, modes: Modes) -> Vector:
+        """`x` with each held unknown at its value."""
+        given = self.point(self.grid.buses.va, self.vm_set)
+        if (remote := self.layout.remote) is not None:
+            given = given.at[remote.node, 1].set(self._pinned_power(modes)[remote.bus])
+        if self.regulation:
+            given = self.regulation.with_settings(given, x)
+        return jnp.where(self.held(modes), given, x)
+
+    def reactive_power(self, root: Root, modes: Modes) -> Float[Array, " bus"]:
+        """The total output of each bus's controller."""
+        q = root.residual[: len(self.reference), 1] + self._pinned_power(modes)
+        remote = self.layout.remote
+        return q if remote is None else q.at[remote.bus].set(root.x[remote.node, 1])
+
+    def tolerance(self, tol: Array) -> Float[Array, "node 1"]:
+        """`tol`, or more at a bus where a tiny impedance makes rounding errors larger."""
+        balance = self.balance
+        own = jnp.diagonal(balance.branches.admittances(), axis1=1, axis2=2)
+        own = jnp.where(balance.branches.closed[:, None], own, 0)
+        diagonal = (balance.shunts @ jnp.array([1, 1j])).at[self.layout.branch_ends].add(own)
+        size = jnp.abs(diagonal.real) + jnp.abs(diagonal.imag)
+        size = self._with_devices(size[:, None], 1.0)
+        if (ties := self.layout.ties) is not None:
+            size = size.at[ties.nodes].add(STIFFNESS)
+        return jnp.maximum(tol, _ROUNDING * jnp.maximum(size, 1))
+
+    def _pinned_power(self, modes: Modes) -> Array:
+        if modes.side is None or self.limits is None:
+            return jnp.zeros(len(self.reference))
+        return pinned_power(modes.side, self.limits)
+
+    def _local(self, values: Array) -> Array:
+        """Values by controller, with 0 for those that act through a group's node."""
+        remote = self.layout.remote
+        return values if remote is None else values.at[remote.bus].set(False)
+
+    def _with_devices(self, buses: Array, fill: float) -> Array:
+        added = len(self.layout.pattern.position) - len(buses)
+        return jnp.pad(buses, ((0, added), (0, 0)), constant_values=fill) if added else buses
+
+
+def _balance(
+    grid: Grid, layout: Layout, closed: Array, units: Units, vm_set: Array
+) -> PowerBalance:
+    buses, shunts, loads = len(grid.buses), grid.shunts, grid.loads
+    admittances, susceptances = grid.branches.admittances(), shunts.b
+    devices: tuple[Elements, ...] = ()
+    if layout.ties is not None:
+        devices += (layout.ties.elements(closed),)
+    if layout.remote is not None:
+        devices += layout.remote.elements(units.q_offset, units.q_share, vm_set)
+    if layout.regulators is not None:
+        admittances, susceptances, moving = layout.regulators.take_over(grid, closed)
+        devices += moving
+    to_ground = jnp.where(shunts.in_service[:, None], jnp.stack([shunts.g, susceptances], -1), 0)
+    return PowerBalance(
+        layout,
+        grid.branches.replace(closed=closed),
+        admittances,
+        (loads.p, loads.q, load_shares(loads)),
+        jnp.zeros((buses, 2)).at[layout.shunt_bus].add(to_ground),
+        units.generation(buses),
+        devices,
+    )

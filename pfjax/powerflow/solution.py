@@ -1,0 +1,152 @@
+"""The result of a power flow."""
+
+import enum
+from typing import TYPE_CHECKING, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from pfjax.grid.results import AbstractResult, Naming
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+LOWEST_PLAUSIBLE_VM = 0.5
+
+
+class PowerFlowStatus(enum.IntEnum):
+    """How a power flow ended. Compare a solution's `status` array with these."""
+
+    CONVERGED = 0
+    ISLANDED = 1  # solved, but some buses have no source
+    LOW_VOLTAGE = 2  # a root of the equations that no grid could run at
+    DIVERGED = 3
+    UNSETTLED = 4  # the controls kept moving
+
+    @property
+    def word(self) -> str:
+        """The status as the command line and tables spell it."""
+        return self.name.lower()
+
+
+class History(NamedTuple):
+    """The start and each iterate, then NaN. With controls, those of the last round."""
+
+    vm: Float[Array, "step bus"]
+    va: Float[Array, "step bus"]
+    p_mismatch: Float[Array, "step bus"]  # scheduled less calculated; 0 where it is not enforced
+    q_mismatch: Float[Array, "step bus"]
+
+
+class PowerFlowSolution(AbstractResult):
+    """One operating point, in per unit and radians and in the order of the grid's tables.
+
+    A dead bus has `vm` = 0. If there is no solution the physical values are NaN, and their
+    derivatives 0; `pfjax.explain` says why.
+    """
+
+    vm: Float[Array, " bus"]
+    va: Float[Array, " bus"]  # between -π and π
+    energised: Bool[Array, " bus"]
+    generator_p: Float[Array, " generator"]
+    generator_q: Float[Array, " generator"]
+    at_q_limit: Int[Array, " generator"]  # -1 at the lower limit, 1 at the upper, else 0
+    p_from: Float[Array, " branch"]  # into the branch
+    q_from: Float[Array, " branch"]
+    p_to: Float[Array, " branch"]
+    q_to: Float[Array, " branch"]
+    loading: Float[Array, " branch"]  # the larger |S| over `rating`; 0 with no rating
+    regulated_tap: Float[Array, " tap_regulator"]
+    regulated_shift: Float[Array, " shift_regulator"]
+    regulated_b: Float[Array, " shunt_regulator"]
+    losses: Float[Array, ""]  # active, in the branches
+    lost_load: Float[Array, ""]  # active, on dead buses
+    lost_generation: Float[Array, ""]
+    status: Int[Array, ""]  # a PowerFlowStatus
+    iterations: Int[Array, ""]
+    mismatch: Float[Array, ""]  # the largest; after a failure, that of the best iterate
+    worst_bus: Int[Array, ""]  # where it is
+    history: History | None
+    _naming: Naming = eqx.field(static=True)
+
+    @property
+    def converged(self) -> Bool[Array, ""]:
+        """Whether every energised bus is solved. It is true of an islanded grid too."""
+        return self.status <= PowerFlowStatus.ISLANDED
+
+    @property
+    def v(self) -> Array:
+        """The complex voltages."""
+        return self.vm * jnp.exp(1j * self.va)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.status.shape
+
+    def _batch_summary(self) -> str:
+        counts = np.bincount(np.ravel(self.status).astype(int), minlength=len(PowerFlowStatus))
+        outcome = ", ".join(f"{counts[s]} {s.word}" for s in PowerFlowStatus if counts[s])
+        return f"{self.status.size} power flows of {self._naming.name}: {outcome}."
+
+    def _summary(self) -> str:
+        naming, status = self._naming, PowerFlowStatus(int(self.status))
+        ids, base = naming.buses["id"], naming.base_mva
+        head = f"Power flow of {naming.name}: {status.word.replace('_', ' ')}"
+        head += f" (iterations {self.iterations}, largest mismatch {self.mismatch:.1e} pu"
+        if status >= PowerFlowStatus.DIVERGED:
+            return f"{head} at bus {ids[self.worst_bus]}). pfjax.explain(grid) says why."
+        vm, loading = np.asarray(self.vm), np.asarray(self.loading)
+        live = np.flatnonzero(self.energised)
+        lines = [f"{head})", f"  Generation  {np.sum(np.asarray(self.generator_p)) * base:,.3f} MW"]
+        lines.append(f"  Losses      {float(self.losses) * base:,.6g} MW")
+        if len(live):
+            low, high = live[vm[live].argmin()], live[vm[live].argmax()]
+            lines.append(
+                f"  Voltage     {vm[low]:.4f} pu at bus {ids[low]} "
+                f"to {vm[high]:.4f} pu at bus {ids[high]}"
+            )
+        if loading.any():
+            lines.append(
+                f"  Loading     up to {loading.max():.1%} on branch "
+                f"{naming.branch(int(loading.argmax()))}; {(loading > 1).sum()} above rating"
+            )
+        if limited := np.count_nonzero(self.at_q_limit):
+            lines.append(f"  Units at a reactive limit: {limited}")
+        if status == PowerFlowStatus.ISLANDED:
+            lines.append(
+                f"  Buses with no source: {len(vm) - len(live)}, with "
+                f"{float(self.lost_load) * base:,.3f} MW of load and "
+                f"{float(self.lost_generation) * base:,.3f} MW of generation"
+            )
+        if status == PowerFlowStatus.LOW_VOLTAGE:
+            lines.append("  No grid runs at such a voltage. pfjax.explain(grid) says more.")
+        return "\n".join(lines)
+
+    def _tables(self) -> dict[str, "pd.DataFrame"]:
+        naming = self._naming
+
+        def power(values: Array) -> np.ndarray:
+            return np.asarray(values) * naming.base_mva
+
+        return {
+            "buses": naming.table(
+                "buses", vm_pu=self.vm, va_deg=np.degrees(self.va), energised=self.energised
+            ),
+            "branches": naming.table(
+                "branches",
+                p_from_mw=power(self.p_from),
+                q_from_mvar=power(self.q_from),
+                p_to_mw=power(self.p_to),
+                q_to_mvar=power(self.q_to),
+                loss_mw=power(self.p_from) + power(self.p_to),
+                loading_percent=100 * np.asarray(self.loading),
+            ),
+            "generators": naming.table(
+                "generators",
+                p_mw=power(self.generator_p),
+                q_mvar=power(self.generator_q),
+                at_q_limit=self.at_q_limit,
+            ),
+        }
