@@ -12,6 +12,7 @@ from pfjax.files import atomic_path
 from pfjax.grid import Grid
 from pfjax.io.matpower import reader as m_reader
 from pfjax.io.matpower import writer as m_writer
+from pfjax.io.psse import raw
 from pfjax.io.source import Source
 
 
@@ -26,7 +27,10 @@ class Format(NamedTuple):
 
 
 # Binary formats go first: asking a binary source for its text is an error.
-FORMATS = (Format("MATPOWER", ".m", m_reader.recognises, m_reader.read, m_writer.write),)
+FORMATS = (
+    Format("PSS/E RAW", ".raw", raw.recognises, raw.read),
+    Format("MATPOWER", ".m", m_reader.recognises, m_reader.read, m_writer.write),
+)
 
 
 def load(case: str | os.PathLike[str]) -> Grid:

@@ -1,4 +1,5 @@
 import warnings
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -56,3 +57,17 @@ def assert_same_network():
             np.testing.assert_allclose(np.asarray(x, float), np.asarray(y, float), rtol=rtol)
 
     return check
+
+
+@pytest.fixture(scope="session")
+def sample():
+    """The text of one of our own small files, with each `old` replaced by the `new` after it."""
+
+    def sample(name, *edits):
+        text = (Path(__file__).parents[1] / "data" / "formats" / name).read_text()
+        for old, new in zip(edits[::2], edits[1::2], strict=True):
+            assert old in text
+            text = text.replace(old, new, 1)
+        return text
+
+    return sample

@@ -1,0 +1,102 @@
+"""Reading a PSS/E RAW file."""
+
+from collections import Counter
+
+import numpy as np
+
+from pfjax.grid import Grid
+from pfjax.io.draft import Draft
+from pfjax.io.psse import equipment
+from pfjax.io.psse.converters import add_converters
+from pfjax.io.psse.sections import HEADER, RawFile
+from pfjax.io.psse.substations import reduce_to_buses
+from pfjax.io.psse.transformers import add_transformers
+from pfjax.io.remarks import listing
+from pfjax.io.source import Source
+
+_UNUSED = {
+    "area": "Area interchange is not held, and the area records ({}) are not used.",
+    "inter-area transfer": "Inter-area transfers ({}) are not used.",
+    "multi-section line": "The sections of multi-section lines ({}) switch one by one.",
+    "zone": "The names of zones ({}) are not used.",
+    "owner": "Owners ({}) are not used.",
+}
+_IDENTITIES = {
+    "load": ("I", "ID"),
+    "fixed shunt": ("I", "ID"),
+    "generator": ("I", "ID"),
+    "branch": ("I", "J", "CKT"),
+    "transformer": ("I", "J", "K", "CKT"),
+}
+
+
+def recognises(source: Source) -> bool:
+    """Whether the text begins as a RAW file does."""
+    return bool(HEADER.match(source.text))
+
+
+def read(source: Source) -> Grid:
+    """The grid of a RAW file of revision 30 to 35."""
+    raw = RawFile(source)
+    base_mva, hertz = raw.header.number("SBASE", 100), raw.header.number("BASFRQ", 0)
+    raw.header.refuse(base_mva <= 0, "SBASE is {:g}. Give the system's MVA base.", base_mva)
+    if not len(raw["bus"]):
+        raise source.error("there are no buses. They begin after two lines of title.", 4)
+    if raw.header.whole("IC", 0).item():
+        source.warn("IC = 1 marks changes to another case, but the file is read as a whole case.")
+    draft = Draft(source, base_mva.item(), hertz.item() or 60.0)
+    with np.errstate(all="ignore"):  # of alternatives that `np.where` does not choose
+        reduce_to_buses(raw)
+        equipment.add_buses(raw, draft)
+        equipment.add_loads(raw, draft)
+        equipment.add_fixed_shunts(raw, draft)
+        equipment.add_generators(raw, draft)
+        equipment.add_lines(raw, draft)
+        add_transformers(raw, draft)
+        equipment.add_switched_shunts(raw, draft)
+        _add_induction_machines(raw, draft)
+        extras = add_converters(raw, draft)
+    _remark_on_the_rest(raw)
+    return draft.grid(extras)
+
+
+def _add_induction_machines(raw: RawFile, draft: Draft) -> None:
+    records = raw["induction machine"]
+    if len(records):
+        draft.add(
+            "loads",
+            records,
+            bus=equipment.buses_of(draft, records),
+            name=records.text("ID", "1"),
+            p=records.number("PSET") / draft.base_mva,
+            in_service=records.status(),
+        )
+        raw.source.warn(
+            f"Induction machines ({len(records)}) are loads that draw PSET. Their losses and "
+            "reactive power are left out."
+        )
+
+
+def _remark_on_the_rest(raw: RawFile) -> None:
+    source = raw.source
+    if len(raw["GNE"]):
+        source.warn(f"The GNE devices are left out: {listing(raw['GNE'].text('NAME'))}.")
+    for kind, names in _IDENTITIES.items():
+        records = raw[kind]
+        keys = list(zip(*(records.text(name, "1").tolist() for name in names), strict=True))
+        counts = Counter(keys)
+        if lines := [
+            line for key, line in zip(keys, records.lines, strict=True) if counts[key] > 1
+        ]:
+            source.warn(
+                f"The {kind} records in line {listing(lines)} repeat a bus and id. All are kept, "
+                "though PSS/E would keep only the last. Give each its own id."
+            )
+    for kind, sentence in _UNUSED.items():
+        if len(raw[kind]):
+            source.note(sentence.format(len(raw[kind])))
+    if any(raw.header.number(name, 0) > 0 for name in ("XFRRAT", "NXFRAT")):
+        source.note("Ratings that the file gives as currents are read as MVA at 1 pu voltage.")
+    rated = (raw[kind] for kind in ("branch", "switching device", "winding"))
+    if any(records.number(f"RATE{n}", 0).any() for records in rated for n in range(4, 13)):
+        source.note("Ratings 4 to 12 are not used.")
