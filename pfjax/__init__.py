@@ -26,3 +26,4 @@ from pfjax.io import load, save
 from pfjax.market import *
 from pfjax.sparse.native import portable
 from pfjax.powerflow.solve import power_flow
+from pfjax.powerflow.solution import PowerFlowSolution

@@ -54,6 +54,12 @@ class PowerBalance(AbstractEquations):
             return self.assembly().inverse(x, held, reused=reused)
         return lambda rhs, *, transposed=False: _solve_plain(self, x, held, rhs, transposed)
 
+    def own_admittances(self) -> Complex[Array, " bus"]:
+        """The diagonal of Y."""
+        own = jnp.diagonal(self.branches.admittances(), axis1=1, axis2=2)
+        own = jnp.where(self.branches.closed[:, None], own, 0)
+        return (self.shunts @ jnp.array([1, 1j])).at[self.layout.branch_ends].add(own)
+
     def kernel_arrays(self) -> tuple[Array, ...]:
         """The network as native/network.h reads it."""
         p, q, shares = self.loads

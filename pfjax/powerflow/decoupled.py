@@ -49,12 +49,11 @@ def factor_stamps(
 class FastDecoupled(AbstractSolver):
     """The fast decoupled power flow. One step is a P half and then a Q half.
 
-    `as_in_textbook` follows Example 2.2 of Wang, Song and Irving: B′ keeps the tap ratios, and
-    the angle step is not divided by the magnitude.
+    With `taps_in_angle_matrix`, B′ keeps the ratios, as in Example 2.2 of Wang, Song and Irving.
     """
 
     variant: Variant = eqx.field(static=True, default="XB")
-    as_in_textbook: bool = eqx.field(static=True, default=False, kw_only=True)
+    taps_in_angle_matrix: bool = eqx.field(static=True, default=False, kw_only=True)
     default_max_steps = 100
 
     def __check_init__(self) -> None:
@@ -64,7 +63,7 @@ class FastDecoupled(AbstractSolver):
     def init(self, equations: PowerBalance, x: Vector, held: Held) -> tuple[Factored, Factored]:
         balance = plain_balance(equations, self)
         angle, magnitude = stamps(
-            balance.branches, self.variant, taps_in_angle_matrix=self.as_in_textbook
+            balance.branches, self.variant, taps_in_angle_matrix=self.taps_in_angle_matrix
         )
         return (
             factor_stamps(balance, angle, jnp.zeros(len(x)), held[:, 0]),
@@ -80,19 +79,17 @@ class FastDecoupled(AbstractSolver):
         count: Array,
         state: tuple[Factored, Factored],
     ) -> tuple[Vector, tuple[Factored, Factored]]:
-        x = half_step(state[0], x, held, residual, 0, divide_step=not self.as_in_textbook)
-        return half_step(state[1], x, held, equations.residual(x), 1), state
+        x = half_step(state[0], x, held, per_volt(residual[:, 0], x), 0)
+        return half_step(state[1], x, held, per_volt(equations.residual(x)[:, 1], x), 1), state
 
 
-def half_step(
-    factors: Factored,
-    x: Vector,
-    held: Held,
-    residual: Vector,
-    column: int,
-    divide_step: bool = False,
-) -> Vector:
-    """Correct the angles (column 0) or the magnitudes (column 1)."""
-    free, vm = ~held[:, column], jnp.where(x[:, 1] == 0, 1, x[:, 1])
-    change = factors(jnp.where(free, residual[:, column] / vm, 0)[:, None])[:, 0]
-    return x.at[:, column].subtract(jnp.where(free, change / vm if divide_step else change, 0))
+def per_volt(power: Float[Array, " bus"], x: Vector) -> Float[Array, " bus"]:
+    """A mismatch over its bus's voltage magnitude."""
+    return power / jnp.where(x[:, 1] == 0, 1, x[:, 1])
+
+
+def half_step(factors: Factored, x: Vector, held: Held, excess: Array, column: int) -> Vector:
+    """Correct the angles (column 0) or the magnitudes (column 1) for these residuals."""
+    free = ~held[:, column]
+    change = factors(jnp.where(free, excess, 0)[:, None])[:, 0]
+    return x.at[:, column].subtract(jnp.where(free, change, 0))

@@ -11,6 +11,7 @@ from pfjax.numerics.implicit import finite, implicit_root
 from pfjax.powerflow.flows import Flows, branch_flows, end_powers
 from pfjax.powerflow.laws import load_power
 from pfjax.powerflow.problem import Problem
+from pfjax.powerflow.regulation import settings_of
 from pfjax.powerflow.search import Found
 from pfjax.powerflow.solution import (
     LOWEST_PLAUSIBLE_VM,
@@ -21,13 +22,16 @@ from pfjax.powerflow.solution import (
 from pfjax.sparse.pattern import Vector
 
 
-def status_of(problem: Problem, found: Found) -> Array:
-    """The `PowerFlowStatus` of a search."""
+def status_of(problem: Problem, found: Found | None = None) -> Array:
+    """The `PowerFlowStatus` of a search, or of any solve that succeeds."""
     islanded = jnp.any((problem.reference < 0) & (problem.grid.buses.kind != BusKind.ISOLATED))
     status = jnp.where(islanded, PowerFlowStatus.ISLANDED, PowerFlowStatus.CONVERGED)
-    status = jnp.where(found.lowest_vm < LOWEST_PLAUSIBLE_VM, PowerFlowStatus.LOW_VOLTAGE, status)
-    status = jnp.where(found.converged, status, PowerFlowStatus.DIVERGED)
-    return jnp.where(found.settled, status, PowerFlowStatus.UNSETTLED).astype(jnp.int32)
+    if found is not None:
+        implausible = found.lowest_vm < LOWEST_PLAUSIBLE_VM
+        status = jnp.where(implausible, PowerFlowStatus.LOW_VOLTAGE, status)
+        status = jnp.where(found.converged, status, PowerFlowStatus.DIVERGED)
+        status = jnp.where(found.settled, status, PowerFlowStatus.UNSETTLED)
+    return status.astype(jnp.int32)
 
 
 def solution_of(problem: Problem, found: Found) -> PowerFlowSolution:
@@ -47,11 +51,6 @@ def solution_of(problem: Problem, found: Found) -> PowerFlowSolution:
     # Sums with a failed member's NaN would spoil the gradient of a parameter that it shares.
     safe = root._replace(x=finite(root.x), residual=finite(root.residual))
     imbalance = safe.residual[:buses, 0]
-    if problem.slack_shares is None:
-        takes_slack = units.first_on_bus(buses) & problem.holds_angle[units.bus]
-        extra = jnp.where(takes_slack, imbalance[units.bus], 0)
-    else:
-        extra = problem.slack_shares * imbalance[problem.reference[units.bus]]
     q = units.q + units.q_offset + units.q_share * problem.reactive_power(safe, modes)[units.target]
     side = jnp.zeros(buses, jnp.int8) if modes.side is None else modes.side
     mismatch = jnp.where(held, 0, jax.lax.stop_gradient(root.residual))[:buses]
@@ -61,7 +60,7 @@ def solution_of(problem: Problem, found: Found) -> PowerFlowSolution:
         vm=vm,
         va=va,
         energised=problem.reference >= 0,
-        generator_p=if_solved(jnp.where(units.running, units.p + extra, 0)),
+        generator_p=if_solved(generator_p(problem, imbalance)),
         generator_q=if_solved(jnp.where(units.running, q, 0)),
         at_q_limit=side[units.target] * (units.regulating & found.converged),
         **_flows(problem, va, vm, safe.x, found.converged)._asdict(),
@@ -77,6 +76,17 @@ def solution_of(problem: Problem, found: Found) -> PowerFlowSolution:
         history=None if found.history is None else _history(found.history, held[:buses]),
         _naming=Naming.of(grid),
     )
+
+
+def generator_p(problem: Problem, imbalance: Array) -> Array:
+    """Each unit's output, given the further power that each bus holding an angle must supply."""
+    units = problem.units
+    if problem.slack_shares is None:
+        takes_slack = units.first_on_bus(len(imbalance)) & problem.holds_angle[units.bus]
+        extra = jnp.where(takes_slack, imbalance[units.bus], 0)
+    else:
+        extra = problem.slack_shares * imbalance[problem.reference[units.bus]]
+    return jnp.where(units.running, units.p + extra, 0)
 
 
 def lost_power(grid: Grid, reference: Array) -> dict[str, Array]:
@@ -98,12 +108,10 @@ def _losses(problem: Problem, x: Vector, imbalance: Array) -> Array:
 
 def _settings(problem: Problem, x: Vector) -> list[Array]:
     """The regulators' taps, shifts and susceptances."""
-    grid = problem.grid
-    taps, shifts, shunts = grid.tap_regulators, grid.shift_regulators, grid.shunt_regulators
-    if problem.regulation:
-        return jnp.split(problem.regulation.settings(x), [len(taps), len(taps) + len(shifts)])
-    branches = grid.branches
-    return [branches.tap[taps.branch], branches.shift[shifts.branch], grid.shunts.b[shunts.shunt]]
+    given = settings_of(problem.grid)
+    if not problem.regulation:
+        return given
+    return jnp.split(problem.regulation.settings(x), [len(given[0]), len(given[0]) + len(given[1])])
 
 
 def _flows(problem: Problem, va: Array, vm: Array, x: Vector, converged: Array) -> Flows:

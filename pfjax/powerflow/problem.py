@@ -71,7 +71,8 @@ class Problem(eqx.Module):
         if q_limits:
             unlimited = jnp.array([-jnp.inf, jnp.inf])
             limited = (controlled & ~dead)[:, None]
-            limits = jnp.where(limited, units.limits(grid, exempt=is_slack), unlimited)
+            exempt = is_slack & (not distributed_slack)
+            limits = jnp.where(limited, units.limits(grid, exempt), unlimited)
         if distributed_slack:
             shares = units.slack_shares(grid.generators.participation, reference)
         if layout.regulators is not None:
@@ -94,13 +95,16 @@ class Problem(eqx.Module):
         """The index arrays."""
         return self.balance.layout
 
-    def initial_modes(self, side: Sides | None = None) -> Modes:
-        """Regulators at rest, and the limits of `side` binding where they exist."""
+    def initial_modes(self, pinned: Array | None = None) -> Modes:
+        """Regulators at rest, and each unit at the limit that `pinned` gives, if it has one."""
         regulators = self.regulation.idle() if self.regulation else None
         if self.limits is None:
             return Modes(None, regulators)
-        side = jnp.zeros(len(self.limits), jnp.int8) if side is None else side
-        return Modes(jnp.where(jnp.isfinite(pinned_power(side, self.limits)), side, 0), regulators)
+        side = jnp.zeros(len(self.limits))
+        if pinned is not None:
+            side = jnp.sign(side.at[self.units.target].add(pinned))
+        side = jnp.where(jnp.isfinite(pinned_power(side, self.limits)), side, 0)
+        return Modes(side.astype(jnp.int8), regulators)
 
     def equations(self, modes: Modes) -> AbstractEquations:
         """The equations in these modes."""
@@ -128,10 +132,8 @@ class Problem(eqx.Module):
         buses = jnp.stack([self.holds_angle, self._local(holding) | (self.reference < 0)], axis=-1)
         held = self._with_devices(buses, True)
         if layout.ties is not None:
-            dead = self.reference[layout.ties.nodes[:, :1]] < 0
-            held = held.at[layout.ties.nodes[:, 2]].set(
-                dead & self.balance.branches.closed[layout.ties.row, None]
-            )
+            start, _, node = layout.ties.nodes.T
+            held = held.at[node].set(self.reference[start, None] < 0)
         if layout.remote is not None:
             held = held.at[layout.remote.node, 1].set(~holding[layout.remote.bus])
         return held
@@ -159,10 +161,7 @@ class Problem(eqx.Module):
 
     def tolerance(self, tol: Array) -> Float[Array, "node 1"]:
         """`tol`, or more at a bus where a tiny impedance makes rounding errors larger."""
-        balance = self.balance
-        own = jnp.diagonal(balance.branches.admittances(), axis1=1, axis2=2)
-        own = jnp.where(balance.branches.closed[:, None], own, 0)
-        diagonal = (balance.shunts @ jnp.array([1, 1j])).at[self.layout.branch_ends].add(own)
+        diagonal = self.balance.own_admittances()
         size = jnp.abs(diagonal.real) + jnp.abs(diagonal.imag)
         size = self._with_devices(size[:, None], 1.0)
         if (ties := self.layout.ties) is not None:

@@ -23,6 +23,15 @@ _DROOP = 1e-8
 _LARGEST_MOVE = 0.25  # of the range, in one round
 
 
+def settings_of(grid: Grid) -> list[Array]:
+    """The regulated taps, shifts and susceptances, as the grid gives them."""
+    return [
+        grid.branches.tap[grid.tap_regulators.branch],
+        grid.branches.shift[grid.shift_regulators.branch],
+        grid.shunts.b[grid.shunt_regulators.shunt],
+    ]
+
+
 class RegulatorState(NamedTuple):
     """What each regulator is doing."""
 
@@ -60,7 +69,7 @@ class Regulation(eqx.Module):
             & reaches(shunts.bus, grid.shunts.bus[shunts.shunt]),
         )
         columns = (
-            (branches.tap[taps.branch], branches.shift[shifts.branch], grid.shunts.b[shunts.shunt]),
+            settings_of(grid),
             (taps.tap_min, shifts.shift_min, shunts.b_min),
             (taps.tap_max, shifts.shift_max, shunts.b_max),
             (taps.step, shifts.step, shunts.step),

@@ -5,43 +5,154 @@ from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
+from pfjax.errors import CaseError
 from pfjax.grid.model import Grid
 from pfjax.numerics.newton import AbstractSolver, Newton
+from pfjax.numerics.tracing import is_tracing, unfolded
 from pfjax.powerflow.layout import Layout, layout_of
+from pfjax.powerflow.linear import DC
 from pfjax.powerflow.outputs import solution_of
 from pfjax.powerflow.problem import Problem
-from pfjax.powerflow.search import search
-from pfjax.powerflow.solution import PowerFlowSolution
-from pfjax.powerflow.start import aligned
+from pfjax.powerflow.search import Found, search
+from pfjax.powerflow.solution import LOWEST_PLAUSIBLE_VM, PowerFlowSolution
+from pfjax.powerflow.start import Voltages, aligned, cold_start
+
+Start = PowerFlowSolution | Voltages | Literal["flat"] | None
 
 
-def power_flow(grid, *, start=None, tol=1e-8, max_steps=25, q_limits=False):
-    start = (
-        (grid.buses.va, grid.buses.vm, None)
-        if start is None
-        else (start.va, start.vm, start.at_q_limit)
+class _Choices(NamedTuple):
+    q_limits: bool
+    distributed_slack: bool
+    history: int
+    cold: bool = False  # start from the estimate
+    retry: bool = False  # and if the given start fails, from the estimate
+
+
+def power_flow(
+    grid: Grid,
+    *,
+    start: Start = None,
+    tol: ArrayLike = 1e-8,
+    max_steps: ArrayLike | None = None,
+    solver: AbstractSolver | DC | None = None,
+    q_limits: bool = False,
+    regulators: bool = False,
+    distributed_slack: bool = False,
+    history: bool = False,
+) -> PowerFlowSolution:
+    """Solve the power flow. Works under `jit`, `vmap` and `grad`, and never raises on divergence.
+
+    Args:
+        grid: The network. The solution is differentiable by its value columns, to any order.
+        start: A solution, which is the fastest start for a batch; `Voltages`; or "flat", an
+            estimate that ignores the stored voltages. By default the stored voltages are tried
+            first, and then that estimate.
+        tol: The largest mismatch allowed, in per unit. At a bus with a tiny impedance it is
+            raised to the rounding error, 1.8e-15 of the bus's own admittance.
+        max_steps: The most steps from one start or one switch of a control. Newton's is 25.
+        solver: `Newton` by default; `RectangularNewton`, `FastDecoupled`, `GaussSeidel`,
+            `Jacobi` or `DC`.
+        q_limits: Hold units within their reactive limits. A single slack bus is exempt.
+        regulators: Let tap changers, phase shifters and switched shunts act.
+        distributed_slack: Share each island's imbalance by `generators.participation`, or in
+            proportion to output where that is 0 throughout.
+        history: Keep every iterate. `max_steps` must then be a plain integer.
+    """
+    if not isinstance(grid, Grid):
+        raise TypeError(f"Expected a Grid, not {type(grid).__name__}. Read one with pfjax.load.")
+    solver = solver or Newton()
+    layout = layout_of(grid, regulators=regulators)
+    if isinstance(solver, DC):
+        if q_limits or regulators or history:
+            raise ValueError("The DC power flow has no reactive limits, regulators or history.")
+        return _solve_dc(grid, layout, solver, distributed_slack)
+    if not isinstance(solver, AbstractSolver):
+        raise TypeError(f"solver is {solver!r}. Give an object, such as pfjax.FastDecoupled().")
+    max_steps = solver.default_max_steps if max_steps is None else max_steps
+    kept = int(np.asarray(max_steps)) + 1 if history else 0
+    voltages, pinned = _read_start(grid, start)
+    choices = _Choices(q_limits, distributed_slack, kept, cold=isinstance(start, str))
+    arguments = grid, layout, voltages, pinned, _scalar(tol, float), _scalar(max_steps, np.int32)
+    if start is not None:
+        return _solve(*arguments, solver, choices)
+    if not is_tracing(arguments):
+        # Most grids never need the estimate, so do not compile it before it is needed.
+        solution = _solve(*arguments, solver, choices)
+        if np.asarray(solution.status) <= 1:
+            return solution
+    return _solve(*arguments, solver, choices._replace(retry=True))
+
+
+def _scalar(value: Any, dtype: Any) -> Any:
+    return value.astype(dtype) if isinstance(value, jax.Array) else np.asarray(value, dtype)
+
+
+def _read_start(grid: Grid, start: Start) -> tuple[Voltages | None, Array | None]:
+    """The voltages to start from, if not the grid's, and the units that start at a limit."""
+    if start is None or (isinstance(start, str) and start == "flat"):
+        return None, None
+    if not (hasattr(start, "vm") and hasattr(start, "va")):
+        raise ValueError(f"start is {start!r}. Give a solution, pfjax.Voltages, 'flat' or None.")
+    voltages = Voltages(_scalar(start.vm, float), _scalar(start.va, float))
+    for values in voltages:
+        if np.shape(values) not in ((), (len(grid.buses),)):
+            raise CaseError(
+                f"start has voltages of shape {np.shape(values)}, but the grid has "
+                f"{len(grid.buses)} buses. Start from a single solution of the same grid."
+            )
+    pinned = getattr(start, "at_q_limit", None)
+    return voltages, pinned if np.shape(pinned) == (len(grid.generators),) else None
+
+
+@functools.partial(jax.jit, static_argnames="distributed_slack")
+def _solve_dc(grid: Grid, layout: Layout, solver: DC, distributed_slack: bool) -> PowerFlowSolution:
+    grid, layout = unfolded((grid, layout))
+    return solver.solve(grid, Problem.of(grid, layout, distributed_slack=distributed_slack))
+
+
+@functools.partial(jax.jit, static_argnames="choices")
+def _solve(
+    grid: Grid,
+    layout: Layout,
+    voltages: Voltages | None,
+    pinned: Array | None,
+    tol: Array,
+    max_steps: Array,
+    solver: AbstractSolver,
+    choices: _Choices,
+) -> PowerFlowSolution:
+    grid, layout, voltages, pinned = unfolded((grid, layout, voltages, pinned))
+    problem = Problem.of(
+        grid, layout, q_limits=choices.q_limits, distributed_slack=choices.distributed_slack
     )
-    return _solve(grid, layout_of(grid), start, tol, max_steps, q_limits)
+    # Derivatives come from the equations at the end, so none pass through the search.
+    fixed, modes = jax.lax.stop_gradient(problem), problem.initial_modes(pinned)
 
+    def search_from(start: Voltages) -> Found:
+        return search(fixed, aligned(fixed, start), modes, tol, max_steps, solver, choices.history)
 
-@functools.partial(jax.jit, static_argnames="q_limits")
-def _solve(grid, layout, start, tol, max_steps, q_limits):
-    grid, layout, start = jax.tree.map(jax.lax.optimization_barrier, (grid, layout, start))
-    problem = Problem.of(grid, layout, q_limits=q_limits)
-    side = (
-        None
-        if start[2] is None
-        else jnp.zeros(len(grid.buses), jnp.int8).at[layout.unit_target].add(start[2]).clip(-1, 1)
-    )
-    found = search(
-        problem,
-        aligned(problem, *start[:2]),
-        problem.initial_modes(side),
-        jnp.float64(tol),
-        jnp.int32(max_steps),
-        Newton(),
-    )
+    if choices.cold:
+        voltages = cold_start(fixed.grid)
+    found = search_from(voltages or Voltages(grid.buses.vm, grid.buses.va))
+    if choices.retry:
+        found = _retried(found, lambda: search_from(cold_start(fixed.grid)))
     return solution_of(problem, found)
+
+
+def _retried(first: Found, again: Any) -> Found:
+    """`first` if it is a plausible solution, or else the better of it and `again()`."""
+
+    def merit(found: Found) -> Array:
+        return found.converged * (1 + (found.lowest_vm >= LOWEST_PLAUSIBLE_VM))
+
+    def retry(state: tuple[Found, Array]) -> tuple[Found, Array]:
+        second = again()
+        keep = merit(state[0]) > merit(second)
+        return jax.tree.map(lambda a, b: jnp.where(keep, a, b), state[0], second), jnp.array(False)
+
+    # Under vmap a cond would run for every batch; a loop runs only if some member needs it.
+    return jax.lax.while_loop(lambda state: state[1], retry, (first, merit(first) < 2))[0]

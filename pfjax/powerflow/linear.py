@@ -1,0 +1,59 @@
+"""The DC model as a solver of the power-flow function."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from pfjax.grid.model import Grid
+from pfjax.grid.results import Naming
+from pfjax.powerflow import dc
+from pfjax.powerflow.outputs import generator_p, lost_power, status_of
+from pfjax.powerflow.problem import Problem
+from pfjax.powerflow.regulation import settings_of
+from pfjax.powerflow.solution import PowerFlowSolution, PowerFlowStatus
+
+
+class DC(eqx.Module):
+    """The DC power flow: one linear solve, with no losses, 1 pu voltages and no reactive power."""
+
+    convention: dc.DCConvention = eqx.field(
+        static=True, default=dc.DCConvention.MATPOWER, converter=dc.DCConvention
+    )
+
+    def solve(self, grid: Grid, problem: Problem) -> PowerFlowSolution:
+        """The solution, in the shape of an AC one."""
+        network = dc.dc_network(grid, self.convention, references=problem.reference)
+        injection, live = dc.injections(grid, self.convention), network.energised
+        island = jnp.where(live, problem.reference, len(live))
+        imbalance = jnp.zeros(len(live)).at[island].subtract(injection, mode="drop")
+        output = generator_p(problem, imbalance)
+        extra = jnp.where(problem.units.running, output - problem.units.p, 0)
+        va, flow = network.solve(injection.at[problem.units.bus].add(extra))
+        no_flow, no_output = jnp.zeros_like(flow), jnp.zeros_like(output)
+        tap, shift, b = settings_of(grid)
+        return PowerFlowSolution(
+            vm=jnp.where(network.ok, live, jnp.nan),
+            va=va,
+            energised=live,
+            generator_p=jnp.where(network.ok, output, jnp.nan),
+            generator_q=no_output,
+            at_q_limit=no_output.astype(jnp.int8),
+            p_from=flow,
+            q_from=no_flow,
+            p_to=-flow,
+            q_to=no_flow,
+            loading=jnp.abs(flow) / grid.branches.rating,
+            regulated_tap=tap,
+            regulated_shift=shift,
+            regulated_b=b,
+            losses=jnp.zeros(()),
+            **lost_power(grid, problem.reference),
+            status=jax.lax.select(
+                network.ok, status_of(problem), jnp.int32(PowerFlowStatus.DIVERGED)
+            ),
+            iterations=jnp.int32(1),
+            mismatch=jnp.where(network.ok, 0, jnp.inf),
+            worst_bus=jnp.minimum(network.ldu.worst_row, len(live) - 1),
+            history=None,
+            _naming=Naming.of(grid),
+        )
