@@ -23,6 +23,7 @@ def test_rows_sum_to_zero_without_shunts_or_ratios():
     np.testing.assert_allclose(admittance_matrix(grid).todense().sum(axis=1), 0, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_batches_and_gradients():
     grid = pf.load("case14")
 
