@@ -62,11 +62,12 @@ def demand(grid: Grid, convention: DCConvention = DCConvention.MATPOWER) -> Floa
     return drawn.at[shunts.bus].add(jnp.where(shunts.in_service, shunts.g, 0))
 
 
+@functools.partial(jax.jit, static_argnames="convention")
 def injections(
     grid: Grid, convention: DCConvention = DCConvention.MATPOWER
 ) -> Float[Array, " bus"]:
     """Scheduled generation less `demand` at each bus."""
-    units = grid.generators
+    units, convention = grid.generators, DCConvention(convention)
     return (-demand(grid, convention)).at[units.bus].add(jnp.where(units.in_service, units.p, 0))
 
 
@@ -116,14 +117,24 @@ class DCNetwork(eqx.Module):
         self, injection: Float[Array, " bus"], shift: Float[Array, " branch"] | float = 0.0
     ) -> DCFlow:
         """The change of state that a change of injections and of phase shifts causes."""
-        _, from_bus, to_bus, ties = self.structure
         pushed = self.susceptance * shift
-        at_buses = jnp.where(_is_free(self.references), injection + self.outflow(pushed), 0)
+        return self._respond(injection + self.outflow(pushed), pushed)
+
+    def shift_response(self, branch: Int[Array, ""]) -> DCFlow:
+        """The `response` to a unit shift in one branch, found faster."""
+        bus, b = jnp.arange(len(self.references)), self.susceptance[branch]
+        start, end = self.structure.from_bus[branch], self.structure.to_bus[branch]
+        pushed = b * (jnp.arange(len(self.live)) == branch)
+        return self._respond(b * (bus == start) - b * (bus == end), pushed)
+
+    def _respond(self, injection: Array, pushed: Array) -> DCFlow:
+        _, from_bus, to_bus, ties = self.structure
+        at_buses = jnp.where(_is_free(self.references), injection, 0)
         rhs = jnp.concatenate([at_buses, pushed[ties]])
         # Keep a singular member's NaN out of the products, where it would spoil a shared gradient.
         va, through_ties = jnp.split(jnp.where(self.ok, self.ldu.solve(rhs), 0), [len(at_buses)])
         flow = self.susceptance * (va[from_bus] - va[to_bus]) - pushed
-        flow = flow.at[ties].set(_TIE_SUSCEPTANCE * through_ties)
+        flow = flow.at[ties].add(_TIE_SUSCEPTANCE * through_ties)
         return DCFlow(jnp.where(self.ok, va, jnp.nan), jnp.where(self.ok, flow, jnp.nan))
 
     def outflow(self, flow: Float[Array, " branch"]) -> Float[Array, " bus"]:

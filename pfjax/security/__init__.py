@@ -1,1 +1,22 @@
 """Outage analysis."""
+
+from pfjax.grid.bridges import bridges
+from pfjax.powerflow.dc import DCConvention
+from pfjax.security.compensation import compensate
+from pfjax.security.dc_switching import dc_addition, dc_outage
+from pfjax.security.distribution import lodf, ptdf
+from pfjax.security.screening import dc_screening
+from pfjax.security.screening_result import Screening, ScreeningStatus
+
+__all__ = [
+    "DCConvention",
+    "Screening",
+    "ScreeningStatus",
+    "bridges",
+    "compensate",
+    "dc_addition",
+    "dc_outage",
+    "dc_screening",
+    "lodf",
+    "ptdf",
+]

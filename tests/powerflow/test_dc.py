@@ -38,6 +38,7 @@ def test_other_conventions_are_matpowers_on_other_data():
     )
 
 
+@pytest.mark.slow
 def test_every_outage_balances_what_stays_live(layer):
     def one(closed):
         grid = CASE14.with_branches(closed=closed).with_generators(p=0.3)
@@ -70,6 +71,7 @@ def test_ties_are_the_limit_of_equal_small_reactances(opened):
         np.testing.assert_allclose(tied.flow, small.flow, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_gradients():
     tied = CASE14.with_branches(tie=np.arange(20) == 17, closed=np.arange(20) != 13)
 
@@ -80,6 +82,7 @@ def test_gradients():
     check_grads(jax.jit(state), point, order=1, eps=1e-6)
 
 
+@pytest.mark.slow
 def test_a_singular_member_spoils_no_other():
     grid = pf.Grid(
         pf.Buses(id=[1, 2], kind=[3, 1]),

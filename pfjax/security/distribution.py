@@ -1,0 +1,90 @@
+"""Distribution factors of the DC model, by one sparse solve for each row or column asked for."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
+
+from pfjax.errors import CaseError
+from pfjax.grid.bridges import bridges
+from pfjax.grid.model import Grid
+from pfjax.grid.positions import checked_positions
+from pfjax.powerflow.dc import DCConvention, DCNetwork, dc_network
+from pfjax.security.batches import map_in_batches
+from pfjax.security.dc_switching import outage_response
+
+
+def ptdf(
+    grid: Grid,
+    *,
+    branches: ArrayLike | None = None,
+    buses: ArrayLike | None = None,
+    slack_weights: ArrayLike | None = None,
+    convention: DCConvention = DCConvention.MATPOWER,
+) -> Float[Array, "branch bus"]:
+    """The flow that each of `branches` gains for a unit injected at each of `buses`.
+
+    Both default to all, so choose on a large grid. The island's reference takes the power out,
+    or its buses do in proportion to `slack_weights`, one for each bus, if any of them has weight.
+    """
+    size = len(grid.buses)
+    branches = checked_positions(branches, len(grid.branches), "branches")
+    buses = checked_positions(buses, size, "buses")
+    weights = jnp.zeros(size) if slack_weights is None else jnp.asarray(slack_weights, float)
+    negative = not isinstance(weights, jax.core.Tracer) and not np.all(np.asarray(weights) >= 0)
+    if weights.shape != (size,) or negative:
+        raise CaseError(f"slack_weights must be {size} numbers, one for each bus, none negative.")
+    return _ptdf(dc_network(grid, convention), branches, buses, weights)
+
+
+def lodf(
+    grid: Grid,
+    *,
+    branches: ArrayLike | None = None,
+    outages: ArrayLike | None = None,
+    convention: DCConvention = DCConvention.MATPOWER,
+) -> Float[Array, "branch outage"]:
+    """The flow that each of `branches` gains for each unit that a lost branch carried.
+
+    Both default to all, so choose on a large grid. An outage that splits an island (see `bridges`)
+    has a column of NaN, with derivatives of 0. One that is open already has a column of 0.
+    """
+    branches = checked_positions(branches, len(grid.branches), "branches")
+    outages = checked_positions(outages, len(grid.branches), "outages")
+    return _lodf(dc_network(grid, convention), bridges(grid), branches, outages)
+
+
+@jax.jit
+def _ptdf(network: DCNetwork, branches: Array, buses: Array, weights: Array) -> Array:
+    island, size = network.references, len(weights)
+
+    def island_sum(values: Array) -> Array:
+        return jax.ops.segment_sum(values, island, size)[island]
+
+    total = island_sum(weights)
+    shares = weights / jnp.where(total > 0, total, 1)
+
+    def column(bus: Array) -> Array:
+        injected = jax.nn.one_hot(bus, size)
+        return network.response(injected - shares * island_sum(injected)).flow[branches]
+
+    def row(branch: Array) -> Array:
+        # B is symmetric, so the angles that a shift causes are its branch's factors.
+        factors = network.shift_response(branch).va
+        factors = jnp.where(network.ok & network.energised, factors, 0)
+        return (factors - network.energised * island_sum(shares * factors))[buses]
+
+    by_rows = len(branches) < len(buses)
+    factors = map_in_batches(row, branches) if by_rows else map_in_batches(column, buses).T
+    exists = network.ok & (branches < len(network.live))[:, None] & (buses < size)
+    return jnp.where(exists, factors, jnp.nan)
+
+
+@jax.jit
+def _lodf(network: DCNetwork, is_bridge: Array, branches: Array, outages: Array) -> Array:
+    def column(outage: Array) -> Array:
+        change, exists = outage_response(network, is_bridge & network.live, outage)
+        return jnp.where(exists, change.flow.at[branches].get(mode="fill"), jnp.nan)
+
+    return map_in_batches(column, outages).T

@@ -1,0 +1,126 @@
+"""Ranking single outages by performance index, and the N-1 overload check, on the DC model."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+from numpy.typing import ArrayLike
+
+from pfjax.errors import CaseError
+from pfjax.grid.bridges import bridges
+from pfjax.grid.model import Grid
+from pfjax.grid.positions import checked_positions
+from pfjax.grid.results import Naming
+from pfjax.powerflow.dc import DCConvention, DCNetwork, dc_network, injections
+from pfjax.security.batches import in_any_member, into_batches, out_of_batches
+from pfjax.security.dc_switching import finite, outage_response
+from pfjax.security.screening_result import Screening, ScreeningStatus
+
+# A flow that a dispatch put exactly at its rating is no overload.
+_FULL = 1 + 1e-9
+
+
+def dc_screening(
+    grid: Grid,
+    *,
+    outages: ArrayLike | None = None,
+    weights: ArrayLike = 1.0,
+    stop_after: int | None = None,
+    convention: DCConvention = DCConvention.MATPOWER,
+) -> Screening:
+    """Check each of `outages` (default: every branch) for overloads, and find its exact ΔPI.
+
+    PI = Σ `weights`·(flow/rating)². Memory does not grow with the number of outages. With
+    `stop_after`, the check ends after that many secure outages in a row, which can miss an
+    overload. It follows the order of `outages`, or else first ranks them all.
+    Works under `jit`, `vmap` and `grad`.
+    """
+    size = len(grid.branches)
+    if np.shape(weights) not in ((), (size,)):
+        raise CaseError(f"weights has shape {np.shape(weights)}. Give one number, or {size}.")
+    if stop_after is not None and not isinstance(stop_after, jax.core.Tracer) and stop_after < 1:
+        raise CaseError(f"stop_after is {stop_after}. Give 1 or more, or None to check them all.")
+    screen = functools.partial(
+        _screen,
+        dc_network(grid, convention),
+        injections(grid, convention),
+        bridges(grid),
+        grid.branches.rating,
+        jnp.asarray(weights, float),
+        naming=Naming.of(grid),
+    )
+    chosen = checked_positions(outages, size, "outages")
+    if stop_after is not None and outages is None:
+        chosen = screen(chosen, size + 1).ranking
+    return screen(chosen, len(chosen) + 1 if stop_after is None else stop_after)
+
+
+class _Check(NamedTuple):
+    status: Array
+    index_change: Array
+    worst_loading: Array
+    worst_branch: Array
+    overloads: Array
+
+
+@functools.partial(jax.jit, static_argnames="naming")
+def _screen(
+    network: DCNetwork,
+    injection: Array,
+    is_bridge: Array,
+    rating: Array,
+    weights: Array,
+    outages: Array,
+    stop_after: Array,
+    naming: Naming,
+) -> Screening:
+    flow, islanding = finite(network, network.solve(injection)).flow, is_bridge & network.live
+    base = flow / rating
+
+    def unsolved(outage: Array, status: int) -> _Check:
+        code = jnp.where(islanding[outage], ScreeningStatus.ISLANDED, status).astype(jnp.int32)
+        nothing = jnp.full(outage.shape, jnp.nan)
+        return _Check(code, nothing, nothing, jnp.full_like(code, -1), jnp.zeros_like(code))
+
+    def check(outage: Array) -> _Check:
+        response, exists = outage_response(network, islanding, outage)
+        change = flow[outage] * response.flow / rating
+        loading = jnp.abs(base + change)
+        worst, overloads = loading.argmax(), jnp.sum(loading > _FULL, dtype=jnp.int32)
+        found = _Check(
+            jnp.where(overloads > 0, ScreeningStatus.OVERLOADED, ScreeningStatus.SECURE),
+            jnp.sum(weights * change * (2 * base + change)),
+            loading[worst],
+            jnp.where(loading[worst] > 0, worst, -1),
+            overloads,
+        )
+        return _either(exists, found, unsolved(outage, ScreeningStatus.SINGULAR))
+
+    def count_secure(run: Array, status: Array) -> tuple[Array, Array]:
+        going = run < stop_after
+        after = jnp.where(status == ScreeningStatus.OVERLOADED, 0, run)
+        return jnp.where(going, after + (status == ScreeningStatus.SECURE), run), going
+
+    @jax.checkpoint
+    def check_batch(run: Array, batch: Array) -> tuple[Array, _Check]:
+        skipped = unsolved(batch, ScreeningStatus.UNCHECKED)
+        going = in_any_member(run < stop_after)
+        checks = jax.lax.cond(going, lambda: jax.vmap(check)(batch), lambda: skipped)
+        run, reached = jax.lax.scan(count_secure, run, checks.status)
+        return run, _either(reached, checks, skipped)
+
+    _, checks = jax.lax.scan(check_batch, jnp.array(0), into_batches(outages))
+    return Screening(
+        branch=outages,
+        **out_of_batches(checks, len(outages))._asdict(),
+        base_index=jnp.where(network.ok, jnp.sum(weights * base**2), jnp.nan),
+        base_overloads=jnp.sum(jnp.abs(base) > _FULL),
+        _naming=naming,
+    )
+
+
+def _either(condition: Array, first: _Check, second: _Check) -> _Check:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b).astype(b.dtype), first, second)

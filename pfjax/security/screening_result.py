@@ -1,0 +1,95 @@
+"""The result of screening outages on the DC model."""
+
+import enum
+from typing import TYPE_CHECKING
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from pfjax.grid.results import AbstractResult, Naming
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_LISTED = 5
+
+
+class ScreeningStatus(enum.IntEnum):
+    """What an outage leads to. Compare a screening's `status` array with these."""
+
+    SECURE = 0
+    OVERLOADED = 1
+    ISLANDED = 2
+    SINGULAR = 3  # no DC flow exists, because reactances cancel
+    UNCHECKED = 4  # the check stopped before it
+
+
+class Screening(AbstractResult):
+    """Single outages on the DC model, in the order that they were checked.
+
+    An outage that is neither secure nor overloaded has NaN for its index and loading, with
+    derivatives of 0.
+    """
+
+    branch: Int[Array, " outage"]  # the position of the branch that is lost
+    status: Int[Array, " outage"]  # a ScreeningStatus
+    index_change: Float[Array, " outage"]  # ΔPI
+    worst_loading: Float[Array, " outage"]  # the largest |flow| over `rating`
+    worst_branch: Int[Array, " outage"]  # where it is, or -1 if nothing with a rating is loaded
+    overloads: Int[Array, " outage"]  # the number of branches above their rating
+    base_index: Float[Array, ""]  # PI = Σ weight·(flow/rating)², with no outage
+    base_overloads: Int[Array, ""]
+    _naming: Naming = eqx.field(static=True)
+
+    @property
+    def converged(self) -> Bool[Array, " outage"]:
+        """The outages that have a flow."""
+        return self.status <= ScreeningStatus.OVERLOADED
+
+    @property
+    def ranking(self) -> Int[Array, " outage"]:
+        """The branches by falling ΔPI. Those that have none come last."""
+        return jnp.take_along_axis(self.branch, self._order, axis=-1)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.base_index.shape
+
+    @property
+    def _order(self) -> Array:
+        return jnp.argsort(jnp.where(self.converged, -self.index_change, jnp.inf), axis=-1)
+
+    def _summary(self) -> str:
+        naming, status = self._naming, np.asarray(self.status)
+        counts = np.bincount(status, minlength=len(ScreeningStatus))
+        outcome = ", ".join(f"{counts[s]} {s.name.lower()}" for s in ScreeningStatus if counts[s])
+        lines = [f"DC screening of {naming.name}: {outcome or 'no outages'}"]
+        if self.base_index == 0 and not (np.asarray(self.worst_branch) >= 0).any():
+            return f"{lines[0]}\n  No branch with a rating carries power, so none can overload."
+        lines.append(
+            f"  With no outage: index {self.base_index:.5g}, {self.base_overloads} above rating"
+        )
+        for k in np.asarray(self._order)[:_LISTED]:
+            if self.worst_branch[k] >= 0:
+                lines.append(
+                    f"  Without {naming.branch(int(self.branch[k]))}: "
+                    f"index {self.index_change[k]:+.5g}, up to {self.worst_loading[k]:.1%} "
+                    f"on {naming.branch(int(self.worst_branch[k]))}"
+                )
+        return "\n".join(lines)
+
+    def _tables(self) -> dict[str, "pd.DataFrame"]:
+        import pandas as pd
+
+        worst, unsolved = np.asarray(self.worst_branch, int), ~np.asarray(self.converged)
+        outages = self._naming.table("branches").iloc[np.asarray(self.branch)]
+        outages = outages.assign(
+            status=[ScreeningStatus(s).name.lower() for s in self.status.tolist()],
+            index_change=np.asarray(self.index_change),
+            overloads=pd.arrays.IntegerArray(np.array(self.overloads, int), unsolved),
+            worst_row=pd.arrays.IntegerArray(worst + 1, worst < 0),
+            worst_loading_percent=100 * np.asarray(self.worst_loading),
+        )
+        return {"outages": outages.iloc[np.asarray(self._order)]}
