@@ -14,6 +14,7 @@ from pfjax.grid.elements import Branches
 from pfjax.grid.islands import conducting, island_references
 from pfjax.grid.model import Grid
 from pfjax.grid.table import Labels
+from pfjax.numerics.tracing import unfolded
 from pfjax.sparse.entries import factor_entries
 from pfjax.sparse.matrix import LDU
 from pfjax.sparse.pattern import Pattern, analyse_blocks, device_indices
@@ -178,7 +179,7 @@ def _analyse(branches: Labels, buses: int) -> _Structure:
 def _factor(
     structure: _Structure, grid: Grid, references: Array | None, convention: DCConvention
 ) -> DCNetwork:
-    structure, grid = jax.lax.optimization_barrier((structure, grid))
+    structure, grid = unfolded((structure, grid))
     pattern, from_bus, _, ties = structure
     references = island_references(grid) if references is None else references
     live = conducting(grid) & (references[from_bus] >= 0)

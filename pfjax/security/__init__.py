@@ -4,6 +4,7 @@ from pfjax.grid.bridges import bridges
 from pfjax.powerflow.dc import DCConvention
 from pfjax.security.compensation import compensate
 from pfjax.security.dc_switching import dc_addition, dc_outage
+from pfjax.security.decoupled_outage import decoupled_outage
 from pfjax.security.distribution import lodf, ptdf
 from pfjax.security.screening import dc_screening
 from pfjax.security.screening_result import Screening, ScreeningStatus
@@ -17,6 +18,7 @@ __all__ = [
     "dc_addition",
     "dc_outage",
     "dc_screening",
+    "decoupled_outage",
     "lodf",
     "ptdf",
 ]

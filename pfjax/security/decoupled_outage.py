@@ -1,0 +1,93 @@
+"""AC outages by the fast decoupled method, with compensation on the intact grid's B′ and B″."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.scipy.linalg
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Int
+
+from pfjax.grid.islands import island_references
+from pfjax.grid.model import Grid
+from pfjax.grid.positions import checked_positions
+from pfjax.numerics.assembly import Factored
+from pfjax.numerics.equations import Held
+from pfjax.numerics.tracing import unfolded
+from pfjax.powerflow.balance import PowerBalance
+from pfjax.powerflow.decoupled import FastDecoupled, Variant, stamps
+from pfjax.powerflow.layout import Layout, layout_of
+from pfjax.powerflow.problem import Modes, Problem
+from pfjax.powerflow.solution import PowerFlowSolution
+from pfjax.powerflow.solve import Start, power_flow
+from pfjax.security.compensation import Correction
+
+# A susceptance to ground that all but holds a bus. It shapes the steps, not the answer.
+_ANCHOR = 1e6
+
+
+def decoupled_outage(
+    grid: Grid,
+    branches: Any,
+    *,
+    start: Start = None,
+    variant: Variant = "XB",
+    tol: ArrayLike = 1e-8,
+    max_steps: int | None = None,
+) -> PowerFlowSolution:
+    """The AC power flow with one branch out, or with each of a list out together.
+
+    B′ and B″ are factored for the intact grid, so a `vmap` over `branches` factors them once. The
+    mismatch is that of the grid after the outage, so the answer is `power_flow`'s.
+    """
+    listed = branches if isinstance(branches, Sequence) or np.ndim(branches) else [branches]
+    lost = checked_positions(listed, len(grid.branches), "branches")
+    after = grid.with_branches(closed=grid.branches.closed.at[lost].set(False, mode="drop"))
+    solver = _compensated(grid, after, layout_of(grid), lost, FastDecoupled(variant))
+    tol = jnp.where(jnp.all(lost < len(grid.branches)), tol, jnp.nan)  # a traced non-branch fails
+    return power_flow(after, start=start, solver=solver, tol=tol, max_steps=max_steps)
+
+
+class _CorrectedFactors(eqx.Module):
+    factors: Factored
+    correction: Correction
+
+    def __call__(self, rhs: Array) -> Array:
+        return self.correction(self.factors(rhs))
+
+
+class _Compensated(FastDecoupled):
+    """The fast decoupled steps, with matrices that are given."""
+
+    matrices: Any = eqx.field(kw_only=True)
+
+    def init(self, equations: PowerBalance, x: Array, held: Held) -> Any:
+        return self.matrices
+
+
+@jax.jit
+def _compensated(
+    grid: Grid, after: Grid, layout: Layout, lost: Int[Array, " lost"], method: FastDecoupled
+) -> _Compensated:
+    grid, after, layout = unfolded(jax.lax.stop_gradient((grid, after, layout)))
+    intact, buses = Problem.of(grid, layout), len(grid.buses)
+    held, held_after = intact.held(Modes()), Problem.of(after, layout).held(Modes())
+    factors = method.init(intact.balance, jnp.zeros(held.shape), held)
+
+    # What is cut off would float, so anchor it: at its new reference, or at its end if it is dead.
+    ends = layout.branch_ends[lost].ravel()
+    reference = island_references(after)[ends]
+    anchors = jnp.where(reference < 0, ends, reference)
+    repeated = jnp.tril(lost[:, None] == lost, -1).any(axis=1)
+    counts = (intact.balance.branches.closed[lost] & ~repeated)[:, None, None]
+    matrices = []
+    for half, stamp in enumerate(stamps(grid.branches, method.variant)):
+        m = jax.nn.one_hot(jnp.append(ends, anchors), buses, axis=0) * ~held[:, half, None]
+        removed = jnp.where(counts, -stamp[lost], 0)
+        c = jax.scipy.linalg.block_diag(*removed, jnp.diag(_ANCHOR * held_after[anchors, half]))
+        w = jax.vmap(factors[half], in_axes=1, out_axes=1)(m[:, :, None])[:, :, 0]
+        matrices.append(_CorrectedFactors(factors[half], Correction.of(w, m, c)))
+    return _Compensated(method.variant, matrices=tuple(matrices))
