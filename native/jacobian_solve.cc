@@ -44,7 +44,7 @@ class Linearisation {
       column_scale_[2 * k] = 1.0 - held[2 * bus];
       column_scale_[2 * k + 1] = if_greater(held[2 * bus + 1], 0.0, 0.0, 1.0 / length);
     }
-    const auto unscaled = [](const Complex<Real>&) { return Real(1); };
+    const auto unscaled = [](Size) { return Real(1); };
     assemble_jacobian(y_, demand_, v_, column_scale_, unscaled, factors_);
     factors_.factor();
     return factors_;

@@ -30,6 +30,7 @@ struct Pack {
   static constexpr int kWidth = kBytes / sizeof(T);
   static constexpr int kParts = W / kWidth;
   typedef T Register __attribute__((vector_size(kBytes)));
+  using Bits = decltype(Register{} > Register{});
 
   Register part[kParts];
 
@@ -59,7 +60,13 @@ struct Pack {
   friend PFJAX_INLINE Pack larger(Pack a, Pack b) {
     PFJAX_EACH_PART(a.part[p] > b.part[p] ? a.part[p] : b.part[p]);
   }
-  friend PFJAX_INLINE Pack magnitude(Pack a) { return larger(a, -a); }
+  friend PFJAX_INLINE Pack magnitude(Pack a) {
+    PFJAX_EACH_PART(Register(Bits(a.part[p]) & ~Bits(-Register{})));
+  }
+  // The larger of two magnitudes, or NaN: as an integer, NaN is above every number.
+  friend PFJAX_INLINE Pack worse(Pack a, Pack b) {
+    PFJAX_EACH_PART(Register(Bits(a.part[p]) > Bits(b.part[p]) ? Bits(a.part[p]) : Bits(b.part[p])));
+  }
   friend PFJAX_INLINE Pack square_root(Pack a) {
     for (int p = 0; p < kParts; ++p) {
       for (int i = 0; i < kWidth; ++i) a.part[p][i] = std::sqrt(a.part[p][i]);
@@ -72,6 +79,7 @@ struct Pack {
 PFJAX_INLINE double if_greater(double a, double b, double x, double y) { return a > b ? x : y; }
 PFJAX_INLINE double larger(double a, double b) { return a > b ? a : b; }
 PFJAX_INLINE double magnitude(double a) { return std::fabs(a); }
+PFJAX_INLINE double worse(double a, double b) { return a > b || a != a ? a : b; }
 PFJAX_INLINE double square_root(double a) { return std::sqrt(a); }
 
 template <class T, int W>
@@ -187,6 +195,31 @@ struct Writer {
   PFJAX_INLINE void set(Size index, const Lanes<double, W>& value) const {
 #pragma GCC unroll 8
     for (int i = 0; i < W; ++i) row[i][index] = lane(value, i);
+  }
+
+  // Writes `entry(0)` to `entry(count - 1)`.
+  template <class Entry>
+  PFJAX_INLINE void fill(Size count, Entry entry) const {
+    Size index = 0;
+#if defined(__AVX2__) && !defined(__AVX512F__)
+    if constexpr (W % 4 == 0) {
+      for (; index + 4 <= count; index += 4) {
+        const Pack<double, W> a = entry(index), b = entry(index + 1);
+        const Pack<double, W> c = entry(index + 2), d = entry(index + 3);
+        for (int p = 0; p < W / 4; ++p) {
+          const __m256d ab0 = _mm256_unpacklo_pd(a.part[p], b.part[p]);
+          const __m256d ab1 = _mm256_unpackhi_pd(a.part[p], b.part[p]);
+          const __m256d cd0 = _mm256_unpacklo_pd(c.part[p], d.part[p]);
+          const __m256d cd1 = _mm256_unpackhi_pd(c.part[p], d.part[p]);
+          _mm256_storeu_pd(row[4 * p] + index, _mm256_permute2f128_pd(ab0, cd0, 0x20));
+          _mm256_storeu_pd(row[4 * p + 1] + index, _mm256_permute2f128_pd(ab1, cd1, 0x20));
+          _mm256_storeu_pd(row[4 * p + 2] + index, _mm256_permute2f128_pd(ab0, cd0, 0x31));
+          _mm256_storeu_pd(row[4 * p + 3] + index, _mm256_permute2f128_pd(ab1, cd1, 0x31));
+        }
+      }
+    }
+#endif
+    for (; index < count; ++index) set(index, entry(index));
   }
 };
 

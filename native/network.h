@@ -60,6 +60,7 @@ struct Admittances {
   using Real = Lanes<double, W>;
 
   const Network& network;
+  Indices row_start = network.row_start, column = network.column;
   Complex<Real>*diagonal, *off_diagonal;
 
   Admittances(const Network& network, Workspace& workspace)
@@ -146,33 +147,39 @@ struct Demand {
   }
 };
 
+// The current that a bus sends into the network and its shunt.
+template <int kYLanes, class Real>
+PFJAX_INLINE Complex<Real> current(const Admittances<kYLanes>& y, const Complex<Real>* v, Size bus) {
+  auto sum = product(y.diagonal[bus], v[bus]);
+  for (Size k = y.row_start[bus], end = y.row_start[bus + 1]; k < end; ++k) {
+    add_product(sum, y.off_diagonal[k], v[y.column[k]]);
+  }
+  return sum;
+}
+
 // The power that leaves a bus, less its generation.
 template <int kYLanes, int W>
 PFJAX_INLINE Complex<Lanes<double, W>> balance(const Admittances<kYLanes>& y,
                                                const Demand<W>& demand,
                                                const Complex<Lanes<double, W>>* v, Size bus) {
-  const Network& network = y.network;
-  auto current = product(y.diagonal[bus], v[bus]);
-  for (Size k = network.row_start[bus], end = network.row_start[bus + 1]; k < end; ++k) {
-    add_product(current, y.off_diagonal[k], v[network.column[k]]);
-  }
-  auto leaving = power(v[bus], current);
-  leaving += demand.at(bus, v[bus]);
+  const auto sent = current(y, v, bus);
+  auto leaving = demand.at(bus, v[bus]);
+  add_product(leaving, Complex<Lanes<double, W>>{sent.re, -sent.im}, v[bus]);
   return leaving;
 }
 
 // Writes the balance's derivatives by angle and by relative magnitude, with each column times
-// its entry of `column_scale` and each row times `row_scale(v)`. A column whose scale is 0
+// its entry of `column_scale` and each row times `row_scale(bus)`. A column whose scale is 0
 // stands for the power that holds its unknown fixed, and has only -1 on the diagonal.
-template <int kYLanes, int W, class S, class RowScale>
+template <int kYLanes, int W, class S, class Scale, class RowScale>
 void assemble_jacobian(const Admittances<kYLanes>& y, const Demand<W>& demand,
-                       const Complex<Lanes<double, W>>* v, const S* column_scale,
+                       const Complex<Lanes<double, W>>* v, const Scale* column_scale,
                        RowScale row_scale, const Ldu<S, 2>& jacobian) {
   using Real = Lanes<double, W>;
   const Network& network = y.network;
   jacobian.clear();
   for (Size bus = 0; bus < network.buses; ++bus) {
-    const S scale = row_scale(v[bus]);
+    const S scale = row_scale(bus);
     const auto write = [&](S* block, Size other, Complex<Real> by_angle, Complex<Real> by_vm) {
       const S first = scale * column_scale[2 * other], second = scale * column_scale[2 * other + 1];
       block[0] = as<S>(by_angle.re) * first;
@@ -192,8 +199,8 @@ void assemble_jacobian(const Admittances<kYLanes>& y, const Demand<W>& demand,
     by_vm += {others.re + 2.0 * own.re, others.im + 2.0 * own.im};
     S* block = jacobian.slot(bus);
     write(block, bus, {-others.im, others.re}, by_vm);
-    block[0] = if_greater(column_scale[2 * bus], S(0), block[0], S(-1));
-    block[3] = if_greater(column_scale[2 * bus + 1], S(0), block[3], S(-1));
+    block[0] = if_greater(S(column_scale[2 * bus]), S(0), block[0], S(-1));
+    block[3] = if_greater(S(column_scale[2 * bus + 1]), S(0), block[3], S(-1));
   }
 }
 

@@ -77,6 +77,14 @@ PFJAX_INLINE Complex<S> rotation_less_one(S angle) {
   return {-twice * sine, twice * cosine};
 }
 
+// The same to fourth order, which is enough for a correction that the next one corrects.
+template <class S>
+PFJAX_INLINE Complex<S> small_rotation_less_one(S angle) {
+  using T = Number<S>;
+  const S square = angle * angle;
+  return {square * (square * T(1.0 / 24) - T(0.5)), angle - angle * square * T(1.0 / 6)};
+}
+
 template <class S>
 PFJAX_INLINE Complex<S> from_polar(S length, S angle) {
   const Complex<S> rotation = rotation_less_one(angle);

@@ -6,6 +6,7 @@
 //
 // No decision about a member depends on the others in its tile, so neither does its result.
 #include <optional>
+#include <utility>
 #include <vector>
 
 #include "iterate.h"
@@ -93,9 +94,9 @@ class Worker {
       if (common) {
         Group<W> group(fresh, count);
         start_sides(group);
-        iterate.start_at(common->start);
         iterate.load_demand(group.tile, common->roles);
-        chord(group, iterate, common->y, common->roles, common->factors, [] {});
+        const auto first = iterate.mismatch_at(common->start, common->sent, common->roles);
+        chord(group, iterate, first, common->y, common->roles, common->factors, [] {});
       } else {
         waiting_.insert(waiting_.end(), fresh, fresh + count);
       }
@@ -109,14 +110,16 @@ class Worker {
 
   struct Common {
     Admittances<1> y;
-    Roles<1> roles;
+    Roles<1, float> roles;
     Iterate<1> start;
+    Complex<double>* sent;  // the power into the network at the start
     Ldu<float, 2> factors;
 
     Common(const Problem& problem, Workspace& workspace)
         : y(problem.network, workspace),
           roles(problem, workspace),
           start(problem, workspace),
+          sent(workspace.take<Complex<double>>(problem.buses)),
           factors(problem.network.plan, workspace.take<float>(4 * problem.network.plan.slots())) {}
   };
 
@@ -141,6 +144,9 @@ class Worker {
                           common.roles);
     common.start.demand.voltage_dependent = false;  // the loads are not shared
     common.start.factor(common.y, common.roles, single_factors_);
+    for (Size k = 0; k < problem_.buses; ++k) {
+      common.sent[k] = power(common.start.v[k], current(common.y, common.start.v, k));
+    }
     std::copy_n(single_factors_.slot(0), 4 * plan_.slots(), common.factors.slot(0));
   }
 
@@ -170,25 +176,26 @@ class Worker {
     waiting_.erase(waiting_.begin(), waiting_.begin() + count);
     if constexpr (kYLanes == W) own_->y.load(group.tile);
     load(group, own_->y, own_->roles, iterate);
-    chord(group, iterate, own_->y, own_->roles, own_->factors,
+    const auto first = iterate.mismatch(own_->y, own_->roles);
+    chord(group, iterate, first, own_->y, own_->roles, own_->factors,
           [&] { iterate.factor(own_->y, own_->roles, own_->factors); });
   }
 
   // Steps with one set of factors until each member has converged or needs new ones.
   template <class Y, class R, class Factors, class Prepare>
-  void chord(Group<W>& group, Iterate<W>& iterate, const Y& y, const R& roles,
+  void chord(Group<W>& group, Iterate<W>& iterate, Step<W> worst, const Y& y, const R& roles,
              const Factors& factors, Prepare prepare_factors) {
     const int count = group.tile.count;
     Verdict verdict[W] = {};
     Step<W> before = 0;
     for (int step = 0;; ++step) {
-      const Step<W> worst = iterate.mismatch(y, roles);
       double margin[W];
       for (int i = 0; i < W; ++i) {
         margin[i] = kNoCheck;
         if (i >= count || verdict[i] != Verdict::kGoOn) continue;
         Member& member = group.member[i];
         verdict[i] = judge(member, step, lane(worst, i), lane(before, i));
+        if (!problem_.limited) continue;
         const double mismatch = lane(worst, i) * *problem_.tolerance[member.index];
         if (step > 0 && mismatch < kNearEnoughForLimits) margin[i] = kLimitMargin + mismatch;
         if (verdict[i] == Verdict::kConverged) margin[i] = kLimitMargin;
@@ -196,11 +203,11 @@ class Worker {
       switch_limits(group, iterate, y, roles, margin, verdict);
       if (std::count(verdict, verdict + count, Verdict::kGoOn) == 0) break;
       if (step == 0) prepare_factors();
-      iterate.step(factors, roles, from_lanes<Step<W>>([&](int i) {
-                     return float(verdict[std::min(i, count - 1)] == Verdict::kGoOn);
-                   }));
+      const auto active = from_lanes<Step<W>>(
+          [&](int i) { return float(verdict[std::min(i, count - 1)] == Verdict::kGoOn); });
+      iterate.step(factors, roles, active, step == 0);
       for (int i = 0; i < count; ++i) count_step(group.member[i], verdict[i] == Verdict::kGoOn);
-      before = worst;
+      before = std::exchange(worst, iterate.mismatch(y, roles));
     }
     iterate.save(group.tile, y, roles);
     for (int i = 0; i < count; ++i) {
@@ -291,7 +298,7 @@ class Worker {
         break;
       }
       single_.factor(single_y_, single_roles_, single_factors_);
-      single_.step(single_factors_, single_roles_, 1.0);
+      single_.step(single_factors_, single_roles_, 1.0, true);
       count_step(group.member[0], true);
     }
     if (verdict == Verdict::kConverged) {

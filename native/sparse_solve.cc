@@ -66,8 +66,7 @@ void factor(Call& call) {
       for (Size task; tasks.next(task);) {
         const auto tile = Tile<W>::consecutive(task * W, call.members);
         matrix.factor<B>(tile, storage);
-        const Writer factors(result, tile);
-        for (Size i = 0, end = matrix.numbers(); i < end; ++i) factors.set(i, storage[i]);
+        Writer(result, tile).fill(matrix.numbers(), [=](Size i) { return storage[i]; });
       }
     };
     run_workers(call, tiles_in(call.members, W), plan.cost() * matrix.size, worker);

@@ -40,6 +40,15 @@ def sparse_jvp(function: Callable[..., Any], primals: Any, tangents: Any) -> Any
     return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))[1]
 
 
+@jax.custom_jvp
+def with_value(expression: Any, value: Any) -> Any:
+    """`value`, found in some faster way, with the derivatives of `expression`."""
+    return value
+
+
+with_value.defjvp(lambda primals, tangents: (with_value(*primals), tangents[0]))
+
+
 def finite(leaf: Any) -> Any:
     """An array with 0 in place of NaN and infinity."""
     if not jnp.issubdtype(jnp.result_type(leaf), jnp.inexact):

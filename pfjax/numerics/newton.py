@@ -93,7 +93,7 @@ def find_root(
         residual = equations.residual(x)
         mismatch = jnp.where(held, 0, jnp.abs(residual))
         # A NaN compares false, where a maximum might pass over it.
-        sane = jnp.all(mismatch < _DIVERGED)
+        sane = jnp.all((mismatch < _DIVERGED) & jnp.isfinite(residual))
         worst = jnp.where(sane, jnp.max(mismatch / tolerance), jnp.inf)
         better = (worst < search.least) | (search.steps == 0)
         point = jnp.stack([x, residual])

@@ -13,7 +13,7 @@ from pfjax.errors import CaseError
 from pfjax.grid.elements import Branches
 from pfjax.numerics.assembly import Assembly, Elements
 from pfjax.numerics.equations import AbstractEquations, Held, Inverse
-from pfjax.powerflow.laws import branch_power, bus_power, load_power
+from pfjax.powerflow.laws import Zip, branch_power, bus_power, load_power
 from pfjax.powerflow.layout import Layout
 from pfjax.sparse import native
 from pfjax.sparse.pattern import Vector
@@ -30,7 +30,7 @@ class PowerBalance(AbstractEquations):
     layout: Layout
     branches: Branches  # `closed` only where current can flow
     admittances: Complex[Array, "branch 2 2"]
-    loads: tuple[Array, Array, Array]  # the parameters of `load_power`
+    loads: tuple[Zip, Zip]
     shunts: Float[Array, "bus 2"]
     generation: Float[Array, "bus 2"]
     devices: tuple[Elements, ...] = ()
@@ -62,16 +62,16 @@ class PowerBalance(AbstractEquations):
 
     def kernel_arrays(self) -> tuple[Array, ...]:
         """The network as native/network.h reads it."""
-        p, q, shares = self.loads
+        p, q = self.loads
         return (
             *self.layout.pattern.elimination,
             *self.layout.kernel_indices,
             planar(self.admittances),
             self.branches.closed,
             self.shunts,
-            p,
-            q,
-            shares.swapaxes(0, 1),
+            p.nominal,
+            q.nominal,
+            jnp.stack([jnp.stack(p[1:]), jnp.stack(q[1:])], axis=-1),
         )
 
 

@@ -46,7 +46,9 @@ def _point(grid: Grid, vm: ArrayLike, va: ArrayLike) -> Array:
 def _balance(grid: Grid) -> PowerBalance:
     layout = layout_of(grid.with_generators(regulated_bus=-1))
     if not layout.is_plain:
-        raise CaseError("The flow of a bus tie is no function of the voltages. Give it a reactance.")
+        raise CaseError(
+            "The flow of a bus tie is no function of the voltages. Give it a reactance."
+        )
     return _formulate(grid, layout)
 
 
@@ -83,9 +85,9 @@ def _by_formula(balance: PowerBalance, x: Array) -> JacobianBlocks:
     n = -vm[i] * vm[j] * (g * cos + b * sin)
     sum_h, sum_n = (jnp.zeros(len(x)).at[i].add(terms) for terms in (h, n))
 
-    (p, q, shares), at, own = balance.loads, layout.load_bus[:, 0], balance.own_admittances()
-    slope = vm[at, None] * (shares[:, 1] + 2 * vm[at, None] * shares[:, 2]) * jnp.stack([p, q], -1)
-    by_loads = jnp.zeros_like(x).at[at].add(slope)
+    at, own = layout.load_bus[:, 0], balance.own_admittances()
+    slopes = [z.nominal * vm[at] * (z.current + 2 * vm[at] * z.impedance) for z in balance.loads]
+    by_loads = jnp.zeros_like(x).at[at].add(jnp.stack(slopes, axis=-1))
     diagonal = [
         -sum_h,
         sum_n - 2 * vm**2 * own.real - by_loads[:, 0],

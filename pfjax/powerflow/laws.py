@@ -3,6 +3,8 @@
 Each takes its terminals' (angle, magnitude), and returns the (P, Q) that leaves each terminal.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
@@ -20,24 +22,38 @@ def branch_power(x: Float[Array, "2 2"], y: Complex[Array, "2 2"]) -> Float[Arra
     return jnp.stack([power.real, power.imag], axis=-1)
 
 
-def load_power(
-    x: Float[Array, "1 2"], load: tuple[Array, Array, Float[Array, "3 2"]]
-) -> Float[Array, "1 2"]:
-    """The (P, Q) that a load draws, from its p, q and `load_shares`."""
-    vm, (p, q, shares) = x[0, 1], load
-    factor = shares[0] + vm * (shares[1] + vm * shares[2])
-    return jnp.stack([p * factor[0], q * factor[1]])[None]
+class Zip(NamedTuple):
+    """One of a load's powers: its value at 1 pu, and the shares of it that go with 1, V and V²."""
+
+    nominal: Array
+    constant: Array
+    current: Array
+    impedance: Array
+
+    def at(self, vm: Array) -> Array:
+        """The power drawn at this voltage."""
+        return self.nominal * (self.constant + vm * (self.current + vm * self.impedance))
+
+
+def zip_loads(loads: Loads) -> tuple[Zip, Zip]:
+    """The loads' P and Q. A load out of service has no shares."""
+
+    def part(nominal: Array, current: Array, impedance: Array) -> Zip:
+        shares = 1 - current - impedance, current, impedance
+        return Zip(nominal, *(jnp.where(loads.in_service, share, 0) for share in shares))
+
+    return (
+        part(loads.p, loads.p_current, loads.p_impedance),
+        part(loads.q, loads.q_current, loads.q_impedance),
+    )
+
+
+def load_power(x: Float[Array, "1 2"], load: tuple[Zip, Zip]) -> Float[Array, "1 2"]:
+    """The (P, Q) that a load draws."""
+    return jnp.stack([part.at(x[0, 1]) for part in load])[None]
 
 
 def bus_power(x: Float[Array, "1 2"], bus: tuple[Array, Array]) -> Float[Array, "1 2"]:
     """The (P, Q) that a bus's shunt (g, b) draws, less its generation (P, Q)."""
     vm, (shunt, generation) = x[0, 1], bus
     return (vm**2 * shunt * jnp.array([1, -1]) - generation)[None]
-
-
-def load_shares(loads: Loads) -> Float[Array, "load 3 2"]:
-    """The shares of each load's P and Q that go with 1, V and V². All 0 if it is out of service."""
-    current = jnp.stack([loads.p_current, loads.q_current], axis=-1)
-    impedance = jnp.stack([loads.p_impedance, loads.q_impedance], axis=-1)
-    shares = jnp.stack([1 - current - impedance, current, impedance], axis=1)
-    return jnp.where(loads.in_service[:, None, None], shares, 0)

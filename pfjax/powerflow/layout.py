@@ -29,6 +29,7 @@ class Layout(eqx.Module):
     shunt_bus: Int[Array, " shunt"]
     unit_bus: Int[Array, " generator"]
     unit_target: Int[Array, " generator"]  # the bus whose voltage it regulates
+    order: Int[Array, " node"]  # of elimination
     kernel_indices: tuple[Array, ...]
     ties: TieLayout | None
     remote: RemoteLayout | None
@@ -64,7 +65,8 @@ def _analyse(structure: Any, with_regulators: bool) -> Layout:
     )
     places = block_places(wiring.groups, wiring.size)
     symbolic = analyse_blocks(*places, wiring.size, wiring.delays())
-    indices = *network, grid.shunts.bus, units.bus, target, _kernel_indices(grid, symbolic)
+    order, for_kernel = np.argsort(symbolic.position), _kernel_indices(grid, symbolic)
+    indices = *network, grid.shunts.bus, units.bus, target, order, for_kernel
     return Layout(
         Pattern.of(*places, symbolic), *device_indices((*indices, *devices)), symbolic.operations
     )

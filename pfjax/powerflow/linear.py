@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from pfjax.grid.model import Grid
 from pfjax.grid.results import Naming
 from pfjax.powerflow import dc
-from pfjax.powerflow.outputs import generator_p, lost_power, status_of
-from pfjax.powerflow.problem import Problem
+from pfjax.powerflow.outputs import lost_power, status_of
+from pfjax.powerflow.problem import Modes, Powers, Problem
 from pfjax.powerflow.regulation import settings_of
 from pfjax.powerflow.solution import PowerFlowSolution, PowerFlowStatus
 
@@ -26,7 +26,10 @@ class DC(eqx.Module):
         injection, live = dc.injections(grid, self.convention), network.energised
         island = jnp.where(live, problem.reference, len(live))
         imbalance = jnp.zeros(len(live)).at[island].subtract(injection, mode="drop")
-        output = generator_p(problem, imbalance)
+        slack = imbalance[problem.reference[problem.units.bus]]
+        on_reference = problem.reference[problem.units.bus] == problem.units.bus
+        slack = slack * on_reference if problem.slack_shares is None else slack
+        output, _ = problem.outputs(Powers(slack, slack, slack), Modes())
         extra = jnp.where(problem.units.running, output - problem.units.p, 0)
         va, flow = network.solve(injection.at[problem.units.bus].add(extra))
         no_flow, no_output = jnp.zeros_like(flow), jnp.zeros_like(output)

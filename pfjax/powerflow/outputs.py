@@ -7,9 +7,8 @@ from jaxtyping import Array
 from pfjax.grid.elements import BusKind
 from pfjax.grid.model import Grid
 from pfjax.grid.results import Naming
-from pfjax.numerics.implicit import finite, implicit_root
+from pfjax.numerics.implicit import finite, implicit_root, with_value
 from pfjax.powerflow.flows import Flows, branch_flows, end_powers
-from pfjax.powerflow.laws import load_power
 from pfjax.powerflow.problem import Problem
 from pfjax.powerflow.regulation import settings_of
 from pfjax.powerflow.search import Found
@@ -49,61 +48,40 @@ def solution_of(problem: Problem, found: Found) -> PowerFlowSolution:
         return jnp.where(found.converged, values, jnp.nan)
 
     # Sums with a failed member's NaN would spoil the gradient of a parameter that it shares.
-    safe = root._replace(x=finite(root.x), residual=finite(root.residual))
-    imbalance = safe.residual[:buses, 0]
-    q = units.q + units.q_offset + units.q_share * problem.reactive_power(safe, modes)[units.target]
+    safe = root._replace(x=finite(root.x))
+    powers = with_value(problem.powers(safe), found.powers)
+    p, q = problem.outputs(jax.tree.map(finite, powers), modes)
     side = jnp.zeros(buses, jnp.int8) if modes.side is None else modes.side
-    mismatch = jnp.where(held, 0, jax.lax.stop_gradient(root.residual))[:buses]
-    largest = jnp.maximum(jnp.abs(mismatch[:, 0]), jnp.abs(mismatch[:, 1]))
     settings = _settings(problem, root.x)
     return PowerFlowSolution(
         vm=vm,
         va=va,
         energised=problem.reference >= 0,
-        generator_p=if_solved(generator_p(problem, imbalance)),
-        generator_q=if_solved(jnp.where(units.running, q, 0)),
+        generator_p=if_solved(p),
+        generator_q=if_solved(q),
         at_q_limit=side[units.target] * (units.regulating & found.converged),
         **_flows(problem, va, vm, safe.x, found.converged)._asdict(),
         regulated_tap=settings[0],
         regulated_shift=settings[1],
         regulated_b=settings[2],
-        losses=if_solved(_losses(problem, safe.x, imbalance)),
+        losses=if_solved(powers.losses),
         **lost_power(grid, problem.reference),
         status=status_of(problem, found),
         iterations=found.steps,
-        mismatch=largest.max(),
-        worst_bus=largest.argmax(),
+        mismatch=found.mismatch,
+        worst_bus=found.worst_bus,
         history=None if found.history is None else _history(found.history, held[:buses]),
         _naming=Naming.of(grid),
     )
-
-
-def generator_p(problem: Problem, imbalance: Array) -> Array:
-    """Each unit's output, given the further power that each bus holding an angle must supply."""
-    units = problem.units
-    if problem.slack_shares is None:
-        takes_slack = units.first_on_bus(len(imbalance)) & problem.holds_angle[units.bus]
-        extra = jnp.where(takes_slack, imbalance[units.bus], 0)
-    else:
-        extra = problem.slack_shares * imbalance[problem.reference[units.bus]]
-    return jnp.where(units.running, units.p + extra, 0)
 
 
 def lost_power(grid: Grid, reference: Array) -> dict[str, Array]:
     """The active load and generation in service on buses that have no source."""
     lost = (reference < 0) & (grid.buses.kind != BusKind.ISOLATED)
     return {
-        name: jnp.sum(rows.p, where=rows.in_service & lost[rows.bus])
+        name: rows.p @ (rows.in_service & lost[rows.bus])
         for name, rows in (("lost_load", grid.loads), ("lost_generation", grid.generators))
     }
-
-
-def _losses(problem: Problem, x: Vector, imbalance: Array) -> Array:
-    """What the buses send into the branches. Unlike a sum of flows, its gradient is cheap."""
-    balance = problem.balance
-    drawn = jax.vmap(load_power)(x[balance.layout.load_bus], jax.tree.map(finite, balance.loads))
-    shunts = balance.shunts[:, 0] * x[: len(imbalance), 1] ** 2
-    return jnp.sum(imbalance + balance.generation[:, 0] - shunts) - jnp.sum(drawn[:, 0, 0])
 
 
 def _settings(problem: Problem, x: Vector) -> list[Array]:

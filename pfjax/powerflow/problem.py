@@ -4,6 +4,7 @@ import dataclasses
 from typing import NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
@@ -12,11 +13,12 @@ from pfjax.grid.islands import conducting, island_references, regulating
 from pfjax.grid.model import Grid
 from pfjax.numerics.assembly import Elements
 from pfjax.numerics.equations import AbstractEquations, Held
+from pfjax.numerics.implicit import finite
 from pfjax.numerics.newton import Root
 from pfjax.powerflow.balance import PowerBalance
-from pfjax.powerflow.laws import load_shares
+from pfjax.powerflow.laws import zip_loads
 from pfjax.powerflow.layout import Layout
-from pfjax.powerflow.reactive_limits import Sides, pinned_power
+from pfjax.powerflow.reactive_limits import Sides, pinned_power, switch
 from pfjax.powerflow.regulation import Regulation, RegulatorState
 from pfjax.powerflow.shared_slack import SharedSlack
 from pfjax.powerflow.ties import STIFFNESS
@@ -32,6 +34,14 @@ class Modes(NamedTuple):
 
     side: Sides | None = None
     regulators: RegulatorState | None = None
+
+
+class Powers(NamedTuple):
+    """What the units supply beyond their schedule, and the losses."""
+
+    p: Float[Array, " generator"]  # the slack at the unit's bus, or in its island if shared
+    q: Float[Array, " generator"]  # by its whole controller
+    losses: Float[Array, ""]
 
 
 class Problem(eqx.Module):
@@ -153,11 +163,31 @@ class Problem(eqx.Module):
             given = self.regulation.with_settings(given, x)
         return jnp.where(self.held(modes), given, x)
 
-    def reactive_power(self, root: Root, modes: Modes) -> Float[Array, " bus"]:
-        """The total output of each bus's controller."""
-        q = root.residual[: len(self.reference), 1] + self._pinned_power(modes)
-        remote = self.layout.remote
-        return q if remote is None else q.at[remote.bus].set(root.x[remote.node, 1])
+    def switched(self, root: Root, modes: Modes, rounds: Array) -> Sides:
+        """Where each controller should be after this solution: at which limit, or regulating."""
+        assert self.limits is not None and modes.side is not None
+        error = root.x[: len(self.vm_set), 1] - self.vm_set
+        return switch(modes.side, self._reactive_power(root), error, self.limits, rounds)
+
+    def powers(self, root: Root) -> Powers:
+        """The powers that follow from a solution."""
+        balance, units = self.balance, self.units
+        vm, imbalance = root.x[: len(self.vm_set), 1], root.residual[: len(self.vm_set), 0]
+        # The losses are what the buses send out. Unlike a sum of flows, that is cheap to pull back.
+        drawn = jax.tree.map(finite, balance.loads[0]).at(vm[self.layout.load_bus[:, 0]])
+        sent = imbalance + balance.generation[:, 0] - balance.shunts[:, 0] * vm**2
+        slack_bus = units.bus if self.slack_shares is None else self.reference[units.bus]
+        q = self._reactive_power(root)[units.target]
+        return Powers(imbalance[slack_bus], q, sent.sum() - drawn.sum())
+
+    def outputs(self, powers: Powers, modes: Modes) -> tuple[Array, Array]:
+        """Each unit's P and Q."""
+        units, shares = self.units, self.slack_shares
+        if shares is None:
+            shares = units.first_on_bus(len(self.vm_set)) & self.holds_angle[units.bus]
+        total = powers.q + self._local(self._pinned_power(modes))[units.target]
+        p, q = units.p + shares * powers.p, units.q + units.q_offset + units.q_share * total
+        return jnp.where(units.running, p, 0), jnp.where(units.running, q, 0)
 
     def tolerance(self, tol: Array) -> Float[Array, "node 1"]:
         """`tol`, or more at a bus where a tiny impedance makes rounding errors larger."""
@@ -167,6 +197,10 @@ class Problem(eqx.Module):
         if (ties := self.layout.ties) is not None:
             size = size.at[ties.nodes].add(STIFFNESS)
         return jnp.maximum(tol, _ROUNDING * jnp.maximum(size, 1))
+
+    def _reactive_power(self, root: Root) -> Float[Array, " bus"]:
+        q, remote = root.residual[: len(self.vm_set), 1], self.layout.remote
+        return q if remote is None else q.at[remote.bus].set(root.x[remote.node, 1])
 
     def _pinned_power(self, modes: Modes) -> Array:
         if modes.side is None or self.limits is None:
@@ -186,7 +220,7 @@ class Problem(eqx.Module):
 def _balance(
     grid: Grid, layout: Layout, closed: Array, units: Units, vm_set: Array
 ) -> PowerBalance:
-    buses, shunts, loads = len(grid.buses), grid.shunts, grid.loads
+    buses, shunts = len(grid.buses), grid.shunts
     admittances, susceptances = grid.branches.admittances(), shunts.b
     devices: tuple[Elements, ...] = ()
     if layout.ties is not None:
@@ -201,7 +235,7 @@ def _balance(
         layout,
         grid.branches.replace(closed=closed),
         admittances,
-        (loads.p, loads.q, load_shares(loads)),
+        zip_loads(grid.loads),
         jnp.zeros((buses, 2)).at[layout.shunt_bus].add(to_ground),
         units.generation(buses),
         devices,

@@ -8,19 +8,21 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from pfjax.numerics.newton import AbstractSolver, Newton, Root, find_root
-from pfjax.powerflow.problem import Modes, Problem
-from pfjax.powerflow.reactive_limits import MOST_ROUNDS, switch
+from pfjax.powerflow.problem import Modes, Powers, Problem
+from pfjax.powerflow.reactive_limits import MOST_ROUNDS
 from pfjax.sparse import native
 from pfjax.sparse.pattern import Vector
 
 
 class Found(NamedTuple):
-    """The end of a search. If it failed, the voltages are NaN and the residual is the least."""
+    """The end of a search. If it failed the unknowns are NaN, and the rest is the best iterate's."""
 
     va: Float[Array, " bus"]
     vm: Float[Array, " bus"]
     devices: Float[Array, "device 2"]
-    residual: Vector
+    powers: Powers
+    mismatch: Float[Array, ""]
+    worst_bus: Array
     steps: Array
     converged: Bool[Array, ""]
     settled: Bool[Array, ""]  # the controls stopped moving
@@ -30,10 +32,10 @@ class Found(NamedTuple):
 
     @property
     def root(self) -> Root:
-        """The same, as the numerics see it."""
+        """The same, as the numerics see it. Its residual is blank: `powers` has what counts."""
         x = jnp.stack([self.va, self.vm], axis=-1)
         x = jnp.concatenate([x, self.devices]) if len(self.devices) else x
-        return Root(x, self.residual, self.steps, self.converged, self.history)
+        return Root(x, jnp.zeros_like(x), self.steps, self.converged, self.history)
 
 
 @functools.partial(jax.jit, static_argnames="history")
@@ -58,20 +60,20 @@ def search(
 def _fused(
     problem: Problem, start: tuple[Array, Array], modes: Modes, tol: Array, max_steps: Array
 ) -> Found:
-    buses, array = len(problem.reference), jax.ShapeDtypeStruct
+    layout, array = problem.layout, jax.ShapeDtypeStruct
     limits = jnp.zeros((0, 2)) if problem.limits is None else problem.limits
-    va, vm, residual, side, steps, converged, lowest_vm = native.call(
+    va, vm, p, q, side, steps, converged, lowest_vm, losses, mismatch, worst = native.call(
         "power_flow",
         [
-            array((buses,), float),
-            array((buses,), float),
-            array((buses, 2), float),
+            *[array(problem.reference.shape, float)] * 2,
+            *[array(layout.unit_bus.shape, float)] * 2,
             array((len(limits),), jnp.int8),
             array((), jnp.int32),
             array((), bool),
-            array((), float),
+            *[array((), float)] * 4,
         ],
         *problem.balance.kernel_arrays(),
+        layout.unit_bus,
         problem.balance.generation,
         *start,
         problem.vm_set,
@@ -81,9 +83,20 @@ def _fused(
         tol,
         max_steps,
     )
-    modes = Modes(None if modes.side is None else side)
-    nothing, settled = jnp.zeros((0, 2)), jnp.array(True)
-    return Found(va, vm, nothing, residual, steps, converged, settled, lowest_vm, modes, None)
+    return Found(
+        va=va,
+        vm=vm,
+        devices=jnp.zeros((0, 2)),
+        powers=Powers(p, q, losses),
+        mismatch=mismatch,
+        worst_bus=layout.order[worst.astype(jnp.int32)],
+        steps=steps,
+        converged=converged,
+        settled=jnp.array(True),
+        lowest_vm=lowest_vm,
+        modes=Modes(None if modes.side is None else side),
+        history=None,
+    )
 
 
 class _Round(NamedTuple):
@@ -121,9 +134,8 @@ def _rounds(
     def next_round(last: _Round) -> _Round:
         modes, root = last.modes, solve(last.x, last.modes)
         x, (side, regulators), at_rest, switched = root.x, modes, True, jnp.array(False)
-        if side is not None and problem.limits is not None:
-            q, error = problem.reactive_power(root, modes), root.x[:buses, 1] - problem.vm_set
-            side = switch(side, q, error, problem.limits, last.switches)
+        if side is not None:
+            side = problem.switched(root, modes, last.switches)
             switched = jnp.any(side != modes.side)
         if problem.regulation and regulators:
             x, regulators, at_rest = problem.regulation.adjust(
@@ -157,15 +169,18 @@ def _rounds(
     va = jnp.where(problem.holds_angle | ((vm > 0) & (jnp.abs(va) <= jnp.pi)), va, turned)
     lowest_vm = jnp.min(jnp.abs(vm), where=problem.reference >= 0, initial=jnp.inf)
     va, vm, devices = (jnp.where(converged, v, jnp.nan) for v in (va, abs(vm), root.x[buses:]))
+    mismatch = jnp.where(problem.held(modes), 0, jnp.abs(root.residual))[:buses].max(axis=1)
     return Found(
-        va,
-        vm,
-        devices,
-        root.residual,
-        root.steps,
-        converged,
-        settled,
-        lowest_vm,
-        modes,
-        root.history,
+        va=va,
+        vm=vm,
+        devices=devices,
+        powers=problem.powers(root),
+        mismatch=mismatch.max(),
+        worst_bus=mismatch.argmax().astype(jnp.int32),
+        steps=root.steps,
+        converged=converged,
+        settled=settled,
+        lowest_vm=lowest_vm,
+        modes=modes,
+        history=root.history,
     )

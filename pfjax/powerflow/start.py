@@ -64,7 +64,9 @@ def cold_start(grid: Grid) -> Voltages:
     by_angle, by_magnitude = FastDecoupled().init(balance, x, held)
     susceptance = stamps(grid.branches, "XB").angle[:, 0, 0] * balance.branches.closed
     angle = x[ends[:, 0], 0] - x[ends[:, 1], 0] - grid.branches.shift
-    linear = (-dc.injections(grid)).at[ends].add((susceptance * angle)[:, None] * jnp.array([1, -1]))
+    linear = (
+        (-dc.injections(grid)).at[ends].add((susceptance * angle)[:, None] * jnp.array([1, -1]))
+    )
 
     def improve(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
         x, excess = state
