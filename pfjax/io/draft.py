@@ -94,11 +94,12 @@ class Draft:
         positions[chosen] = start + np.arange(len(chosen))
         return positions
 
-    def bus_positions(self, rows: InputRows, ids: np.ndarray) -> np.ndarray:
-        """Where the buses are that these rows are connected to."""
+    def bus_positions(self, rows: InputRows, ids: np.ndarray, where: Any = True) -> np.ndarray:
+        """The positions of the buses that these rows name, and -1 for rows that name none."""
         found = find(self["buses"]["id"], ids)
-        rows.refuse(found < 0, "bus {} is not among the buses. Add it, or remove this row.", ids)
-        return found
+        message = "bus {} is not among the buses. Add it, or remove this row."
+        rows.refuse((found < 0) & where, message, ids)
+        return np.where(where, found, -1)
 
     def new_bus_ids(self, wanted: np.ndarray) -> np.ndarray:
         """Ids above all others, for each row that needs a bus of its own."""

@@ -2,18 +2,24 @@
 
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from pfjax import cases
 from pfjax.errors import CaseError, CaseWarning
 from pfjax.files import atomic_path
 from pfjax.grid import Grid
+from pfjax.io import cdf
+from pfjax.io.matpower import mat
 from pfjax.io.matpower import reader as m_reader
 from pfjax.io.matpower import writer as m_writer
+from pfjax.io.pandapower import network as pandapower
+from pfjax.io.pandapower import stored
 from pfjax.io.psse import raw
 from pfjax.io.source import Source
+from pfjax.io.tables import network as tables
+from pfjax.io.tables import sheets, writing
 
 
 class Format(NamedTuple):
@@ -28,56 +34,86 @@ class Format(NamedTuple):
 
 # Binary formats go first: asking a binary source for its text is an error.
 FORMATS = (
+    Format("MATPOWER", ".mat", mat.recognises, mat.read),
+    Format("workbook", ".xlsx", sheets.is_workbook, tables.read_workbook, tables.write_workbook),
     Format("PSS/E RAW", ".raw", raw.recognises, raw.read),
+    Format("IEEE CDF", ".cdf", cdf.recognises, cdf.read),
+    Format("pandapower", ".json", stored.recognises, pandapower.read),
     Format("MATPOWER", ".m", m_reader.recognises, m_reader.read, m_writer.write),
+    Format("folder of tables", ".csv", lambda _: False, tables.read_folder),
 )
+_OTHER_FILES = {
+    ".dyr": "holds machine models, not a network. Give the RAW file that it belongs to.",
+    ".sav": "is a PSS/E saved case, which only PSS/E reads. Export it as a RAW file.",
+    ".rawx": "is in PSS/E's JSON format. Export the case as a RAW file.",
+    ".xls": "is an old Excel file. Save it as .xlsx.",
+    ".ods": "is an OpenDocument file. Save it as .xlsx.",
+    ".p": "is a pickle, which can run code. Write the network with pandapower.to_json.",
+}
 
 
-def load(case: str | os.PathLike[str]) -> Grid:
-    """Read a grid from a file, or by one of the names in `pfjax.cases.names()`.
+def load(case: str | os.PathLike[str] | Mapping[str, Any]) -> Grid:
+    """Read a grid from a file, a folder of tables, a pandapower network or a case's name.
 
-    An existing file wins over a name. Bad input raises `CaseError` with file, line and remedy.
-    All that was ignored or assumed is in `grid.origin.notes`; the notes that change the
-    network's meaning are also issued as `CaseWarning`.
+    `pfjax.cases.names()` lists the names; an existing file wins over one. Bad input raises
+    `CaseError` with file, line and remedy. All that was ignored or assumed is in
+    `grid.origin.notes`; the notes that change the network's meaning are also issued as
+    `CaseWarning`.
     """
-    source = Source.open(_locate(case))
-    grid = _format_of(source).read(source)
-    for sentence in source.warnings:
-        warnings.warn(f"{source.path.name}: {sentence}", CaseWarning, stacklevel=2)
+    if pandapower.is_net(case):
+        source = Source(Path("net"), b"")
+        grid = pandapower.to_grid(case, source)
+    elif (path := _locate(case)).is_dir():
+        source = Source(path, b"")
+        grid = tables.read_folder(source)
+    else:
+        source = Source.open(path)
+        grid = _format_of(source).read(source)
+    source.issue_warnings()
     return grid
 
 
 def save(grid: Grid, path: str | os.PathLike[str]) -> None:
-    """Write a grid in the format that the suffix of `path` names, replacing the file atomically.
+    """Write a grid as a `.m` file, an `.xlsx` workbook or, with no suffix, a folder of CSV files.
 
-    A `CaseWarning` names everything that the format cannot hold.
+    Files are replaced atomically. A `CaseWarning` names everything that the format cannot hold.
     """
     if not isinstance(grid, Grid):
         raise CaseError(f"save takes a grid and then a path, but got {type(grid).__name__} first.")
-    target = Path(path)
+    target = Path(os.path.expanduser(path))  # noqa: PTH111 (Path's can raise)
     writers = {form.suffix: form.write for form in FORMATS if form.write}
-    if (write := writers.get(target.suffix.lower())) is None:
-        raise CaseError(f"Cannot tell what to write to {path}. End it in {' or '.join(writers)}.")
     grid.validate()  # the with_* methods leave values unchecked
-    with atomic_path(target) as temporary:
-        if losses := write(grid, temporary, target.stem):
-            message = f"{target.name} cannot hold all of the grid. {' '.join(losses)}"
-            warnings.warn(message, CaseWarning, stacklevel=2)
+    if write := writers.get(target.suffix.lower()):
+        with atomic_path(target) as temporary:
+            _warn_of(write(grid, temporary, target.stem), target)
+    elif writing.names_folder(path):
+        _warn_of(tables.write_folder(grid, target), target)
+    else:
+        raise CaseError(
+            f"Cannot tell what to write to {path}. End it in {' or '.join(sorted(writers))}, "
+            "or in / for a folder of CSV files."
+        )
 
 
-def _locate(case: str | os.PathLike[str]) -> Path:
+def _warn_of(losses: list[str], target: Path) -> None:
+    if losses:
+        message = f"{target.name} cannot hold all of the grid. {' '.join(losses)}"
+        warnings.warn(message, CaseWarning, stacklevel=3)
+
+
+def _locate(case: object) -> Path:
     if not isinstance(case, str | os.PathLike) or not str(case).strip():
         raise CaseError(f"{case!r} is not a case. Give a path, or a name such as 'case9'.")
     # Unlike Path's methods, these never raise on a name that is too long or holds a null.
     given = os.path.expanduser(case)  # noqa: PTH111
     path, is_folder = Path(given), os.path.isdir(given)  # noqa: PTH112
-    if os.path.exists(given) and not is_folder:  # noqa: PTH110
+    if os.path.exists(given) and (not is_folder or tables.is_folder(path)):  # noqa: PTH110
         return path
     is_name = given == path.name
     if is_name and (found := cases.find(given)):
         return found
     if is_folder:
-        raise CaseError(f"{path}: is a folder. Give the path of a case file in it.")
+        raise CaseError(f"{path}: is a folder without buses.csv. Give a case file in it.")
     for form in FORMATS:
         if os.path.isfile(given + form.suffix):  # noqa: PTH113
             raise CaseError(f"{path}: no such file. Did you mean {path}{form.suffix}?")
@@ -87,8 +123,11 @@ def _locate(case: str | os.PathLike[str]) -> Path:
 
 
 def _format_of(source: Source) -> Format:
+    suffix = source.path.suffix.lower()
+    if suffix in _OTHER_FILES:
+        raise source.error(_OTHER_FILES[suffix])
     for form in FORMATS:
-        if source.path.suffix.lower() == form.suffix:
+        if suffix == form.suffix:
             return form
     for form in FORMATS:
         if form.recognises(source):

@@ -2,12 +2,14 @@
 
 import codecs
 import contextlib
+import os
 import re
+import warnings
 from collections.abc import Callable, Iterator
 from functools import cached_property
 from pathlib import Path
 
-from pfjax.errors import CaseError, ElementError
+from pfjax.errors import CaseError, CaseWarning, ElementError
 
 MAX_BYTES = 256 * 2**20
 
@@ -32,14 +34,16 @@ class Source:
         self.warnings: list[str] = []
 
     @classmethod
-    def open(cls, path: Path) -> "Source":
+    def open(cls, path: str | os.PathLike[str]) -> "Source":
         """Read the file, or raise `CaseError` if it is unreadable or too large."""
+        path = Path(os.path.expanduser(path))  # noqa: PTH111 (Path's can raise)
         try:
             with path.open("rb") as file:
                 data = b"" if path.stat().st_size > MAX_BYTES else file.read(MAX_BYTES + 1)
                 too_large = len(data) > MAX_BYTES or bool(file.read(1))
-        except OSError as error:
-            raise CaseError(f"{path}: cannot be read: {error.strerror or error}.") from None
+        except (OSError, ValueError) as error:
+            reason = getattr(error, "strerror", None) or error
+            raise CaseError(f"{path}: cannot be read: {reason}. Check the path.") from None
         if too_large:
             raise CaseError(f"{path}: is over the limit of {MAX_BYTES >> 20} MiB. Is it a case?")
         return cls(path, data)
@@ -75,6 +79,11 @@ class Source:
         """Record a note that changes the network's meaning, for `load` to warn of."""
         self.note(sentence)
         self.warnings.append(sentence)
+
+    def issue_warnings(self) -> None:
+        """Issue each warning as a `CaseWarning`, from the caller of the calling function."""
+        for sentence in self.warnings:
+            warnings.warn(f"{self.path.name}: {sentence}", CaseWarning, stacklevel=3)
 
     def error(self, message: str, line: int | None = None) -> CaseError:
         """An error that begins with the file and, if known, the line."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from pfjax.grid import Grid
 from pfjax.io.matlab.literals import LINE_BREAKS
+from pfjax.io.psse.converters import unwritten
 
 
 def losses(grid: Grid) -> list[str]:
@@ -40,7 +41,8 @@ def losses(grid: Grid) -> list[str]:
     for name, table in grid.tables().items():
         if name not in _WRITTEN:
             affected[f"The {name.replace('_', ' ')} are left out"] = np.ones(len(table), bool)
-    return [f"{what} ({np.sum(which)})." for what, which in affected.items() if np.any(which)]
+    lost = [f"{what} ({np.sum(which)})." for what, which in affected.items() if np.any(which)]
+    return lost + unwritten(grid)
 
 
 _WRITTEN = ("buses", "generators", "branches", "loads", "shunts", "costs", "reactive_costs")

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from pfjax.grid import Costs, Grid
+from pfjax.io.decimals import tidy
 from pfjax.io.matlab.literals import assignment, one_line
 from pfjax.io.matpower import extras
 from pfjax.io.matpower.columns import COLUMNS, DEFAULT_HZ, DEFINITIONS, OPTIONAL_COLUMNS
@@ -70,7 +71,7 @@ def _fields(grid: Grid, kept: extras.Extras, lost: list[str]) -> dict[str, Any]:
     units = len(grid.generators)
     if grid.costs or grid.reactive_costs:
         blocks = [grid.costs or Costs(points=np.zeros(units, int)), grid.reactive_costs]
-        fields["gencost"] = _tidy(to_gencost([block for block in blocks if block], grid.base_mva))
+        fields["gencost"] = tidy(to_gencost([block for block in blocks if block], grid.base_mva))
     for field, rows in (("bus", grid.buses), ("gen", grid.generators), ("branch", grid.branches)):
         if (rows.name != "").any():
             fields[f"{field}_name"] = rows.name.astype(object)[:, None]
@@ -80,12 +81,6 @@ def _fields(grid: Grid, kept: extras.Extras, lost: list[str]) -> dict[str, Any]:
         else:
             fields.setdefault(field, value)
     return fields
-
-
-def _tidy(converted: np.ndarray) -> np.ndarray:
-    """Take off the last bits that a change of unit adds, so 21.700000000000003 is 21.7."""
-    short = np.reshape([float(f"{x:.15g}") for x in converted.ravel().tolist()], converted.shape)
-    return np.where(np.isclose(short, converted, rtol=4.5e-16, atol=0), short, converted)
 
 
 def _bus_columns(grid: Grid) -> dict[str, np.ndarray]:
@@ -104,7 +99,7 @@ def _bus_columns(grid: Grid) -> dict[str, np.ndarray]:
         "BUS_TYPE": buses.kind,
         "BUS_AREA": buses.area,
         "VM": buses.vm,
-        "VA": _tidy(np.degrees(buses.va)),
+        "VA": tidy(np.degrees(buses.va)),
         "BASE_KV": buses.base_kv,
         "ZONE": buses.zone,
         "VMAX": buses.vm_max,
@@ -148,12 +143,12 @@ def _branch_columns(grid: Grid, kept: extras.Extras) -> dict[str, np.ndarray]:
         "BR_X": branches.x,
         "BR_B": branches.b,
         "TAP": np.where(is_line, 0, branches.tap),
-        "SHIFT": _tidy(np.degrees(branches.shift)),
+        "SHIFT": tidy(np.degrees(branches.shift)),
         "BR_STATUS": branches.closed,
-        "ANGMIN": _tidy(np.degrees(branches.angle_min).clip(min=-360)),
-        "ANGMAX": _tidy(np.degrees(branches.angle_max).clip(max=360)),
+        "ANGMIN": tidy(np.degrees(branches.angle_min).clip(min=-360)),
+        "ANGMAX": tidy(np.degrees(branches.angle_max).clip(max=360)),
     }
 
 
 def _in_megawatts(grid: Grid, per_unit: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    return {name: _tidy(data * grid.base_mva) for name, data in per_unit.items()}
+    return {name: tidy(data * grid.base_mva) for name, data in per_unit.items()}

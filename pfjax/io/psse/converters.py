@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pfjax.grid import BusKind
+from pfjax.grid import BusKind, Grid
 from pfjax.io.draft import Draft
 from pfjax.io.psse.equipment import buses_of, remote_buses
 from pfjax.io.psse.sections import RawFile
@@ -221,3 +221,9 @@ def _add_sources(
     q_min, q_max = (mvar / draft.base_mva for mvar in mvar_limits)
     columns = {"p": p, "p_min": p, "p_max": p, "q_min": q_min, "q_max": q_max, "vm_set": vm_set}
     draft.add("generators", records, where, bus=bus, name=names, regulated_bus=task[bus], **columns)
+
+
+def unwritten(grid: Grid) -> list[str]:
+    """What a writer should say of the records that were kept."""
+    kinds = grid.origin.extras[KEY].records if KEY in grid.origin.extras else ()
+    return [f"The {kind} records are left out; their injections stay." for kind in kinds]

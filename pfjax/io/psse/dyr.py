@@ -44,7 +44,7 @@ class DyrRecord(NamedTuple):
 
 def read_dyr(path: str | os.PathLike[str]) -> list[DyrRecord]:
     """The records of a DYR file, in order. A record runs over any number of lines, up to a `/`."""
-    source = Source.open(Path(os.path.expanduser(path)))  # noqa: PTH111 (Path's can raise)
+    source = Source.open(path)
     records: list[DyrRecord] = []
     pending: list[str] = []
     first = 0

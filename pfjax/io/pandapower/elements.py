@@ -1,0 +1,59 @@
+"""One of a pandapower network's tables, read a column at a time."""
+
+from typing import Any
+
+import numpy as np
+
+from pfjax.errors import CaseError
+from pfjax.io.draft import Draft, InputRows
+from pfjax.io.records import MAX_NAME
+from pfjax.io.source import Source
+
+
+class Elements(InputRows):
+    """A missing column or entry takes the default, and is an error where there is none."""
+
+    def __init__(self, source: Source, net: Any, kind: str) -> None:
+        import pandas as pd
+
+        self.source, self.kind = source, kind
+        self.frame = net.get(kind, pd.DataFrame())
+        index = self.frame.index
+        if len(index) and not (index.inferred_type == "integer" and index.is_unique):
+            raise source.error(f"the index of {kind} must be whole numbers, each used once.")
+        self.index = np.array(index, int)
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    def error(self, row: int, message: str) -> CaseError:
+        return self.source.error(f"{self.kind} {self.index[row]}: {message}")
+
+    def number(self, name: str, default: Any = None) -> np.ndarray:
+        values = np.full(len(self), np.nan)
+        if name in self.frame:
+            try:
+                values = self.frame[name].astype("Float64").to_numpy(float, na_value=np.nan)
+            except (TypeError, ValueError):
+                raise self.source.error(f"{self.kind}.{name} must hold numbers.") from None
+        if default is None:
+            self.refuse(np.isnan(values), f"{name} is missing. Give it a value.")
+            return values
+        return np.where(np.isnan(values), default, values)
+
+    def flag(self, name: str = "in_service", default: bool = True) -> np.ndarray:
+        return self.number(name, default) != 0
+
+    def text(self, name: str) -> np.ndarray:
+        column = (
+            self.frame[name].astype(object).fillna("") if name in self.frame else [""] * len(self)
+        )
+        return np.array([str(entry)[:MAX_NAME] for entry in column], str)
+
+    def labels(self) -> np.ndarray:
+        """Each element's name, or else its table and index."""
+        names = self.text("name")
+        return np.where(names == "", f"{self.kind} " + self.index.astype(str), names)
+
+    def buses(self, draft: Draft, name: str = "bus", where: Any = True) -> np.ndarray:
+        return draft.bus_positions(self, self.number(name), where)

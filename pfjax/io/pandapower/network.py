@@ -1,0 +1,140 @@
+"""A pandapower network as a grid whose power flow is that of `runpp`."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from pfjax.grid import BusKind, Costs, Grid
+from pfjax.io.draft import Draft
+from pfjax.io.matpower.columns import POLYNOMIAL, PW_LINEAR
+from pfjax.io.matpower.costs import to_costs
+from pfjax.io.pandapower import branches, injections
+from pfjax.io.pandapower.elements import Elements
+from pfjax.io.pandapower.stored import read_net
+from pfjax.io.remarks import listing
+from pfjax.io.source import Source
+
+_READ = {"bus", "switch", "poly_cost", "pwl_cost", *branches.ENDS, *injections.KINDS}
+_READ |= {"trafo_characteristic_table", "shunt_characteristic_table", "controller"}
+_SOLVER_OPTIONS = {"algorithm", "init", "init_vm_pu", "init_va_degree", "max_iteration", "numba"}
+_SOLVER_OPTIONS |= {"tolerance_mva", "lightsim2grid", "trafo_loading", "trafo_model"}
+
+
+def is_net(case: object) -> bool:
+    return any(cls.__name__ == "pandapowerNet" for cls in type(case).__mro__)
+
+
+def read(source: Source) -> Grid:
+    """The grid of a file that `pandapower.to_json` wrote."""
+    return to_grid(read_net(source), source)
+
+
+def to_grid(net: Any, source: Source) -> Grid:
+    """The grid of a network, which is left unchanged. Bus indices become ids."""
+    bases = [net.get(name) for name in ("sn_mva", "f_hz")]
+    if not all(isinstance(base, int | float | np.number) and 0 < base < 1e15 for base in bases):
+        raise source.error("sn_mva and f_hz must be positive numbers. Correct them.")
+    draft = Draft(source, *map(float, bases))
+    with (
+        np.errstate(all="ignore"),
+        warnings.catch_warnings(action="ignore", category=FutureWarning),
+    ):
+        _add_buses(net, draft)
+        branches.add_branches(net, draft)
+        costs = _costs(net, draft, injections.add_injections(net, draft))
+        _remark_on_the_rest(net, source)
+    return draft.grid(**costs)
+
+
+def _add_buses(net: Any, draft: Draft) -> None:
+    buses = Elements(draft.source, net, "bus")
+    if not len(buses):
+        raise draft.source.error("the network has no buses. Add some.")
+    kv, zones = buses.number("vn_kv"), buses.text("zone")
+    buses.refuse(~(kv > 0), "vn_kv is {:g}. Give the rated voltage.", kv)
+    numbers = [zone.removesuffix(".0") or "1" for zone in zones.tolist()]
+    if is_named := not all(zone.isdecimal() and len(zone) < 16 for zone in numbers):
+        draft.source.note("Zones have names, so they are numbered in alphabetical order.")
+    draft.add(
+        "buses",
+        buses,
+        id=buses.index,
+        name=buses.text("name"),
+        zone=np.unique(zones, return_inverse=True)[1] + 1 if is_named else [*map(int, numbers)],
+        kind=np.where(buses.flag(), BusKind.PQ, BusKind.ISOLATED),
+        base_kv=kv,
+        vm_min=buses.number("min_vm_pu", 0.9),
+        vm_max=buses.number("max_vm_pu", 1.1),
+    )
+
+
+def _costs(net: Any, draft: Draft, units: dict[str, dict[int, int]]) -> dict[str, Costs]:
+    """The costs, by way of MATPOWER's rows, as pandapower's own OPF takes them."""
+    curves: dict[str, dict[int, list[float]]] = {"p": {}, "q": {}}
+    others = []
+    for rows in (Elements(draft.source, net, kind) for kind in ("poly_cost", "pwl_cost")):
+        terms = {
+            power: np.transpose([rows.number(f"c{power}{name}", 0) for name in names]).tolist()
+            for power, unit in (("p", "mw"), ("q", "mvar"))
+            for names in [(f"2_eur_per_{unit}2", f"1_eur_per_{unit}", "0_eur")]
+        }
+        owners = zip(rows.text("et"), rows.number("element"), rows.text("power_type"), strict=True)
+        for row, (kind, index, power) in enumerate(owners):
+            if (unit := units.get(kind, {}).get(index, -1)) < 0:
+                others.append(f"{kind} {index:g}")
+            elif rows.kind == "pwl_cost":
+                curves["q" if power == "q" else "p"][unit] = _piecewise(rows, row)
+            else:
+                for power in ("p", "q") if any(terms["q"][row]) else ("p",):
+                    curves[power][unit] = [POLYNOMIAL, 0, 0, 3, *terms[power][row]]
+    if others:
+        draft.source.warn(f"The costs of {listing(others)} are left out: they are not dispatched.")
+    costs = {}
+    for table, given in zip(("costs", "reactive_costs"), curves.values(), strict=True):
+        if given:
+            gencost = np.zeros((len(draft["generators"]["bus"]), max(map(len, given.values()))))
+            gencost[:, 0] = POLYNOMIAL
+            for unit, curve in given.items():
+                gencost[unit, : len(curve)] = curve
+            costs[table] = to_costs(gencost, draft.base_mva, table)
+    return costs
+
+
+def _piecewise(rows: Elements, row: int) -> list[float]:
+    try:
+        low, high, slope = np.array(rows.frame["points"].iloc[row], float).reshape(-1, 3).T
+        outputs = np.append(low[0], high)
+    except (KeyError, IndexError, TypeError, ValueError):
+        raise rows.error(row, "points must be a list of [from, to, slope]. Correct it.") from None
+    if (low != outputs[:-1]).any():
+        raise rows.error(row, "each segment must begin where the last one ends. Correct points.")
+    prices = np.cumsum(np.append(low[0] * slope[0], (high - low) * slope))
+    return [PW_LINEAR, 0, 0, len(outputs), *np.column_stack([outputs, prices]).ravel()]
+
+
+def _remark_on_the_rest(net: Any, source: Source) -> None:
+    for kind, table in net.items():
+        if kind in _READ or kind.startswith(("_", "res_")) or not hasattr(table, "columns"):
+            continue
+        if "in_service" in table and (count := table["in_service"].astype(bool).sum()):
+            source.warn(f"The {kind} elements ({count}) are not modelled, and are left out.")
+        elif len(table):
+            source.note(f"The table {kind} is not used.")
+    if len(controllers := net.get("controller", ())):
+        objects = controllers.get("object", ())
+        kinds = sorted({c if isinstance(c, str) else type(c).__name__ for c in objects})
+        source.warn(
+            f"Controllers ({listing(kinds)}) do not act, as in runpp without run_control. "
+            "Taps and set points stay as stored."
+        )
+    if options := sorted(map(str, net.get("user_pf_options", {}).keys() - _SOLVER_OPTIONS)):
+        source.warn(f"These user_pf_options are not applied: {listing(options, 12)}.")
+    for kind, column, what in (
+        ("load", "controllable", "Controllable loads are fixed"),
+        ("storage", "controllable", "Controllable storage is fixed"),
+        ("gen", "reactive_capability_curve", "Reactive capability curves are not used"),
+        ("trafo", "tap_dependent_impedance", "Impedances that vary with a tap are nominal"),
+    ):
+        if count := Elements(source, net, kind).flag(column, False).sum():
+            source.warn(f"{what} ({count}).")

@@ -1,0 +1,195 @@
+"""A grid as a folder of CSV files or as a workbook, with one file or sheet for each table."""
+
+import contextlib
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from pfjax.errors import CaseError
+from pfjax.grid import BusKind, Grid
+from pfjax.io.decimals import tidy
+from pfjax.io.draft import TABLES, Draft
+from pfjax.io.matpower import extras
+from pfjax.io.psse.converters import unwritten
+from pfjax.io.records import MAX_NAME
+from pfjax.io.remarks import listing
+from pfjax.io.source import Source
+from pfjax.io.tables import costs, layout, sheets, writing
+from pfjax.io.tables.reader import Header, Rows, plain
+from pfjax.io.tables.studies import row_positions
+
+_NAMES = ("case", *TABLES, *costs.UNITS)
+_REQUIRED = ("buses", "branches", "generators")
+_OF_STUDIES = ("outages", "machines", "scenarios")
+
+
+def is_folder(path: Path) -> bool:
+    """Whether this is a folder with one of a grid's tables in it."""
+    return any(plain(file.stem) in _NAMES for file in sheets.csv_files(path))
+
+
+def holds_grid(folder: Path) -> bool:
+    """Whether a folder's tables are a grid's, and not results under the same names."""
+    header = Header([field.column for field in layout.fields("branches", 1) if field.name == "x"])
+    for path in sheets.csv_files(folder):
+        with contextlib.suppress(CaseError):
+            if plain(path.stem) == "branches":
+                return header.best(sheets.read_csv(Source.open(path), header.score))[0] > 0
+    return False
+
+
+def read_folder(source: Source) -> Grid:
+    """The grid of a folder, given as such or by one of its files."""
+    if not source.path.is_dir():
+        if plain(source.path.stem) not in _NAMES:
+            raise source.error(
+                "one CSV file cannot hold a grid. Give a folder with buses.csv, branches.csv and "
+                "generators.csv, such as `pfjax convert case9 folder` writes."
+            )
+        source.path = source.path.absolute().parent
+    files = _by_name(source, [(path.stem, path) for path in sheets.csv_files(source.path)])
+
+    def rows(name: str, header: Header) -> Rows:
+        part = Source.open(files[name])
+        result = Rows(sheets.read_csv(part, header.score), header)
+        for sentence in part.notes:
+            report = source.warn if sentence in part.warnings else source.note
+            report(f"{part.path.name}: {sentence}")
+        return result
+
+    return _grid(source, files, rows)
+
+
+def read_workbook(source: Source) -> Grid:
+    book = _by_name(source, [(s.name, s) for s in sheets.read_workbook(source) if s.rows])
+    return _grid(source, book, lambda name, header: Rows(book[name], header))
+
+
+def _by_name(source: Source, parts: Iterable[tuple[str, Any]]) -> dict[str, Any]:
+    known, others = {}, []
+    for title, part in parts:
+        if (name := plain(title)) in known:
+            raise source.error(f"has two tables called {name}. Remove one.")
+        if name in _NAMES:
+            known[name] = part
+        elif name not in _OF_STUDIES:
+            others.append(title)
+    if missing := [name for name in _REQUIRED if name not in known]:
+        found = f", only {listing([*known, *others])}" if known or others else ""
+        raise source.error(f"has no table called {' or '.join(missing)}{found}. Add or rename it.")
+    if others:
+        source.warn(f"These tables are not known, and are ignored: {listing(others, 12)}.")
+    return known
+
+
+def _grid(source: Source, present: Mapping[str, Any], read: Callable[[str, Header], Rows]) -> Grid:
+    if "case" in present:
+        draft = _begin(source, read("case", Header(layout.CASE)))
+    else:
+        source.warn("There is no table called case, so the bases are 100 MVA and 60 Hz.")
+        draft = Draft(source, 100.0)
+    for table in (name for name in TABLES if name in present):
+        fields = layout.fields(table, draft.base_mva)
+        rows = read(table, Header([field.column for field in fields]))
+        columns = {field.name: _to_grid(draft, rows, field) for field in fields}
+        if table == "branches":
+            without_impedance = (rows["r"] == 0) & (rows["x"] == 0)
+            columns["tie"] = np.where(rows.given["tie"], rows["tie"], without_impedance)
+        draft.add(table, rows, **columns)
+    priced = {name: read(name, costs.header(name)) for name in costs.UNITS if name in present}
+    units, base_mva = len(draft["generators"]["bus"]), draft.base_mva
+    curves: Any = {n: costs.to_costs(r, units, base_mva) for n, r in priced.items() if len(r)}
+    return draft.grid(**curves)
+
+
+def _begin(source: Source, case: Rows) -> Draft:
+    if len(case) != 1:
+        raise case.sheet.error(f"has {len(case)} rows below its header. Give it one.")
+    case.refuse(
+        case["format_version"] != layout.VERSION,
+        f"the tables are of version {{}}, and this pfjax reads {layout.VERSION}. Upgrade it.",
+        case["format_version"],
+    )
+    case.refuse((case["base"] <= 0) | (case["frequency"] <= 0), "the bases must be positive.")
+    return Draft(source, case["base"].item(), case["frequency"].item())
+
+
+def _to_grid(draft: Draft, rows: Rows, field: layout.Field) -> np.ndarray:
+    values, given = rows[field.column.name], rows.given[field.column.name]
+    if field.refers_to == "buses":
+        return draft.bus_positions(rows, values, where=given)
+    if field.refers_to:
+        size = len(draft[field.refers_to]["name"])
+        return row_positions(rows, field.name, size, field.refers_to)
+    return values / field.scale if field.scale != 1 else values
+
+
+def write_workbook(grid: Grid, path: Path, name: str) -> list[str]:
+    writing.write_workbook(path, _cells(grid))
+    return _losses(grid)
+
+
+def write_folder(grid: Grid, folder: Path) -> list[str]:
+    """Write every table, even if empty, so that none is left over from another grid."""
+    writing.write_folder(folder, _cells(grid))
+    return _losses(grid)
+
+
+def _cells(grid: Grid) -> dict[str, list[Any]]:
+    """The rows of each table, header first."""
+    grid = jax.device_get(grid)
+    settings = (layout.VERSION, grid.base_mva, grid.frequency_hz)
+    tables = {"case": {c.header: [value] for c, value in zip(layout.CASE, settings, strict=True)}}
+    for name in TABLES:
+        tables[name] = {
+            field.column.header: _from_grid(grid, getattr(getattr(grid, name), field.name), field)
+            for field in layout.fields(name, grid.base_mva)
+        }
+    for name in costs.UNITS:
+        curves = getattr(grid, name)
+        tables[name] = (
+            costs.from_costs(curves, name, grid.base_mva) if curves else {"generator": []}
+        )
+    return {
+        name: [list(columns), *zip(*columns.values(), strict=True)]
+        for name, columns in tables.items()
+    }
+
+
+def _from_grid(grid: Grid, values: np.ndarray, field: layout.Field) -> list[Any]:
+    if field.name == "kind":
+        return [BusKind(kind).name.lower() for kind in values.tolist()]
+    blank = np.zeros(len(values), bool)
+    if field.refers_to:
+        blank, values = (
+            values < 0,
+            grid.buses.id[values] if field.refers_to == "buses" else values + 1,
+        )
+    elif field.column.dtype is str:
+        return [text[:MAX_NAME] for text in values.tolist()]
+    elif field.column.unbounded:
+        blank = np.isinf(values) & (values == field.column.default)
+    if field.scale != 1:
+        values = tidy(values * field.scale)
+    return np.where(blank, "", values.astype(object)).tolist()
+
+
+def _losses(grid: Grid) -> list[str]:
+    tables = grid.tables()
+    lost = [
+        f"The {name.replace('_', ' ')} are left out ({len(rows)})."
+        for name, rows in tables.items()
+        if name not in _NAMES and len(rows)
+    ]
+    labels = (array for rows in tables.values() for array in rows.labels.arrays.values())
+    texts = (text for array in labels if array.dtype.kind == "U" for text in array.tolist())
+    if count := sum(t != writing.CONTROL.sub(" ", t).strip()[:MAX_NAME] for t in texts):
+        lost.append(f"Names lose control characters, outer blanks or excess length ({count}).")
+    if kept := grid.origin.extras.get(extras.KEY):
+        unused = [*kept.fields, *(f"columns of {f}" for f, other in kept.columns.items() if other)]
+        if unused:
+            lost.append(f"What was not modelled is left out: {listing(unused, 12)}.")
+    return lost + unwritten(grid)

@@ -1,0 +1,76 @@
+"""A table of injections, with one row for each scenario or hour."""
+
+import os
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from pfjax.grid import Grid
+from pfjax.io.tables.reader import Column, Rows, read_table
+
+MAX_ENTRIES = 200_000_000
+_COLUMNS = (
+    Column("scenario", dtype=str, default="", aliases=("hour", "time")),
+    Column("load_scale", default=1.0),
+)
+_INJECTION = re.compile(r"(load|generator)_?(\d{1,15})_(mw|mvar)")
+
+
+class Scenarios(NamedTuple):
+    """Injections in per unit, with one row a scenario and one column a load or generator."""
+
+    names: tuple[str, ...]
+    load_p: np.ndarray
+    load_q: np.ndarray
+    generator_p: np.ndarray
+
+
+def _injection(header: str) -> Column | None:
+    found = _INJECTION.fullmatch(header)
+    if not found or (found[1], found[3]) == ("generator", "mvar"):
+        return None
+    return Column(f"{found[1]}_{int(found[2])}_{found[3]}")
+
+
+def read_scenarios(path: str | os.PathLike[str], grid: Grid) -> Scenarios:
+    """Read a table with any of these columns. What it does not give stays as in the grid.
+
+    `scenario` (or `hour`, `time`) names the row. `load_scale` multiplies all loads. `load_7_mw` and
+    `load_7_mvar` set the load at the bus with id 7; MW alone keeps the power factor.
+    `generator_2_mw` sets the output of the generator in row 2, counted from 1.
+    """
+    rows = read_table(path, _COLUMNS, sheet="scenarios", more=_injection)
+    injections = [found for name in rows.columns if (found := _INJECTION.fullmatch(name))]
+    if not injections and not rows.given["load_scale"].any():
+        raise rows.sheet.error("sets nothing. Add columns like load_7_mw or generator_2_mw.")
+    if len(rows) * (2 * len(grid.loads) + len(grid.generators)) > MAX_ENTRIES:
+        raise rows.sheet.error(f"gives over the limit of {MAX_ENTRIES} injections. Split it.")
+    base = {"mw": np.asarray(grid.loads.p), "mvar": np.asarray(grid.loads.q)}
+    loads = {unit: np.outer(rows["load_scale"], power) for unit, power in base.items()}
+    output = np.tile(np.asarray(grid.generators.p), (len(rows), 1))
+    at_bus: dict[int, list[int]] = {}
+    for load in np.flatnonzero(grid.loads.in_service).tolist():
+        at_bus.setdefault(grid.buses.id[grid.loads.bus[load]], []).append(load)
+
+    for found in injections:
+        kind, number, unit = found[1], int(found[2]), found[3]
+        power = rows[found[0]] / grid.base_mva
+        if kind == "generator":
+            if not 1 <= number <= len(grid.generators):
+                raise _no_such(rows, found[0], f"{len(grid.generators)} generators, counted from 1")
+            output[:, number - 1] = power
+            continue
+        if not (shared := at_bus.get(number)):
+            raise _no_such(rows, found[0], f"no load in service at bus {number}")
+        total = base[unit][shared].sum()
+        shares = base[unit][shared] / total if total else np.full(len(shared), 1 / len(shared))
+        loads[unit][:, shared] = np.outer(power, shares)
+        if unit == "mw" and total and f"load_{number}_mvar" not in rows.columns:
+            loads["mvar"][:, shared] = np.outer(power / total, base["mvar"][shared])
+    names = tuple(name or str(row) for row, name in enumerate(rows["scenario"].tolist(), 1))
+    return Scenarios(names, loads["mw"], loads["mvar"], output)
+
+
+def _no_such(rows: Rows, header: str, what: str) -> Exception:
+    return rows.sheet.error(f"there is a column {header}, but the case has {what}. Correct it.")
