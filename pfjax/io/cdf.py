@@ -84,7 +84,8 @@ def _fields(text: str, ends: dict[str, int]) -> list[str] | None:
     if aligned:
         # A sequence number may follow the last field.
         numbers = [word[0] for word in words if word.start() < max(ends.values())]
-        if len(head) + len(numbers) == len(ends):
+        # A long name puts its end among the numbers, and then the fourth is not the voltage.
+        if len(head) + len(numbers) == len(ends) and (not has_name or "." in numbers[3]):
             return head + numbers
         if not any(field and np.isnan(to_number(field)) for field in cut[len(head) :]):
             return cut

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pfjax.grid import BusKind, Costs, Grid
+from pfjax.grid import BusKind, Grid
 from pfjax.io.draft import Draft
 from pfjax.io.matpower.columns import POLYNOMIAL, PW_LINEAR
 from pfjax.io.matpower.costs import to_costs
@@ -69,7 +69,7 @@ def _add_buses(net: Any, draft: Draft) -> None:
     )
 
 
-def _costs(net: Any, draft: Draft, units: dict[str, dict[int, int]]) -> dict[str, Costs]:
+def _costs(net: Any, draft: Draft, units: dict[str, dict[int, int]]) -> dict[str, Any]:
     """The costs, by way of MATPOWER's rows, as pandapower's own OPF takes them."""
     curves: dict[str, dict[int, list[float]]] = {"p": {}, "q": {}}
     others = []
