@@ -4,26 +4,10 @@ A grid is a pytree and each study is a pure function of it. Importing pfjax turn
 """
 
 import jax
+import lazy_loader
 
 jax.config.update("jax_enable_x64", True)
 
-from pfjax.errors import CaseError, CaseWarning
-from pfjax.grid import (
-    Branches,
-    Buses,
-    BusKind,
-    Costs,
-    Generators,
-    Grid,
-    Loads,
-    ShiftRegulators,
-    ShuntRegulators,
-    Shunts,
-    TapRegulators,
-)
-from pfjax import market, security, sparse
-from pfjax.io import load, save
-from pfjax.market import *
-from pfjax.sparse.native import portable
-from pfjax.powerflow.solve import power_flow
-from pfjax.powerflow.solution import PowerFlowSolution
+# __init__.pyi lists the public names. A study is imported when it is first used.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+__version__ = "0.1.0"

@@ -2,10 +2,18 @@ import contextlib
 import os
 from pathlib import Path
 
+import jaxlib
 import pytest
 from hypothesis import HealthCheck, settings
 
+from pfjax.cli import main
 from pfjax.sparse import native
+
+# The tests spend their time compiling, and these halve it. XLA aborts on a flag it does not know.
+QUICK_COMPILE = "--xla_backend_optimization_level=1"
+if jaxlib.__version__.startswith("0.10."):
+    QUICK_COMPILE += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", QUICK_COMPILE)
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=HealthCheck
@@ -41,3 +49,16 @@ def instruction_set(request):
         yield request.param
     finally:
         native.configure()
+
+
+@pytest.fixture
+def run_pfjax(capsys, monkeypatch):
+    """Runs the command in this process. Returns its status, output and error text."""
+    monkeypatch.setenv("PFJAX_CACHE", "")
+    monkeypatch.setenv("PFJAX_DEBUG", "1")
+
+    def run(*arguments):
+        status = main([str(argument) for argument in arguments])
+        return (status, *capsys.readouterr())
+
+    return run

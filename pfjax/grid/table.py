@@ -131,7 +131,7 @@ def _fill(where: str, column: Column, data: Any, size: int) -> Any:
         raise CaseError("pfjax needs float64. Call jax.config.update('jax_enable_x64', True).")
     on_device = traced or (isinstance(data, jax.Array) and not column.is_label)
     xp: Any = jnp if on_device else np
-    array = jnp.asarray(data) if on_device else _convert(where, column, data)
+    array: Any = jnp.asarray(data) if on_device else _convert(where, column, data)
     if xp.iscomplexobj(array):
         raise CaseError(f"{where} must be real. Give the real and imaginary parts separately.")
     if on_device:

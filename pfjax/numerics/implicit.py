@@ -30,8 +30,8 @@ def sparse_jvp(function: Callable[..., Any], primals: Any, tangents: Any) -> Any
 
     Non-finite entries of the primals count as 0, to keep a failed member's NaN to itself.
     """
-    leaves, tree = jax.tree.flatten(primals)
-    leaves = [finite(leaf) for leaf in leaves]
+    tree: Any = jax.tree.structure(primals)
+    leaves = [finite(leaf) for leaf in jax.tree.leaves(primals)]
     moving = {i: t for i, t in enumerate(tree.flatten_up_to(tangents)) if _moves(t)}
 
     def of_moving(values: dict[int, Array]) -> Any:

@@ -29,7 +29,8 @@ class Flows(NamedTuple):
         square = (power**2).sum(axis=-1).max(axis=-1)
         # The square root has no derivative at an open branch's 0.
         apparent = jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
-        return cls(*power.reshape(-1, 4).T, apparent * inverse_rating)
+        (p_from, q_from), (p_to, q_to) = power.transpose(1, 2, 0)
+        return cls(p_from, q_from, p_to, q_to, apparent * inverse_rating)
 
 
 def end_powers(

@@ -104,7 +104,9 @@ def _flows(problem: Problem, va: Array, vm: Array, x: Vector, converged: Array) 
             tap=branches.tap.at[grid.tap_regulators.branch].set(jnp.where(converged, tap, 1)),
             shift=branches.shift.at[grid.shift_regulators.branch].set(shift),
         )
-    power = end_powers(*x[: len(va)].T, layout.branch_ends, branches.admittances(), closed)
+    power = end_powers(
+        x[: len(va), 0], x[: len(va), 1], layout.branch_ends, branches.admittances(), closed
+    )
     if layout.ties is not None:
         power += layout.ties.flows(x, closed)
     flows = Flows.of(power, inverse_rating)

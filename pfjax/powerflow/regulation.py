@@ -77,7 +77,8 @@ class Regulation(eqx.Module):
             (taps.vm_max, shifts.p_max, shunts.vm_max),
         )
         in_service = jnp.concatenate([taps.in_service, shifts.in_service, shunts.in_service])
-        return cls(layout, *map(jnp.concatenate, columns), in_service & jnp.concatenate(working))
+        joined = [*map(jnp.concatenate, columns), in_service & jnp.concatenate(working)]
+        return cls(layout, *joined)
 
     def idle(self) -> RegulatorState:
         """The state before the first power flow."""

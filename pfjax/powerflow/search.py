@@ -15,7 +15,7 @@ from pfjax.sparse.pattern import Vector
 
 
 class Found(NamedTuple):
-    """The end of a search. If it failed the unknowns are NaN, and the rest is the best iterate's."""
+    """The end of a search. If it failed the unknowns are NaN; the rest is the best iterate's."""
 
     va: Float[Array, " bus"]
     vm: Float[Array, " bus"]
@@ -104,7 +104,7 @@ class _Round(NamedTuple):
     modes: Modes  # that `root` was solved in, if it is the last
     x: Vector  # where the next round starts
     settled: Array
-    count: Array
+    rounds: Array
     switches: Array  # rounds in which a limit switched
 
 
@@ -133,7 +133,7 @@ def _rounds(
 
     def next_round(last: _Round) -> _Round:
         modes, root = last.modes, solve(last.x, last.modes)
-        x, (side, regulators), at_rest, switched = root.x, modes, True, jnp.array(False)
+        x, (side, regulators), at_rest, switched = root.x, modes, jnp.array(True), jnp.array(False)
         if side is not None:
             side = problem.switched(root, modes, last.switches)
             switched = jnp.any(side != modes.side)
@@ -149,10 +149,10 @@ def _rounds(
         root = root._replace(steps=root.steps + last.root.steps)
         settled = at_rest & ~switched
         modes = Modes(side, regulators)
-        return _Round(root, modes, x, settled, last.count + 1, last.switches + switched)
+        return _Round(root, modes, x, settled, last.rounds + 1, last.switches + switched)
 
     def unfinished(last: _Round) -> Array:
-        return last.root.converged & ~last.settled & (last.count <= MOST_ROUNDS)
+        return last.root.converged & ~last.settled & (last.rounds <= MOST_ROUNDS)
 
     x, settled = problem.point(*start), jnp.array(True)
     if not jax.tree.leaves(modes):

@@ -68,7 +68,10 @@ def power_flow(
     layout = layout_of(grid, regulators=regulators)
     if isinstance(solver, DC):
         if q_limits or regulators or history:
-            raise ValueError("The DC power flow has no reactive limits, regulators or history.")
+            raise CaseError(
+                "The DC power flow has no reactive limits, regulators or history. "
+                "Leave them out, or use an AC solver."
+            )
         return _solve_dc(grid, layout, solver, distributed_slack)
     if not isinstance(solver, AbstractSolver):
         raise TypeError(f"solver is {solver!r}. Give an object, such as pfjax.FastDecoupled().")
@@ -104,7 +107,7 @@ def _read_start(grid: Grid, start: Start) -> tuple[Voltages | None, Array | None
                 f"start has voltages of shape {np.shape(values)}, but the grid has "
                 f"{len(grid.buses)} buses. Start from a single solution of the same grid."
             )
-    pinned = getattr(start, "at_q_limit", None)
+    pinned: Any = getattr(start, "at_q_limit", None)
     return voltages, pinned if np.shape(pinned) == (len(grid.generators),) else None
 
 

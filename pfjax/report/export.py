@@ -44,9 +44,7 @@ def save_tables(result: AbstractResult, path: str | os.PathLike[str]) -> None:
     """
     if not isinstance(result, AbstractResult):
         kind = type(result).__name__
-        raise CaseError(
-            f"save_tables takes a result and then a path, but got {kind} first."
-        )
+        raise CaseError(f"save_tables takes a result and then a path, but got {kind} first.")
     target = check_destination(path)
     tables: dict[str, list[Any]] = {}
     for name, frame in result.tables().items():

@@ -83,7 +83,7 @@ def analyse(matrix: BCOO | BCSR, *, block_size: int = 1) -> Analysis:
     place = np.where(stored, place, len(keys) * block_size**2)
     ends = np.divmod(keys, nodes)
     pattern = Pattern.of(*ends, analyse_blocks(*ends, nodes))
-    return Analysis(pattern, *device_indices((structure, place)), size, block_size)
+    return Analysis(pattern, device_indices(structure), device_indices(place), size, block_size)
 
 
 def factor(matrix: BCOO | BCSR, *, block_size: int = 1, analysis: Analysis | None = None) -> LDU:

@@ -6,9 +6,10 @@ import dataclasses
 import functools
 import os
 import re
+import sys
 import warnings
 from collections.abc import Callable, Iterator
-from importlib import resources
+from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
@@ -96,7 +97,9 @@ def _default_threads() -> int:
 
 
 def _library_path() -> str:
-    return os.environ.get("PFJAX_KERNELS") or str(resources.files(__package__) / "_kernels.so")
+    # An editable install keeps the library in a second folder of the package.
+    places = [Path(folder, "_kernels.so") for folder in sys.modules[__package__].__path__]
+    return os.environ.get("PFJAX_KERNELS") or str(next(filter(Path.exists, places), places[0]))
 
 
 @functools.cache

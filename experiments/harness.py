@@ -1,0 +1,89 @@
+"""What the benchmarks share: interleaved timing, thread limits, scenarios and the peer's model."""
+
+import os
+import platform
+import resource
+import statistics
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+import pfjax as pf
+from pfjax.sparse import native
+
+TOLERANCE = 1e-8
+PEER_STEPS = 30
+
+
+def describe_machine() -> str:
+    """The hardware and software that a table was measured on."""
+    cpu = platform.processor()
+    if (info := Path("/proc/cpuinfo")).exists():
+        cpu = next(line for line in info.read_text().splitlines() if "model name" in line)[13:]
+    backend = native.backend()
+    return (
+        f"{cpu}, {backend.layer} {backend.instruction_set}, threads: {threads()}, "
+        f"device: {jax.default_backend()}, JAX {jax.__version__}"
+    )
+
+
+def threads() -> int:
+    """The cores that this process may use."""
+    return len(os.sched_getaffinity(0))
+
+
+def rerun_on(cores: int, *arguments: str) -> None:
+    """Run this script again, confined to some cores so that XLA and the peer are confined too."""
+    allowed = sorted(os.sched_getaffinity(0))[-cores:]
+    command = [sys.executable, sys.argv[0], *arguments]
+    subprocess.run(command, check=True, preexec_fn=lambda: os.sched_setaffinity(0, allowed))
+
+
+def race(jobs: dict[str, Callable[[], Any]], repeats: int = 5) -> dict[str, float]:
+    """The median seconds of each job, run in turn after one warm-up."""
+    clock = time.process_time if os.environ.get("BENCHMARK_CPU_TIME") else time.perf_counter
+    times: dict[str, list[float]] = {name: [] for name in jobs}
+    for _ in range(repeats + 1):
+        for name, job in jobs.items():
+            began = clock()
+            jax.block_until_ready(job())
+            times[name].append(clock() - began)
+    return {name: statistics.median(each[1:]) for name, each in times.items()}
+
+
+def compiled(function: Callable[..., Any], *arguments: Any) -> tuple[Callable[[], Any], float]:
+    """A job that calls the jitted function, and the seconds that tracing and compiling took."""
+    arguments = jax.device_put(arguments)
+    began = time.perf_counter()
+    executable = jax.jit(function).lower(*arguments).compile()
+    return lambda: executable(*arguments), time.perf_counter() - began
+
+
+def peak_gib() -> float:
+    """This process's peak resident memory."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+
+
+def load_scenarios(grid: pf.Grid, count: int, deviation: float) -> tuple[np.ndarray, np.ndarray]:
+    """Every load scaled by its own Gaussian factor."""
+    factor = 1 + deviation * np.random.default_rng(0).standard_normal((count, len(grid.loads)))
+    return factor * np.asarray(grid.loads.p), factor * np.asarray(grid.loads.q)
+
+
+def print_row(*cells: Any) -> None:
+    """One row of a Markdown table."""
+    text = (f"{c:,.0f}" if isinstance(c, float) and c >= 100 else c for c in cells)
+    print("|", " | ".join(f"{c:.3g}" if isinstance(c, float) else str(c) for c in text), "|")
+
+
+def print_header(*titles: str) -> None:
+    """The head of a Markdown table."""
+    print(f"\n{describe_machine()}\n")
+    print_row(*titles)
+    print("|---" * len(titles) + "|")

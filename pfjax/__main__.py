@@ -1,0 +1,7 @@
+"""`python -m pfjax`."""
+
+import sys
+
+from pfjax.cli import main
+
+sys.exit(main())

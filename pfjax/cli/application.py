@@ -1,0 +1,90 @@
+"""Finds the subcommands, runs one, and turns whatever it raises into a message and a status."""
+
+import importlib
+import os
+import pkgutil
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Annotated, Any
+
+import typer
+
+import pfjax
+from pfjax.cli import commands
+from pfjax.cli.compile_cache import reuse_compiled_code
+from pfjax.cli.output import BAD_INPUT, say
+from pfjax.errors import CaseError, CaseWarning
+
+_INTERNAL_ERROR, _INTERRUPTED, _PIPE_CLOSED = 3, 130, 141
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command. Returns 0 if solved, 1 for no solution, and 2 for bad input or usage."""
+    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name that the terminal cannot show
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", CaseWarning)
+            warnings.showwarning = _note
+            typer.main.get_command(_application(arguments))(arguments, prog_name="pfjax")
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    except CaseError as error:
+        say(f"Error: {error}", error=True)
+        return BAD_INPUT
+    except KeyboardInterrupt:
+        return _INTERRUPTED
+    except BrokenPipeError:
+        return _PIPE_CLOSED
+    except Exception as error:
+        if os.environ.get("PFJAX_DEBUG"):
+            raise
+        say(_unexpected(error), error=True)
+        return _INTERNAL_ERROR
+    return 0
+
+
+def _application(arguments: list[str]) -> typer.Typer:
+    application = typer.Typer(
+        add_completion=False,
+        no_args_is_help=True,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
+    application.callback()(_pfjax)
+    names = [module.name for module in pkgutil.iter_modules(commands.__path__)]
+    for name in [name for name in names if [name] == arguments[:1]] or names:
+        application.command(name)(importlib.import_module(f"{commands.__name__}.{name}").command)
+    return application
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        say(f"pfjax {pfjax.__version__}")
+        raise typer.Exit
+
+
+def _pfjax(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Power-system analysis on JAX. Exit status: 0 solved, 1 no solution, 2 bad input."""
+    reuse_compiled_code()
+
+
+def _note(message: Warning | str, *_: Any, **__: Any) -> None:
+    say(f"Note: {message}", error=True)
+
+
+def _unexpected(error: Exception) -> str:
+    if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
+        return "Error: there is not enough memory. Try a smaller case or fewer samples at a time."
+    text = str(error).partition("\n")[0]
+    return (
+        f"Error: pfjax failed with {type(error).__name__}: {text}\n"
+        "This is a fault of pfjax. Run again with PFJAX_DEBUG=1, and report what it prints."
+    )

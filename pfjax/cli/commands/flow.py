@@ -1,0 +1,78 @@
+"""`pfjax flow`."""
+
+import enum
+from collections.abc import Callable
+from typing import Annotated, Any
+
+import typer
+
+import pfjax as pf
+from pfjax.cli.options import Case, Json, Out, Plot, QLimits, positive
+from pfjax.cli.output import finish, records
+
+
+class Method(enum.StrEnum):
+    """The solvers by name."""
+
+    NEWTON = "newton"
+    RECTANGULAR = "rectangular"
+    XB = "xb"
+    BX = "bx"
+    GAUSS_SEIDEL = "gauss-seidel"
+    JACOBI = "jacobi"
+    DC = "dc"
+
+
+_SOLVERS: dict[Method, Callable[[], Any]] = {
+    Method.NEWTON: lambda: pf.Newton(),
+    Method.RECTANGULAR: lambda: pf.RectangularNewton(),
+    Method.XB: lambda: pf.FastDecoupled("XB"),
+    Method.BX: lambda: pf.FastDecoupled("BX"),
+    Method.GAUSS_SEIDEL: lambda: pf.GaussSeidel(),
+    Method.JACOBI: lambda: pf.Jacobi(),
+    Method.DC: lambda: pf.DC(),
+}
+
+
+def command(
+    case: Case,
+    q_limits: QLimits = False,
+    flat: Annotated[bool, typer.Option("--flat", help="Ignore the stored voltages.")] = False,
+    regulators: Annotated[
+        bool, typer.Option("--regulators", help="Let taps, shifters and switched shunts act.")
+    ] = False,
+    distributed_slack: Annotated[
+        bool, typer.Option("--distributed-slack", help="Share the imbalance among all units.")
+    ] = False,
+    solver: Annotated[Method, typer.Option(help="xb and bx are fast decoupled.")] = Method.NEWTON,
+    tol: Annotated[float, typer.Option(callback=positive, help="Largest mismatch, pu.")] = 1e-8,
+    json: Json = False,
+    plot: Plot = None,
+    out: Out = None,
+) -> None:
+    """Solve the power flow."""
+    grid = pf.load(case)
+    solution = pf.power_flow(
+        grid,
+        start="flat" if flat else None,
+        tol=tol,
+        solver=_SOLVERS[solver](),
+        q_limits=q_limits,
+        regulators=regulators,
+        distributed_slack=distributed_slack,
+    )
+    status, document = pf.PowerFlowStatus(int(solution.status)), None
+    solved = status <= pf.PowerFlowStatus.ISLANDED
+    if json:
+        document = {
+            "converged": solved,
+            "status": status.word,
+            "iterations": solution.iterations,
+            "mismatch_pu": solution.mismatch,
+            "losses_mw": float(solution.losses) * grid.base_mva,
+            "lost_load_mw": float(solution.lost_load) * grid.base_mva,
+            "lost_generation_mw": float(solution.lost_generation) * grid.base_mva,
+            "notes": grid.origin.notes,
+            **{name: records(table) for name, table in solution.tables().items()},
+        }
+    finish(solution, document, solved=solved, plot=plot, out=out)

@@ -1,0 +1,63 @@
+"""The arguments and options that several subcommands share."""
+
+import math
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from pfjax.errors import CaseError
+
+
+def finite(value: float | None) -> float | None:
+    """A callback that refuses NaN and infinity, which a range lets through."""
+    if value is not None and not math.isfinite(value):
+        raise typer.BadParameter(f"{value} is not a finite number.")
+    return value
+
+
+def positive(value: float | None) -> float | None:
+    """A callback that refuses all but finite numbers above 0."""
+    if value is not None and not 0 < value < math.inf:
+        raise typer.BadParameter(f"{value} is not a positive number.")
+    return value
+
+
+def position_of_row(row: int, count: int, table: str) -> int:
+    """The position of a row that the user counted from 1."""
+    if not 1 <= row <= count:
+        raise CaseError(f"There is no {table} row {row}. Give one from 1 to {count}.")
+    return row - 1
+
+
+def _writable(path: Path | None) -> Path | None:
+    # Refuse before the study runs, not after.
+    if path is not None and not path.expanduser().parent.is_dir():
+        raise CaseError(f"Cannot write {path}: there is no folder {path.parent}. Create it.")
+    return path
+
+
+def _picture(path: Path | None) -> Path | None:
+    if path is None:
+        return None
+    from pfjax.report.figures import picture_path
+
+    return _writable(picture_path(path))
+
+
+Case = Annotated[str, typer.Argument(help="A case name, such as case118, or a file.")]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON document and nothing else.")]
+Plot = Annotated[
+    Path | None,
+    typer.Option("--plot", metavar="FILE", callback=_picture, help="Save a .png, .svg or .pdf."),
+]
+Out = Annotated[
+    Path | None,
+    typer.Option(
+        "--out",
+        metavar="PATH",
+        callback=_writable,
+        help="Save every table, to an .xlsx workbook or a folder of CSV files.",
+    ),
+]
+QLimits = Annotated[bool, typer.Option("--q-limits", help="Hold units within reactive limits.")]

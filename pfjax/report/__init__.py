@@ -1,0 +1,5 @@
+"""Results as plots and files."""
+
+from pfjax.report.figures import plot
+
+__all__ = ["plot"]

@@ -1,0 +1,1 @@
+"""One module a study. Each registers its picture with `figures.draw`."""
