@@ -1,0 +1,158 @@
+"""Checkpoints: a NumPy archive of the totals so far, which knows the study it belongs to."""
+
+import dataclasses
+import hashlib
+import io
+import os
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from pfjax.errors import CaseError
+from pfjax.files import atomic_path
+from pfjax.grid.origin import Origin
+from pfjax.grid.table import Labels
+from pfjax.stochastic.runner.devices import from_leader, leads
+from pfjax.stochastic.runner.totals import Frame, Totals
+
+FORMAT = "pfjax checkpoint"
+VERSION = 1
+
+
+class State(NamedTuple):
+    """All that a run has learnt from its first `done` samples."""
+
+    done: Any
+    frames: dict[str, Frame]
+    totals: Totals
+    kept: dict[str, np.ndarray]
+
+
+def fingerprint(tree: Any) -> str:
+    """A digest of a pytree's values and structure that is the same in every process."""
+    digest = hashlib.sha256()
+    for part in _parts(tree):
+        digest.update(len(part).to_bytes(8) + part)
+    return digest.hexdigest()
+
+
+def _parts(node: Any) -> Iterator[bytes]:
+    if isinstance(node, jax.Array) and jax.dtypes.issubdtype(node.dtype, jax.dtypes.prng_key):
+        node = jax.random.key_data(node)
+    if isinstance(node, jax.Array | np.ndarray | np.generic | bool | int | float | str):
+        array = np.asarray(node)
+        yield f"{array.dtype}{array.shape}".encode() + array.tobytes()
+    elif isinstance(node, Labels):
+        yield node.digest
+    elif isinstance(node, dict):
+        yield from _parts(sorted(node.items()))
+    elif isinstance(node, tuple | list):
+        for child in node:
+            yield from _parts(child)
+    elif not isinstance(node, Origin):
+        yield getattr(node, "__qualname__", type(node).__qualname__).encode()
+        if dataclasses.is_dataclass(node) and not isinstance(node, type):
+            fields = [field.name for field in dataclasses.fields(node) if field.compare]
+            yield from _parts([getattr(node, name, None) for name in fields])
+        elif not jax.tree_util.all_leaves([node]):
+            yield from _parts(jax.tree.leaves(node))
+
+
+class Checkpoint:
+    """One study's file. Only the leading process touches it; the others learn the outcome."""
+
+    def __init__(
+        self, path: str | os.PathLike[str], study: str, every_s: float, mesh: Mesh
+    ) -> None:
+        self.path, self.study, self.every_s, self.mesh = path, study, every_s, mesh
+        self.saved_at = time.monotonic()
+
+    def is_due(self) -> bool:
+        """Whether it is time to save, by the leader's clock."""
+        due = time.monotonic() - self.saved_at >= self.every_s
+        return bool(from_leader(b"due" if due else b"", self.mesh))
+
+    def save(self, state: State) -> None:
+        """Replace the file with `state`, atomically."""
+
+        def write() -> bytes:
+            arrays: dict[str, Any] = dict(zip(_names(state), jax.tree.leaves(state), strict=True))
+            with atomic_path(self.path) as temporary, temporary.open("wb") as file:
+                np.savez(file, format=FORMAT, version=VERSION, study=self.study, **arrays)
+                file.flush()
+                os.fsync(file.fileno())
+            return b""
+
+        self._by_leader(write)
+        self.saved_at = time.monotonic()
+
+    def resume(self, fresh: State, samples: int) -> State:
+        """The saved state; or `fresh`, which is saved at once so that a bad path shows early."""
+        content = self._by_leader(self._read)
+        if not content:
+            self.save(fresh)
+            return fresh
+        arrays = self._arrays(content)
+        if str(arrays.get("study")) != self.study:
+            raise self._refusal("belongs to another study: the case, inputs or seed differ")
+        if not arrays.keys() >= set(_names(fresh)):
+            raise self._refusal("is damaged")
+        state = jax.tree.unflatten(jax.tree.structure(fresh), [arrays[n] for n in _names(fresh)])
+        # A function's code has no fingerprint, but its first samples give it away.
+        for name, (centre, scale) in fresh.frames.items():
+            if (np.abs(state.frames[name].centre - centre) > 1e-4 * scale + 1e-7).any():
+                raise self._refusal("belongs to another study: the first samples differ")
+        if state.done > samples:
+            raise self._refusal(f"already holds {state.done} samples, more than {samples}")
+        return state
+
+    def _read(self) -> bytes:
+        path = Path(os.path.expanduser(self.path))  # noqa: PTH111 (Path's can raise)
+        try:
+            if not path.exists():
+                return b""
+            content = path.read_bytes() if path.is_file() else b""
+        except OSError as error:
+            raise self._refusal(f"cannot be read ({error.strerror})") from None
+        if not content:
+            raise self._refusal("is empty, or not a file")
+        return content
+
+    def _arrays(self, content: bytes) -> dict[str, np.ndarray]:
+        try:
+            with np.load(io.BytesIO(content), allow_pickle=False) as archive:
+                intact = archive.zip.testzip() is None
+                arrays = dict(archive)
+        except Exception:  # zipfile and NumPy raise a dozen kinds on stray bytes
+            intact = False
+        if not intact or str(arrays.get("format")) != FORMAT:
+            raise self._refusal("is damaged, or is not a checkpoint")
+        if str(arrays.get("version")) != str(VERSION):
+            raise self._refusal(f"has version {arrays.get('version')}; this pfjax reads {VERSION}")
+        return arrays
+
+    def _by_leader(self, action: Callable[[], bytes]) -> bytes:
+        result = failure = b""
+        try:
+            result = action() if leads(self.mesh) else b""
+        except CaseError as error:
+            failure = os.fsencode(str(error))
+        if failure := from_leader(failure, self.mesh):
+            raise CaseError(os.fsdecode(failure))
+        return from_leader(result, self.mesh)
+
+    def _refusal(self, reason: str) -> CaseError:
+        return CaseError(
+            f"The checkpoint {self.path} {reason}. It was left untouched; "
+            "name another file, or remove this one to start afresh."
+        )
+
+
+def _names(state: State) -> list[str]:
+    paths = jax.tree.leaves_with_path(state)
+    return [jax.tree_util.keystr(path, simple=True, separator=".") for path, _ in paths]

@@ -1,0 +1,225 @@
+"""The loop that drives every sampled study."""
+
+import dataclasses
+import itertools
+import math
+import numbers
+import os
+from collections.abc import Collection, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from pfjax.errors import CaseError
+from pfjax.progress import progress_bar
+from pfjax.stochastic.runner.checkpoint import Checkpoint, State, fingerprint
+from pfjax.stochastic.runner.chunks import Sample, add, draw
+from pfjax.stochastic.runner.devices import SHARED, SPLIT, fetched, leads, mesh_of, placed
+from pfjax.stochastic.runner.statistics import Sampled, Statistic
+from pfjax.stochastic.runner.totals import WHOLE, Outcome, frames_of, merged, no_totals, stacked
+
+PILOT = 128  # the samples that place the histograms
+MOST_SAMPLES = 2**32 - 1  # fold_in takes 32 bits
+
+
+@dataclasses.dataclass(frozen=True)
+class Stop:
+    """End a run once every entry of these `outcomes` has this standard error over its mean.
+
+    The error is looked at after `min_samples`, and again each time the run has grown by a tenth.
+    """
+
+    relative_error: float
+    outcomes: tuple[str, ...]
+    min_samples: int = 1000
+
+    def __post_init__(self) -> None:
+        if not 0 < self.relative_error < math.inf:
+            raise CaseError(f"The target relative error is {self.relative_error}. Try 0.01.")
+
+    def next_look(self, done: int) -> int:
+        """The first count of samples, from `done` on, at which the error is looked at."""
+        look = max(self.min_samples, 2)
+        while look < done:
+            look += math.ceil(look / 10)
+        return look
+
+
+def run_samples(
+    sample: Sample,
+    data: Any,
+    *,
+    samples: int,
+    seed: int | jax.Array = 0,
+    quantiles: Collection[str] = (),
+    keep: Collection[str] = (),
+    replicates: int = 1,
+    stop: Stop | None = None,
+    batched: bool = False,
+    chunk: int | None = None,
+    devices: Sequence[Any] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_every_s: float = 30.0,
+    identity: Any = None,
+    progress: bool | str = False,
+) -> Sampled:
+    """Run `sample(data, key, index)` many times in bounded memory, and gather statistics.
+
+    Sample i gets the key `fold_in(key(seed), i)`, so the result depends on neither `chunk` nor
+    `devices`, to rounding. Under `jax.distributed` every process calls this and gets the result.
+
+    Args:
+        sample: A pure function that returns an `Outcome`, or just its dictionary of values. It
+            is compiled once for each function object, so define it at the top of a module.
+            The last chunk may run past `samples`; those outcomes are dropped.
+        data: A pytree of all the arrays that `sample` needs.
+        samples: How many to draw; with `stop`, the most.
+        seed: A whole number, or a JAX key.
+        quantiles: The outcomes that get a histogram.
+        keep: The outcomes whose every value is returned too. Their memory grows with `samples`.
+        replicates: For samples that depend on each other, such as Sobol points. Sample i is in
+            replicate i % `replicates`, and errors come from the spread between replicates.
+        stop: A target error.
+        batched: `sample` takes a chunk of keys and indices, and returns a chunk of outcomes.
+        chunk: The samples that a device takes at once. By default, fewer the larger `data` is.
+        devices: By default all, of every process.
+        checkpoint: A file that is saved every `checkpoint_every_s` seconds and at the end. If
+            it exists the run goes on from it, also to more `samples` or on other devices.
+        identity: The pytree that tells this study's checkpoint from another's; `data` by default.
+        progress: Show a bar; a string is its label.
+    """
+    samples = _whole("samples", samples, 1, MOST_SAMPLES)
+    replicates = _whole("replicates", replicates, 1, MOST_SAMPLES)
+    if not (isinstance(seed, jax.Array) and jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key)):
+        seed = jax.random.key(_whole("seed", seed, -(2**63), 2**63 - 1))
+    mesh = mesh_of(devices)
+    chunk = _default_chunk(data) if chunk is None else _whole("chunk", chunk, 1, MOST_SAMPLES)
+    chunk = min(chunk, 1 << (math.ceil(samples / mesh.size) - 1).bit_length())
+    arrays, key = placed((data, seed), mesh, SHARED)
+    source = _Source(sample, arrays, key, batched, mesh, chunk, samples)
+
+    opening = list(source.chunks(0, min(samples, PILOT)))
+    named = {*quantiles, *keep, *(stop.outcomes if stop else ())}
+    if unknown := named - opening[0].batch.values.keys():
+        known = ", ".join(opening[0].batch.values)
+        raise ValueError(f"There is no outcome {unknown.pop()!r}. A sample gives {known}.")
+    state = fresh = _fresh_state(opening, mesh, quantiles, keep, replicates)
+    file = None
+    if checkpoint is not None:
+        study = sample, data if identity is None else identity, seed, min(samples, PILOT), fresh
+        file = Checkpoint(checkpoint, _name_of(*study), checkpoint_every_s, mesh)
+        state = file.resume(fresh, samples)
+    tally = _Tally(state, fresh, mesh, stop)
+    if tally.done:
+        opening.clear()
+    rest = source.chunks(opening[-1].end if opening else tally.done, samples)
+    label = progress if isinstance(progress, str) else "Sampling"
+    with progress_bar(label, samples, bool(progress) and leads(mesh)) as show:
+        show(tally.done)
+        for drawn in () if tally.reached_target else itertools.chain(opening, rest):
+            tally.take(drawn)
+            show(tally.done)
+            if tally.reached_target:
+                break
+            if file and file.is_due():
+                file.save(tally.state())
+    state = tally.state()
+    if file:
+        file.save(state)
+    names = [name for name in state.totals if name != WHOLE]
+    statistics = {name: Statistic.of(state.totals, name, state.frames.get(name)) for name in names}
+    failed = tally.done - int(state.totals[WHOLE]["count"].sum())
+    return Sampled(tally.done, failed, tally.reached_target, statistics, state.kept)
+
+
+def _whole(name: str, value: Any, least: int, most: int) -> int:
+    if not (isinstance(value, numbers.Real) and least <= value <= most and value % 1 == 0):  # type: ignore[operator]
+        raise CaseError(f"{name} is {value!r}. Give a whole number from {least} to {most}.")
+    return int(value)  # type: ignore[call-overload]
+
+
+def _default_chunk(data: Any) -> int:
+    size = sum(np.size(leaf) for leaf in jax.tree.leaves(data))
+    return int(np.clip(1 << (2**23 // (size + 1)).bit_length(), 32, 4096))
+
+
+def _name_of(sample: Sample, identity: Any, key: jax.Array, pilot: int, fresh: State) -> str:
+    shapes = [(str(path), leaf.shape) for path, leaf in jax.tree.leaves_with_path(fresh)]
+    return fingerprint((sample, identity, key, pilot, shapes))
+
+
+class _Chunk(NamedTuple):
+    first: int
+    end: int
+    index: jax.Array  # type: ignore[assignment]
+    batch: Outcome
+
+
+class _Source(NamedTuple):
+    """Draws the samples of one study."""
+
+    sample: Sample
+    data: Any
+    key: jax.Array
+    batched: bool
+    mesh: Mesh
+    chunk: int
+    samples: int
+
+    def chunks(self, start: int, until: int) -> Iterator[_Chunk]:
+        size = self.chunk * self.mesh.size
+        for first in range(start, until, size):
+            index = placed(np.arange(first, first + size), self.mesh, SPLIT)
+            batch = draw(self.data, self.key, index, self.sample, self.batched, self.mesh)
+            yield _Chunk(first, min(first + size, self.samples), index, batch)
+
+
+def _fresh_state(
+    opening: list[_Chunk],
+    mesh: Mesh,
+    quantiles: Collection[str],
+    keep: Collection[str],
+    replicates: int,
+) -> State:
+    batches, size = fetched([drawn.batch for drawn in opening], mesh), min(opening[-1].end, PILOT)
+    pilot = jax.tree.map(lambda *parts: np.concatenate([p[:size] for p in parts])[:size], *batches)
+    kept = {name: pilot.values[name][:0].copy() for name in keep}
+    return State(np.int64(0), frames_of(pilot), no_totals(pilot, quantiles, replicates), kept)
+
+
+class _Tally:
+    """The totals so far. Each device keeps its own, and they meet only when they are read."""
+
+    def __init__(self, state: State, fresh: State, mesh: Mesh, stop: Stop | None) -> None:
+        self.done, self.frames, self.mesh, self.stop = int(state.done), state.frames, mesh, stop
+        self.device_frames = placed(state.frames, mesh, SHARED)
+        self.totals = placed(stacked(state.totals, fresh.totals, mesh.size), mesh, SPLIT)
+        self.kept = {name: [rows] for name, rows in state.kept.items()}
+        self.reached_target = self._on_target()
+
+    def take(self, drawn: _Chunk) -> None:
+        """Add a chunk, or as much of it as reaches the target."""
+        # Let the host run one chunk ahead of the devices and no more, which bounds the memory.
+        jax.block_until_ready(self.totals[WHOLE])
+        while self.done < drawn.end and not self.reached_target:
+            end = min(drawn.end, self.stop.next_look(self.done + 1)) if self.stop else drawn.end
+            arguments = drawn.batch, self.device_frames, drawn.index, np.array([self.done, end])
+            self.totals, self.done = add(self.totals, *arguments, self.mesh), end
+            self.reached_target = self._on_target()
+        for name, parts in self.kept.items():
+            parts.append(fetched(drawn.batch.values[name], self.mesh)[: self.done - drawn.first])
+
+    def state(self) -> State:
+        kept = {name: np.concatenate(parts) for name, parts in self.kept.items()}
+        totals = merged(fetched(self.totals, self.mesh))
+        return State(np.int64(self.done), self.frames, totals, kept)
+
+    def _on_target(self) -> bool:
+        if self.stop is None or self.stop.next_look(self.done) != self.done:
+            return False
+        names = self.stop.outcomes
+        totals = merged(fetched({name: self.totals[name] for name in (WHOLE, *names)}, self.mesh))
+        errors = (Statistic.of(totals, n, self.frames.get(n)).relative_error for n in names)
+        return all((error <= self.stop.relative_error).all() for error in errors)

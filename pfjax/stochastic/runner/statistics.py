@@ -1,0 +1,113 @@
+"""What the totals of a run say: estimates, each with its error."""
+
+from typing import Any, Self
+
+import equinox as eqx
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pfjax.stochastic.runner.histogram import Histogram
+from pfjax.stochastic.runner.totals import WHOLE, Frame, Totals
+
+
+class Statistic(eqx.Module):
+    """One outcome over the samples that did not fail. Arrays have the outcome's shape.
+
+    An event that was never seen, or always, has the error 1/N and not 0. Three such errors bound
+    it with 95 % confidence.
+    """
+
+    mean: np.ndarray
+    stderr: np.ndarray  # of the mean
+    std: np.ndarray  # of the outcome itself
+    min: np.ndarray
+    max: np.ndarray
+    count: np.ndarray
+    replicate_means: np.ndarray  # one row a replicate
+    histogram: Histogram | None
+    is_binomial: bool = eqx.field(static=True)  # an event, in independent and unweighted draws
+
+    @property
+    def relative_error(self) -> np.ndarray:
+        """The standard error over the size of the mean; infinite where the mean is 0."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.where(self.mean == 0, np.inf, self.stderr / np.abs(self.mean))
+
+    def interval(self, confidence: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
+        """A confidence interval of the mean: Clopper and Pearson's if binomial, else Student's."""
+        from scipy.special import betaincinv, stdtrit
+
+        tail = (1 - confidence) / 2
+        if self.is_binomial:
+            seen = np.round(self.mean * self.count)
+            unseen = self.count - seen
+            low = np.where(seen == 0, 0.0, betaincinv(seen, unseen + 1, tail))
+            return low, np.where(unseen == 0, 1.0, betaincinv(seen + 1, unseen, 1 - tail))
+        replicates = len(self.replicate_means)
+        freedom = (replicates if replicates > 1 else self.count) - 1
+        reach = stdtrit(freedom, 1 - tail) * self.stderr
+        return self.mean - reach, self.mean + reach
+
+    def quantile(self, share: ArrayLike) -> np.ndarray:
+        """The value below which this share of the samples lies, read from a histogram."""
+        if self.histogram is None:
+            raise ValueError("This outcome has no histogram. Name it in `quantiles`.")
+        return self.histogram.quantile(share)
+
+    @classmethod
+    def of(cls, totals: Totals, name: str, frame: Frame | None) -> Self:
+        """The statistic of one outcome. It is NaN if every sample failed."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return cls(**_estimates(totals[WHOLE], totals[name], frame))
+
+
+def _estimates(whole: dict[str, Any], sums: dict[str, Any], frame: Frame | None) -> dict[str, Any]:
+    centre = 0.0 if frame is None else frame.centre
+    by_row = (-1, *[1] * (sums["first"].ndim - 1))
+    counts, weights = whole["count"].reshape(by_row), whole["weight"].reshape(by_row)
+    count, weight, first = counts.sum(), weights.sum(), sums["first"].sum(axis=0)
+    # Weights are likelihood ratios, so dividing by the count leaves the mean unbiased.
+    mean = first / count + centre * (weight / count)
+    means = sums["first"] / counts + centre * (weights / counts)
+    variance = np.maximum(sums.get("second", first) / weight - (first / weight) ** 2, 0)
+    weighted = "weighted_square" in sums
+    if len(counts) > 1:
+        shares = counts / count
+        spread = np.nansum((shares * (means - mean)) ** 2, axis=0)
+        stderr = np.sqrt(spread / (1 - (shares**2).sum()))
+    elif weighted:
+        stderr = np.sqrt(np.maximum(sums["weighted_square"] / count - mean**2, 0) / (count - 1))
+    else:
+        stderr = np.sqrt(variance / (count - 1))
+    if frame is None:
+        low, high = first >= weight, first > 0
+        stderr = np.where(low | ~high, 1 / count, stderr)
+    else:
+        low, high = sums["min"], sums["max"]
+    low, high, stderr = (np.where(count > 0, each, np.nan) for each in (low, high, stderr))
+    return {
+        "mean": np.asarray(mean),
+        "stderr": stderr,
+        "std": np.asarray(np.sqrt(variance * count / max(count - 1, 1))),
+        "min": low,
+        "max": high,
+        "count": np.asarray(count, int),
+        "replicate_means": means,
+        "histogram": Histogram(sums["bins"], *frame, low, high)
+        if frame and "bins" in sums
+        else None,
+        "is_binomial": frame is None and not weighted and len(counts) == 1,
+    }
+
+
+class Sampled(eqx.Module):
+    """A finished run. Index it by an outcome's name for that `Statistic`."""
+
+    samples: int  # drawn, the failed among them
+    failed: int
+    reached_target: bool  # false if there was none
+    statistics: dict[str, Statistic]
+    kept: dict[str, np.ndarray]  # one row a sample
+
+    def __getitem__(self, name: str) -> Statistic:
+        return self.statistics[name]
