@@ -16,6 +16,8 @@ from pfjax.numerics.optimum_search import ProgramStatus, Progress, search
 from pfjax.numerics.program import Flat, Program, Rows
 from pfjax.sparse.pattern import Vector
 
+MAX_STEPS = 300
+
 
 class Optimum(NamedTuple):
     """The end of an interior point. After a failure it is the last iterate, with no derivatives.
@@ -43,7 +45,7 @@ class Optimum(NamedTuple):
 
 @functools.partial(jax.jit, static_argnames="history")
 def interior_point(
-    program: Program, *, tol: ArrayLike = 1e-8, max_steps: ArrayLike = 300, history: int = 0
+    program: Program, *, tol: ArrayLike = 1e-8, max_steps: ArrayLike = MAX_STEPS, history: int = 0
 ) -> Optimum:
     """Minimise a program. It works under `jit`, `vmap` and `grad`, in either mode and to any order.
 

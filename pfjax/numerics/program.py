@@ -10,7 +10,7 @@ what is fixed or enforced never recompiles.
 """
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -21,12 +21,14 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int
 
-from pfjax.numerics.assembly import Local, block_places
+from pfjax.numerics.assembly import Assembly, Elements, Local, analyse_elements, block_places
 from pfjax.sparse.ordering import adjacency, minimum_degree
 from pfjax.sparse.pattern import Pattern, Vector, device_indices
 from pfjax.sparse.symbolic import analyse_graph
 
 Flat = Float[Array, " row"]
+_Structure = tuple[tuple[int, bytes], ...]
+_After = tuple[tuple[int, tuple[int, ...]], ...]
 
 
 class Terms(NamedTuple):
@@ -172,14 +174,23 @@ class ProgramBuilder:
         start, lower, upper, sum_lower, sum_upper = map(
             jnp.concatenate, zip(*self._columns, strict=True)
         )
-        structure = tuple((nodes.shape[1], nodes.tobytes()) for nodes in self._nodes)
         return Program(
-            pattern=_analyse(structure, self._size, self.width, tuple(self._after)),
+            pattern=_analyse(_hashable(self._nodes), self._size, self.width, tuple(self._after)),
             groups=tuple(self._groups),
             start=start,
             lower=Rows(lower, sum_lower, tuple(low for low, _ in self._bounds)).flat(),
             upper=Rows(upper, sum_upper, tuple(high for _, high in self._bounds)).flat(),
         )
+
+    def sums_of(self, groups: Sequence[int]) -> Assembly:
+        """The sums to which these groups add, as a square system of equations."""
+
+        def elements(group: Group) -> Elements:
+            return Elements(lambda *a: group.terms(*a).sums, group.nodes, group.parameters)
+
+        structure = _hashable([self._nodes[place] for place in groups])
+        pattern = _analyse_sums(structure, self._size, tuple(self._after))
+        return Assembly(pattern, tuple(elements(self._groups[place]) for place in groups))
 
 
 def _as_pytree(local: Callable[..., Terms], *shapes: Any) -> tuple[Partial, Terms]:
@@ -199,14 +210,22 @@ def _filled(values: ArrayLike, shape: tuple[int, ...]) -> Array:
     return jnp.broadcast_to(jnp.asarray(values, float), shape)
 
 
+def _hashable(nodes: list[np.ndarray]) -> _Structure:
+    return tuple((group.shape[1], group.tobytes()) for group in nodes)
+
+
+def _arrays(structure: _Structure) -> list[np.ndarray]:
+    return [np.frombuffer(data, np.int32).reshape(-1, terminals) for terminals, data in structure]
+
+
 @functools.lru_cache(maxsize=16)
-def _analyse(
-    structure: tuple[tuple[int, bytes], ...],
-    size: int,
-    width: int,
-    after: tuple[tuple[int, tuple[int, ...]], ...],
-) -> Pattern:
-    nodes = [np.frombuffer(data, np.int32).reshape(-1, terminals) for terminals, data in structure]
+def _analyse_sums(structure: _Structure, size: int, after: _After) -> Pattern:
+    return analyse_elements(_arrays(structure), size, dict(after))
+
+
+@functools.lru_cache(maxsize=16)
+def _analyse(structure: _Structure, size: int, width: int, after: _After) -> Pattern:
+    nodes = _arrays(structure)
     graph = adjacency(*block_places(nodes, size), size)
     order = variables_of(minimum_degree(graph, dict(after))[None], width).ravel()
     # The places of the blocks that `Linearisation.factor` gives: the diagonal, then each group's.

@@ -1,0 +1,175 @@
+"""Branches, bus ties and their controls as elements of a program."""
+
+import dataclasses
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from pfjax.grid.model import Grid
+from pfjax.market.options import Control, FlowLimit, Objective, Options
+from pfjax.numerics.program import ProgramBuilder, Terms
+from pfjax.powerflow.dc import DCConvention, phase_shifts, susceptances
+from pfjax.powerflow.laws import branch_power
+from pfjax.powerflow.ties import STIFFNESS
+from pfjax.sparse.pattern import Vector
+
+_LEAST_RATING = 1e-3  # for scaling alone
+_TIE_REACTANCE = 1e-9  # decides how a loop of ties shares its flow
+
+
+class BranchData(NamedTuple):
+    """The parameters of `BranchLaw`, which are 0 for a branch that is not live."""
+
+    admittance: Any  # AC: the 2 by 2 matrix. DC: the susceptance
+    shift: Any  # DC alone
+    end_shunt: Any  # AC: the (g, b) at the from bus that a tap does not act on
+    tie: Any  # 1 for a live tie
+    scale: Any  # of |S|², to make it a power
+
+
+@dataclasses.dataclass(frozen=True)
+class BranchLaw:
+    """A branch on its two buses, and on a node of its own if the grid has ties or controls.
+
+    A tie's node holds the (P, Q) through it. Another branch's holds the change of its phase
+    shift, and the factor on its tap less 1. The limits are the flows, and then the angle.
+    """
+
+    dc: bool
+    flow_limit: FlowLimit
+    loss_price: float  # the cost of each pu that is lost
+
+    def power(self, x: Array, data: BranchData) -> Float[Array, "2 b"]:
+        """What flows into each end."""
+        ends = x[:2]
+        if len(x) > 2:
+            setting = (1 - data.tie) * x[2]
+            inner = jnp.concatenate([x[0, :1] - setting[:1], x[0, 1:] / (1 + setting[1:])])
+            ends = jnp.stack([inner, x[1]])
+        if self.dc:
+            flow = data.admittance * (ends[0] - ends[1] - data.shift)
+            power = jnp.stack([flow, -flow])
+        else:
+            power = branch_power(ends, data.admittance)
+        if len(x) == 2:
+            return power
+        through = data.tie * (x[2] + STIFFNESS * (x[0] - x[1]))
+        outside = 0 if self.dc else (x[0, 1] ** 2 - ends[0, 1] ** 2) * data.end_shunt
+        return power + jnp.stack([through + outside, -through])
+
+    def __call__(self, x: Array, data: BranchData) -> Terms:
+        sums = power = self.power(x, data)
+        if self.dc:
+            flows = power[0]
+        elif self.flow_limit is FlowLimit.ACTIVE:
+            flows = power[:, 0]
+        else:
+            flows = data.scale * (power[:, 0] ** 2 + power[:, 1] ** 2)
+        if len(x) > 2:
+            gap = data.tie * STIFFNESS * (x[0] - x[1] - _TIE_REACTANCE * x[2])
+            sums = jnp.concatenate([power, gap[None]])
+        cost = self.loss_price * (power[0, 0] + power[1, 0]) if self.loss_price else 0.0
+        return Terms(cost, sums, jnp.append(flows, x[0, 0] - x[1, 0]))
+
+
+class BranchGroup(NamedTuple):
+    """Where the branches are in a program."""
+
+    law: BranchLaw
+    nodes: np.ndarray
+    data: BranchData
+    rating: Float[Array, " branch"]
+    group: int
+
+    @classmethod
+    def add(
+        cls, builder: ProgramBuilder, grid: Grid, live: Bool[Array, " branch"], options: Options
+    ) -> Self:
+        """Add every branch. The buses must be the first nodes."""
+        loss_price = grid.base_mva if options.objective is Objective.LOSSES else 0.0
+        branches, law = (
+            grid.branches,
+            BranchLaw(options.dc is not None, options.flow_limit, loss_price),
+        )
+        nodes = np.column_stack([branches.from_bus, branches.to_bus])
+        if branches.tie.any() or options.controls & {Control.TAPS, Control.SHIFTS}:
+            nodes = np.column_stack([nodes, _add_own_nodes(builder, grid, live, options, nodes)])
+        rated = live & jnp.isfinite(branches.rating)
+        rating = jnp.where(rated, branches.rating, 1)
+        scale = 0.5 / jnp.maximum(rating, _LEAST_RATING)
+        squared = not law.dc and options.flow_limit is FlowLimit.APPARENT
+        most = jnp.where(rated, scale * rating**2 if squared else rating, jnp.inf)
+        least = jnp.full_like(most, -jnp.inf) if squared else -most
+        ends = builder.width
+        lower = jnp.stack([least] * ends + [jnp.where(live, branches.angle_min, -jnp.inf)], -1)
+        upper = jnp.stack([most] * ends + [jnp.where(live, branches.angle_max, jnp.inf)], -1)
+        data = _data(grid, live, options.dc, scale)
+        group = builder.add_elements(law, nodes, data, lower=lower, upper=upper)
+        return cls(law, nodes, data, branches.rating, group)
+
+    @property
+    def has_nodes(self) -> bool:
+        """Whether each branch has a node of its own, after those of its ends."""
+        return self.nodes.shape[1] > 2
+
+    def flows(self, x: Vector) -> Float[Array, "branch 2 b"]:
+        """What flows into each end of every branch."""
+        return jax.vmap(self.law.power)(x[self.nodes], self.data)
+
+    def loading(self, x: Vector) -> Float[Array, " branch"]:
+        """The larger of the flows that the rating limits, over the rating."""
+        rated = jnp.isfinite(self.rating)
+        return jnp.where(rated, self._limited(x) / jnp.where(rated, self.rating, 1), 0)
+
+    def overloads(self, x: Vector) -> Float[Array, " branch"]:
+        """How far that flow is above the rating."""
+        return jnp.maximum(self._limited(x) - self.rating, 0)
+
+    def _limited(self, x: Vector) -> Float[Array, " branch"]:
+        parts = 1 if self.law.flow_limit is FlowLimit.ACTIVE else 2
+        squared = jnp.sum(self.flows(x)[..., :parts] ** 2, axis=-1).max(axis=-1)
+        return jnp.sqrt(squared + 1e-300)  # so that an idle branch has a derivative
+
+
+def _data(grid: Grid, live: Array, dc: DCConvention | None, scale: Array) -> BranchData:
+    branches = grid.branches
+    tie = (live & branches.tie).astype(float)
+    if dc is not None:
+        b = jnp.where(live, susceptances(branches, dc), 0)
+        return BranchData(b, phase_shifts(branches, dc), None, tie, None)
+    admittance = jnp.where(live[:, None, None], branches.admittances(), 0)
+    end_shunt = jnp.where(live[:, None], jnp.stack([branches.g_from, -branches.b_from], -1), 0)
+    return BranchData(admittance, None, end_shunt, tie, scale)
+
+
+def _add_own_nodes(
+    builder: ProgramBuilder, grid: Grid, live: Array, options: Options, ends: np.ndarray
+) -> np.ndarray:
+    branches, width = grid.branches, builder.width
+    ranges = jnp.zeros((len(branches), 2, 2))  # by variable, and then lower and upper
+    if Control.SHIFTS in options.controls:
+        shifters = grid.shift_regulators
+        reach = jnp.stack([shifters.shift_min, shifters.shift_max], -1)
+        reach -= branches.shift[shifters.branch, None]
+        ranges = ranges.at[shifters.branch, 0].add(
+            jnp.where(shifters.in_service[:, None], reach, 0)
+        )
+    if Control.TAPS in options.controls:
+        taps = grid.tap_regulators
+        reach = jnp.stack([taps.tap_min, taps.tap_max], -1) / branches.tap[taps.branch, None] - 1
+        ranges = ranges.at[taps.branch, 1].add(jnp.where(taps.in_service[:, None], reach, 0))
+    unbounded = jnp.array([-jnp.inf, jnp.inf])
+    ranges = jnp.where(branches.tie[:, None, None], unbounded, ranges[:, :width])
+    ranges = jnp.where(live[:, None, None], ranges, 0)
+    slack = jnp.where(live & branches.tie, 0, jnp.inf)[:, None]
+    return builder.add_nodes(
+        len(branches),
+        lower=ranges[..., 0],
+        upper=ranges[..., 1],
+        sum_lower=-slack,
+        sum_upper=slack,
+        after={row: ends[row] for row in np.flatnonzero(branches.tie).tolist()},
+    )

@@ -1,0 +1,185 @@
+"""Users' own cost terms and constraints, as JAX functions of a few elements' state."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array
+
+from pfjax.errors import CaseError
+from pfjax.grid.positions import checked_positions
+from pfjax.grid.table import Labels
+from pfjax.market.formulation import Formulation, as_pairs
+from pfjax.numerics.program import Rows, Terms
+
+_MOST_NODES = 500  # of one term, whose Hessian is dense
+
+
+class LocalState(NamedTuple):
+    """What a term sees: one entry for each bus, generator or branch that it lists, in per unit."""
+
+    va: Array
+    vm: Array
+    generator_p: Array
+    generator_q: Array
+    p_from: Array
+    q_from: Array
+    p_to: Array
+    q_to: Array
+
+
+class _Extra(eqx.Module):
+    function: Callable[..., ArrayLike] = eqx.field(static=True)
+    positions: Labels = eqx.field(static=True)
+    parameters: Any
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        """() for a single term, and otherwise the number of them."""
+        return self.positions["buses"].shape[:-1]
+
+    def _wire(self, form: Formulation) -> tuple[Callable[[Array, Any], Array], np.ndarray, Any]:
+        """The function of a term's nodes; and each term's nodes and parameters."""
+        name, count = type(self).__name__, math.prod(self._shape)
+        for table, given in self.positions.arrays.items():
+            checked_positions(given.ravel(), len(form.grid.tables()[table]), f"{name}'s {table}")
+        buses, units, branches = (np.atleast_2d(a) for a in self.positions.arrays.values())
+        ends = form.branches.nodes[branches]
+        nodes = np.hstack([form.bus[buses], form.unit[units], ends.reshape(count, -1)])
+        if nodes.shape[1] > _MOST_NODES:
+            raise CaseError(
+                f"A {name} couples {nodes.shape[1]} elements, which is too dense to solve. Give "
+                "positions as a column, for one term each; total=True then bounds their sum."
+            )
+
+        def value(x: Array, given: tuple[Any, Any]) -> Array:
+            data, parameters = given
+            at_buses, at_units, at_ends = jnp.split(x, np.cumsum([buses.shape[1], units.shape[1]]))
+            at_ends = at_ends.reshape(*ends.shape[1:], x.shape[1])
+            flows = as_pairs(jax.vmap(form.branches.law.power)(at_ends, data)).reshape(-1, 4)
+            state = LocalState(*as_pairs(at_buses, 1).T, *as_pairs(at_units).T, *flows.T)
+            arguments = (state,) if self.parameters is None else (state, parameters)
+            return jnp.asarray(self.function(*arguments), float)
+
+        def by_term(leaf: Any) -> Array:
+            shared = not self._shape or not jnp.ndim(leaf)
+            return jnp.broadcast_to(leaf, (count, *jnp.shape(leaf))) if shared else leaf
+
+        data = jax.tree.map(lambda leaf: leaf[branches], form.branches.data)
+        parameters = jax.tree.map(by_term, self.parameters)
+        if any(len(leaf) != count for leaf in jax.tree.leaves(parameters)):
+            raise CaseError(f"A {name} has {count} terms. Give its parameters as many rows.")
+        return value, nodes, (data, parameters)
+
+
+class CostTerm(_Extra):
+    """A cost in $/h to add to the objective: the sum of what `function` returns.
+
+    `function(state)` gets the `LocalState` of the listed positions, and then `parameters` if there
+    are any. Positions with two axes make one term of each row, with a row of `parameters` each,
+    which keeps the problem sparse. The function must be twice differentiable.
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., ArrayLike],
+        *,
+        buses: Any = None,
+        generators: Any = None,
+        branches: Any = None,
+        parameters: Any = None,
+    ) -> None:
+        self.function, self.parameters = function, parameters
+        self.positions = _positions(buses=buses, generators=generators, branches=branches)
+
+    def add_to(self, form: Formulation) -> None:
+        """Put the term in a problem."""
+        value, nodes, parameters = self._wire(form)
+        form.builder.add_elements(lambda *a: Terms(cost=value(*a).sum()), nodes, parameters)
+
+
+class Constraint(_Extra):
+    """`lower` ≤ `function(state)` ≤ `upper`, entry by entry. The arguments are `CostTerm`'s.
+
+    With `total`, the bounds are on the sum of all entries of all terms.
+    """
+
+    lower: Array
+    upper: Array
+    total: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        function: Callable[..., ArrayLike],
+        *,
+        buses: Any = None,
+        generators: Any = None,
+        branches: Any = None,
+        parameters: Any = None,
+        lower: ArrayLike | None = None,
+        upper: ArrayLike | None = None,
+        total: bool = False,
+    ) -> None:
+        if lower is None and upper is None:
+            raise CaseError("A Constraint has no bound. Give lower, upper or both.")
+        self.function, self.parameters, self.total = function, parameters, total
+        self.positions = _positions(buses=buses, generators=generators, branches=branches)
+        self.lower = jnp.asarray(-np.inf if lower is None else lower, float)
+        self.upper = jnp.asarray(np.inf if upper is None else upper, float)
+
+    def add_to(self, form: Formulation) -> Callable[[Rows], Array]:
+        """Put the constraint in a problem. The result picks its entries out of the rows."""
+        value, nodes, parameters = self._wire(form)
+        builder, first = form.builder, np.arange(form.builder.width) == 0
+        if self.total:
+            lower, upper = self._bounds(())
+            (own,) = builder.add_nodes(
+                1,
+                lower=0,
+                upper=0,
+                sum_lower=jnp.where(first, lower, -np.inf),
+                sum_upper=jnp.where(first, upper, np.inf),
+                after={0: np.unique(nodes)},
+            )
+
+            def share(x: Array, given: Any) -> Terms:
+                return Terms(sums=jnp.zeros_like(x).at[-1, 0].set(value(x[:-1], given).sum()))
+
+            builder.add_elements(share, np.column_stack([nodes, [own] * len(nodes)]), parameters)
+            return lambda rows: rows.sums[own, 0]
+        x = jax.ShapeDtypeStruct((*nodes.shape, builder.width), float)
+        shape = self._shape + jax.eval_shape(jax.vmap(value), x, parameters).shape[1:]
+        lower, upper = (side.reshape(len(nodes), -1) for side in self._bounds(shape))
+        group = builder.add_elements(
+            lambda *a: Terms(limits=value(*a)), nodes, parameters, lower=lower, upper=upper
+        )
+        return lambda rows: rows.limits[group].reshape(shape)
+
+    def _bounds(self, shape: tuple[int, ...]) -> tuple[Array, Array]:
+        try:
+            return jnp.broadcast_to(self.lower, shape), jnp.broadcast_to(self.upper, shape)
+        except ValueError:
+            raise CaseError(
+                f"A Constraint has values of shape {shape}, but bounds of shapes "
+                f"{self.lower.shape} and {self.upper.shape}. Give scalars, or that shape."
+            ) from None
+
+
+def _positions(**given: Any) -> Labels:
+    """Each table's positions, all with one axis or all with two."""
+    arrays = {name: np.atleast_1d(np.array(a)) for name, a in given.items() if a is not None}
+    terms = {array.shape[:-1] for array in arrays.values() if array.size}
+    if len(terms) != 1 or len(shape := terms.pop()) > 1:
+        raise CaseError(
+            "A term needs the positions of the buses, generators or branches that it depends on. "
+            "Give lists, or for several terms arrays with the same number of rows."
+        )
+    none = np.zeros((*shape, 0), int)
+    return Labels(
+        **{name: arrays[name] if np.size(arrays.get(name, ())) else none for name in given}
+    )

@@ -1,0 +1,186 @@
+"""A grid as an optimal power flow: a program to which a study may add before it is solved.
+
+A bus's variables are (angle, magnitude), and its sums the (P, Q) that leaves it less what is
+generated there. So the sums' multipliers are the nodal prices. A unit's variables are its (P, Q).
+The DC model has the first of each pair alone.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float
+
+from pfjax.grid.islands import conducting, island_references
+from pfjax.grid.model import Grid
+from pfjax.market.branches import BranchGroup
+from pfjax.market.options import Control, Options
+from pfjax.market.start import Guess, middle, quiet_voltages
+from pfjax.market.units import add_units
+from pfjax.numerics.program import ProgramBuilder, Terms
+from pfjax.powerflow.dc import demand
+from pfjax.powerflow.laws import Zip, bus_power, load_power, zip_loads
+from pfjax.sparse.pattern import Vector
+
+
+class Formulation:
+    """The program's parts, and where each is. Build it inside `jit`. Buses are the first nodes.
+
+    `references` gives each bus its island's reference, or -1 if it is dead. With a `schedule`,
+    only levers move a unit's P from it. Add any more nodes and elements to `builder`.
+    """
+
+    def __init__(
+        self,
+        grid: Grid,
+        options: Options,
+        references: Array | None = None,
+        *,
+        start: Guess = Guess(),  # noqa: B008
+        schedule: Float[Array, " generator"] | None = None,
+    ) -> None:
+        self.grid, self.options = grid, options
+        self.builder = ProgramBuilder(2 if options.dc is None else 1)
+        self.references = island_references(grid) if references is None else references
+        self.energised = self.references >= 0
+        self.live = conducting(grid) & self.energised[grid.branches.from_bus]
+        self.running = grid.generators.in_service & self.energised[grid.generators.bus]
+        self.network_groups: list[int] = []  # those whose sums are the power-flow equations
+        self._holds_angle = (self.references == jnp.arange(len(grid.buses))) | ~self.energised
+        self.bus = self._add_buses(start)
+        self.unit = add_units(
+            self.builder, grid, options.objective, self.references, self.running, start, schedule
+        )
+        self.branches = BranchGroup.add(self.builder, grid, self.live, options)
+        self.network_groups.append(self.branches.group)
+        self.shunt = self._add_shunt_controls() if Control.SHUNTS in options.controls else None
+
+    def add_levers(
+        self,
+        nodes: Any,
+        shares: ArrayLike,
+        *,
+        price: ArrayLike,
+        lower: ArrayLike = 0.0,
+        upper: ArrayLike,
+    ) -> np.ndarray:
+        """Add amounts that cost `price` each, and return the nodes whose first variables they are.
+
+        Lever i supplies `shares[i, k]` times its amount of active power at the bus `nodes[i, k]`,
+        or adds as much to the schedule if that node is a unit. That is how to shed load, to raise
+        a transfer or to redispatch.
+        """
+        nodes = np.asarray(nodes, int)
+        own = self._add_scalars(len(nodes), lower, upper)
+        parameters = jnp.broadcast_to(shares, nodes.shape), jnp.broadcast_to(price, len(nodes))
+        self.builder.add_elements(_lever, np.column_stack([own, nodes]), parameters)
+        return own
+
+    def network_unknowns(self, size: int) -> Bool[Array, "node b"]:
+        """The variables that a power flow would solve for, if each unit held its bus's voltage."""
+        regulated = jnp.zeros(len(self.bus), bool).at[self.grid.generators.bus].max(self.running)
+        at_buses = jnp.stack([~self._holds_angle, self.energised & ~regulated], axis=-1)
+        free = jnp.zeros((size, 2), bool).at[self.bus].set(at_buses)
+        if self.branches.has_nodes:
+            free = free.at[self.branches.nodes[:, 2]].set(self.branches.data.tie[:, None] > 0)
+        return free[:, : self.builder.width]
+
+    def settings(self, x: Vector) -> tuple[Array, Array, Array]:
+        """Each regulator's tap, shift and susceptance."""
+        grid, branches = self.grid, self.grid.branches
+        change = jnp.zeros((len(branches), 2))
+        if self.branches.has_nodes:
+            change = as_pairs(x[self.branches.nodes[:, 2]]) * ~branches.tie[:, None]
+        shunt, b = grid.shunt_regulators.shunt, grid.shunts.b
+        return (
+            (branches.tap * (1 + change[:, 1]))[grid.tap_regulators.branch],
+            (branches.shift + change[:, 0])[grid.shift_regulators.branch],
+            b[shunt] + (0 if self.shunt is None else x[self.shunt, 0]),
+        )
+
+    def _add_scalars(self, count: int, lower: ArrayLike, upper: ArrayLike) -> np.ndarray:
+        """Nodes that use their first variable alone."""
+        first = np.arange(self.builder.width) == 0
+        least, most = (
+            jnp.where(first, jnp.broadcast_to(side, count)[:, None], 0) for side in (lower, upper)
+        )
+        return self.builder.add_nodes(count, start=middle(least, most, 0), lower=least, upper=most)
+
+    def _add_buses(self, guess: Guess) -> np.ndarray:
+        grid, buses, width = self.grid, self.grid.buses, self.builder.width
+
+        def bound(va: float, vm: Array) -> Array:
+            pair = jnp.where(self._holds_angle, buses.va, va), jnp.where(self.energised, vm, 1)
+            return jnp.stack(pair[:width], axis=-1)
+
+        start = guess.voltages
+        if start is None and self.options.dc is None:
+            start = quiet_voltages(grid, self.live, self._holds_angle)
+        elif start is None:
+            start = buses.va[self.references, None]
+        slack = jnp.where(self.energised, 0, jnp.inf)[:, None]
+        bus = self.builder.add_nodes(
+            len(buses),
+            start=start[:, :width],
+            lower=bound(-jnp.inf, jnp.maximum(buses.vm_min, 0)),
+            upper=bound(jnp.inf, buses.vm_max),
+            sum_lower=-slack,
+            sum_upper=slack,
+        )
+        if self.options.dc is None:
+            group = self.builder.add_elements(_ac_demand, bus, _demands(grid))
+        else:
+            group = self.builder.add_elements(_dc_demand, bus, demand(grid, self.options.dc))
+        self.network_groups.append(group)
+        return bus
+
+    def _add_shunt_controls(self) -> np.ndarray:
+        """A node for each regulator, which holds the change of its shunt's b."""
+        regulators, shunts = self.grid.shunt_regulators, self.grid.shunts
+        bus, b = shunts.bus[regulators.shunt], shunts.b[regulators.shunt]
+        acting = regulators.in_service & shunts.in_service[regulators.shunt] & self.energised[bus]
+        reach = (jnp.where(acting, end - b, 0) for end in (regulators.b_min, regulators.b_max))
+        own = self._add_scalars(len(regulators), *reach)
+        group = self.builder.add_elements(_shunt_change, np.column_stack([bus, own]))
+        self.network_groups.append(group)
+        return own
+
+
+def as_pairs(values: Array, fill: int = 0) -> Float[Array, "... 2"]:
+    """Nodes' values, with `fill` for the magnitude or reactive part that the DC model lacks."""
+    if values.shape[-1] == 2:
+        return values
+    return jnp.concatenate([values, jnp.full_like(values, fill)], axis=-1)
+
+
+def _demands(grid: Grid) -> tuple[tuple[Zip, ...], Array]:
+    """Each bus's loads as one, and its shunts as one."""
+    loads, shunts, size = grid.loads, grid.shunts, len(grid.buses)
+
+    def merged(load: Zip) -> Zip:
+        parts = (jax.ops.segment_sum(load.nominal * part, loads.bus, size) for part in load[1:])
+        return Zip(jnp.ones(size), *parts)
+
+    admittance = jnp.where(shunts.in_service[:, None], jnp.stack([shunts.g, shunts.b], -1), 0)
+    return tuple(map(merged, zip_loads(loads))), jax.ops.segment_sum(admittance, shunts.bus, size)
+
+
+def _ac_demand(x: Array, demand: tuple[tuple[Zip, Zip], Array]) -> Terms:
+    loads, shunt = demand
+    return Terms(sums=load_power(x, loads) + bus_power(x, (shunt, jnp.zeros(2))))
+
+
+def _dc_demand(x: Array, demand: Array) -> Terms:
+    return Terms(sums=demand)
+
+
+def _shunt_change(x: Array, _: None) -> Terms:
+    drawn = bus_power(x[:1], (jnp.array([0, x[1, 0]]), jnp.zeros(2)))
+    return Terms(sums=jnp.concatenate([drawn, jnp.zeros_like(drawn)]))
+
+
+def _lever(x: Array, lever: tuple[Array, Array]) -> Terms:
+    (shares, price), amount = lever, x[0, 0]
+    return Terms(price * amount, jnp.zeros_like(x).at[1:, 0].set(-shares * amount))

@@ -1,0 +1,96 @@
+"""The optimal-power-flow function."""
+
+import functools
+from collections.abc import Iterable
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from pfjax.grid.model import Grid
+from pfjax.market import costs
+from pfjax.market.extras import Constraint, CostTerm
+from pfjax.market.formulation import Formulation
+from pfjax.market.options import Objective, Options
+from pfjax.market.outputs import solution_of
+from pfjax.market.solution import OptimalFlowSolution
+from pfjax.market.start import Guess, read_start
+from pfjax.numerics.interior_point import MAX_STEPS, interior_point
+from pfjax.numerics.tracing import unfolded
+from pfjax.powerflow.dc import DCConvention
+
+Extra = CostTerm | Constraint
+
+
+def optimal_power_flow(
+    grid: Grid,
+    *,
+    dc: bool | DCConvention | str = False,
+    objective: Literal["cost", "losses", "none"] = "cost",
+    flow_limit: Literal["apparent", "active"] = "apparent",
+    controls: Iterable[str] = (),
+    extras: Extra | Iterable[Extra] = (),
+    price_parts: bool = False,
+    start: Any = None,
+    tol: ArrayLike = 1e-8,
+    max_steps: ArrayLike = MAX_STEPS,
+    history: bool = False,
+) -> OptimalFlowSolution:
+    """Find the cheapest operating point within the limits, and its nodal prices.
+
+    It works under `jit`, `vmap` and `grad`, and never raises when there is no solution.
+
+    Args:
+        grid: The network. The solution is differentiable by its value columns. Derivatives jump
+            where the set of binding limits changes.
+        dc: Use the DC model: True for MATPOWER's, or a `DCConvention` or its name.
+        objective: The generators' cost curves; or the branches' losses in MW, with each unit's P
+            held at `generators.p` unless it is at a reference bus; or only the `extras`.
+        flow_limit: Whether a rating limits |S| or |P|, at both ends.
+        controls: Any of "taps", "shifts" and "shunts". The grid's regulators of those kinds then
+            move freely within their ranges, with no steps and no bands.
+        extras: Your own `CostTerm`s and `Constraint`s.
+        price_parts: Split the prices by cause.
+        start: A solution or `Voltages`. By default the stored voltages play no part.
+        tol: The largest violation of a limit in per unit, and the relative error of optimality.
+        max_steps: The most steps of the interior point.
+        history: Keep the cost and the gap of every step. `max_steps` must be a plain integer.
+    """
+    options = Options.read(grid, dc, objective, flow_limit, controls)
+    if options.objective is Objective.COST:
+        costs.check(grid, reactive=options.dc is None)
+    kept = int(np.asarray(max_steps)) + 1 if history else 0
+    given = read_extras(extras), read_start(grid, start), read_settings(tol, max_steps)
+    return _solve(grid, *given, options, price_parts, kept)
+
+
+def read_extras(extras: Extra | Iterable[Extra]) -> tuple[Extra, ...]:
+    """The user's terms as a tuple."""
+    found = tuple(extras) if isinstance(extras, Iterable) else (extras,)
+    if not all(isinstance(each, Extra) for each in found):
+        raise TypeError("Wrap each of the extras in pfjax.market.CostTerm or Constraint.")
+    return found
+
+
+def read_settings(tol: ArrayLike, max_steps: ArrayLike) -> dict[str, Any]:
+    """The interior point's settings, with types that do not recompile."""
+    return {"tol": jnp.asarray(tol, float), "max_steps": jnp.asarray(max_steps, jnp.int32)}
+
+
+@functools.partial(jax.jit, static_argnames=("options", "price_parts", "history"))
+def _solve(
+    grid: Grid,
+    extras: tuple[Extra, ...],
+    start: Guess,
+    settings: dict[str, Any],
+    options: Options,
+    price_parts: bool,
+    history: int,
+) -> OptimalFlowSolution:
+    form = Formulation(unfolded(grid), options, start=start)
+    constraints = [pick for each in extras if (pick := each.add_to(form))]
+    program = form.builder.build()
+    optimum = interior_point(program, **settings, history=history)
+    return solution_of(form, program, optimum, constraints, price_parts=price_parts)

@@ -1,0 +1,90 @@
+"""The choices that shape an optimal power flow."""
+
+import dataclasses
+import enum
+from collections.abc import Iterable
+from typing import Any, Self, TypeVar
+
+from pfjax.errors import CaseError
+from pfjax.grid.model import Grid
+from pfjax.powerflow.dc import DCConvention
+
+
+class Objective(enum.StrEnum):
+    """What is minimised, before any extra costs."""
+
+    COST = "cost"  # the generators' cost curves, in $/h
+    LOSSES = "losses"  # in MW, with every unit's P at its schedule but those at a reference bus
+    NONE = "none"
+
+
+class FlowLimit(enum.StrEnum):
+    """What a branch's rating limits, at both its ends."""
+
+    APPARENT = "apparent"
+    ACTIVE = "active"
+
+
+class Control(enum.StrEnum):
+    """Regulators whose settings can be optimised, within their ranges."""
+
+    TAPS = "taps"
+    SHIFTS = "shifts"
+    SHUNTS = "shunts"
+
+
+_REGULATORS = {
+    Control.TAPS: "tap_regulators",
+    Control.SHIFTS: "shift_regulators",
+    Control.SHUNTS: "shunt_regulators",
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """All of them. `dc` is None for the AC model."""
+
+    dc: DCConvention | None = None
+    objective: Objective = Objective.COST
+    flow_limit: FlowLimit = FlowLimit.APPARENT
+    controls: frozenset[Control] = frozenset()
+
+    @classmethod
+    def read(
+        cls, grid: Grid, dc: Any, objective: str, flow_limit: str, controls: str | Iterable[str]
+    ) -> Self:
+        """The options as a user gives them, checked against the grid."""
+        if not isinstance(grid, Grid):
+            raise TypeError(
+                f"Expected a Grid, not {type(grid).__name__}. Read one with pfjax.load."
+            )
+        dc = DCConvention.MATPOWER if dc is True else dc
+        controls = [controls] if isinstance(controls, str) else controls
+        options = cls(
+            _choice(DCConvention, dc, "dc") if dc else None,
+            _choice(Objective, objective, "objective"),
+            _choice(FlowLimit, flow_limit, "flow_limit"),
+            frozenset(_choice(Control, each, "controls") for each in controls),
+        )
+        if dc and options.objective is Objective.LOSSES:
+            raise CaseError("The DC model has no losses to minimise. Use the AC model.")
+        if dc and options.controls - {Control.SHIFTS}:
+            raise CaseError("Taps and shunts control nothing in the DC model. Use the AC model.")
+        for control in sorted(options.controls):
+            if not len(grid.tables()[name := _REGULATORS[control]]):
+                raise CaseError(
+                    f"{grid.origin.name} does not say which {control} can move, or how far. "
+                    f"Add them with grid.replace({name}=...), or leave this control out."
+                )
+        return options
+
+
+_Choice = TypeVar("_Choice", bound=enum.Enum)
+
+
+def _choice(choices: type[_Choice], given: Any, name: str) -> _Choice:
+    try:
+        return choices(given)
+    except ValueError:
+        known = ", ".join(repr(each.value) for each in choices)
+        raise CaseError(f"{name} is {given!r}. Give one of {known}.") from None

@@ -1,0 +1,110 @@
+"""From a program's optimum to the result that a user reads."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from pfjax.grid.elements import BusKind
+from pfjax.grid.results import Naming
+from pfjax.market import costs
+from pfjax.market.formulation import Formulation, as_pairs
+from pfjax.market.limits import Limits
+from pfjax.market.prices import split_prices
+from pfjax.market.solution import OptimalFlowSolution, OptimalFlowStatus
+from pfjax.numerics.interior_point import Optimum
+from pfjax.numerics.optimum_search import ProgramStatus
+from pfjax.numerics.program import Program, Rows
+
+Picker = Callable[[Rows], Array]
+
+
+def solution_of(
+    form: Formulation,
+    program: Program,
+    optimum: Optimum,
+    constraints: Sequence[Picker] = (),
+    *,
+    price_parts: bool = False,
+) -> OptimalFlowSolution:
+    """The result. Each of `constraints` picks one of the user's out of the rows."""
+    grid, ok, energised = form.grid, optimum.converged, form.energised
+    # A failed member is evaluated at a harmless point, to keep NaN out of shared gradients.
+    x = jnp.where(ok, optimum.x, jax.lax.stop_gradient(jnp.nan_to_num(program.start)))
+    multipliers = jax.tree.map(lambda each: jnp.where(ok, each, 0), optimum.multipliers)
+
+    def solved(values: Any) -> Any:
+        return jax.tree.map(lambda each: jnp.where(ok, each, jnp.nan), values)
+
+    def at_buses(values: Any) -> Any:
+        return solved(jax.tree.map(lambda each: jnp.where(energised, each, 0), values))
+
+    va, vm = as_pairs(x[form.bus], 1).T
+    output = jnp.where(form.running[:, None], x[form.unit], 0)
+    generator_p, generator_q = solved(as_pairs(output)).T
+    price, reactive_price = as_pairs(multipliers.sums[form.bus]).T
+    flows = as_pairs(form.branches.flows(x))
+    p_from, q_from, p_to, q_to = solved(flows).reshape(-1, 4).T
+    tap, shift, b = solved(form.settings(x))
+
+    binding, shadow_prices, violation = (
+        _limits(form, rows, constraints)
+        for rows in (optimum.binding, optimum.multipliers, optimum.violation)
+    )
+    known = ok | (optimum.status == ProgramStatus.INFEASIBLE)
+    none = jnp.zeros_like(binding.p_balance)
+    binding = binding._replace(p_balance=none, q_balance=none, rating=jnp.sign(binding.rating))
+    overload = form.branches.overloads(jax.lax.stop_gradient(optimum.x))
+    dead = ~energised & (grid.buses.kind != BusKind.ISOLATED)
+    lost = grid.loads.in_service & ~energised[grid.loads.bus]
+    status = jnp.where(ok, dead.any() * OptimalFlowStatus.ISLANDED, optimum.status + 1)
+    return OptimalFlowSolution(
+        objective=solved(optimum.cost),
+        generation_cost=solved(costs.generation_cost(grid, output, form.running)),
+        price=at_buses(price),
+        reactive_price=at_buses(reactive_price),
+        price_parts=at_buses(split_prices(form, program, x, multipliers)) if price_parts else None,
+        vm=at_buses(vm),
+        va=at_buses(va),
+        energised=energised,
+        generator_p=generator_p,
+        generator_q=generator_q,
+        p_from=p_from,
+        q_from=q_from,
+        p_to=p_to,
+        q_to=q_to,
+        loading=solved(form.branches.loading(x)),
+        regulated_tap=tap,
+        regulated_shift=shift,
+        regulated_b=b,
+        losses=solved(flows[..., 0].sum()),
+        lost_load=jnp.sum(jnp.where(lost, grid.loads.p, 0)),
+        binding=jax.tree.map(lambda side: (side * known).astype(jnp.int8), binding),
+        shadow_prices=jax.tree.map(lambda each: jnp.where(known, each, jnp.nan), shadow_prices),
+        violation=violation._replace(rating=overload),
+        status=status.astype(jnp.int32),
+        iterations=optimum.steps,
+        history=optimum.history,
+        _options=form.options,
+        _naming=Naming.of(grid),
+    )
+
+
+def _limits(form: Formulation, rows: Rows, constraints: Sequence[Picker]) -> Limits:
+    on_branches = rows.limits[form.branches.group]
+    generator_p, generator_q = as_pairs(
+        jnp.where(form.running[:, None], rows.variables[form.unit], 0)
+    ).T
+    p_balance, q_balance = as_pairs(rows.sums[form.bus]).T
+    return Limits(
+        p_balance=p_balance,
+        q_balance=q_balance,
+        vm=jnp.where(form.energised, as_pairs(rows.variables[form.bus])[:, 1], 0),
+        generator_p=generator_p,
+        generator_q=generator_q,
+        rating=jnp.abs(on_branches[:, :-1]).sum(axis=1),
+        angle=on_branches[:, -1],
+        constraints=tuple(pick(rows) for pick in constraints),
+    )

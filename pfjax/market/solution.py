@@ -1,0 +1,189 @@
+"""The result of an optimal power flow."""
+
+import enum
+from typing import TYPE_CHECKING
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float, Int
+
+from pfjax.grid.positions import checked_positions
+from pfjax.grid.results import AbstractResult, Naming
+from pfjax.market.limits import Entry, Limits, entries, in_words
+from pfjax.market.options import Objective, Options
+from pfjax.market.prices import PriceParts
+from pfjax.numerics.optimum_search import Progress
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class OptimalFlowStatus(enum.IntEnum):
+    """How an optimal power flow ended. Compare a solution's `status` array with these."""
+
+    OPTIMAL = 0  # in the AC model, locally
+    ISLANDED = 1  # optimal, but some buses have no source
+    INFEASIBLE = 2  # in the AC model, no point nearby meets the limits
+    UNBOUNDED = 3
+    STALLED = 4  # out of steps, or a number is not finite
+
+    @property
+    def word(self) -> str:
+        """The status as the command line and tables spell it."""
+        return self.name.lower()
+
+
+_ADVICE = {
+    OptimalFlowStatus.INFEASIBLE: "No dispatch was found within the limits. The nearest is this:",
+    OptimalFlowStatus.UNBOUNDED: "The cost falls without end. Give every unit finite limits.",
+    OptimalFlowStatus.STALLED: "Check that the data are finite, raise max_steps or give a start.",
+}
+
+
+class OptimalFlowSolution(AbstractResult):
+    """The best operating point, in per unit and radians and in the order of the grid's tables.
+
+    A dead bus has `vm` = 0 and a price of 0. With no solution the physical values and prices are
+    NaN, and their derivatives 0. If the case is infeasible, `violation` is the least that is
+    possible in total, and `binding` and `shadow_prices` tell which limits keep it from falling.
+    """
+
+    objective: Float[Array, ""]  # $/h; when losses are minimised, MW
+    generation_cost: Float[Array, ""]  # $/h by the cost curves alone; NaN if there are none
+    price: Float[Array, " bus"]  # the objective's rise for each pu of load
+    reactive_price: Float[Array, " bus"]
+    price_parts: PriceParts | None
+    vm: Float[Array, " bus"]
+    va: Float[Array, " bus"]
+    energised: Bool[Array, " bus"]
+    generator_p: Float[Array, " generator"]
+    generator_q: Float[Array, " generator"]
+    p_from: Float[Array, " branch"]  # into the branch
+    q_from: Float[Array, " branch"]
+    p_to: Float[Array, " branch"]
+    q_to: Float[Array, " branch"]
+    loading: Float[Array, " branch"]  # the larger limited flow over `rating`; 0 with no rating
+    regulated_tap: Float[Array, " tap_regulator"]
+    regulated_shift: Float[Array, " shift_regulator"]
+    regulated_b: Float[Array, " shunt_regulator"]
+    losses: Float[Array, ""]  # active, in the branches
+    lost_load: Float[Array, ""]  # active, on dead buses
+    binding: Limits  # 1, -1 or 0; the balances are left at 0
+    shadow_prices: Limits  # the objective's fall for each unit by which a limit rises
+    violation: Limits
+    status: Int[Array, ""]  # an OptimalFlowStatus
+    iterations: Int[Array, ""]
+    history: Progress | None
+    _options: Options = eqx.field(static=True)
+    _naming: Naming = eqx.field(static=True)
+
+    @property
+    def converged(self) -> Bool[Array, ""]:
+        """Whether this is an optimum. It is true of an islanded grid too."""
+        return self.status <= OptimalFlowStatus.ISLANDED
+
+    @property
+    def price_per_mwh(self) -> Float[Array, " bus"]:
+        """The nodal prices in $/MWh."""
+        return self.price / self._naming.base_mva
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.status.shape
+
+    def transmission_right(self, source: int, sink: int, power: ArrayLike) -> Float[Array, ""]:
+        """The worth in $/h of a right to send `power` pu between the buses at these positions."""
+        at_source, at_sink = (
+            jnp.take(self.price, checked_positions(bus, self.price.shape[-1], name, ndim=0), -1)
+            for name, bus in (("source", source), ("sink", sink))
+        )
+        return power * (at_sink - at_source)
+
+    def _entries(self) -> list[Entry]:
+        return entries(self._naming, self.binding, self.shadow_prices, self.violation)
+
+    def _title(self) -> str:
+        model = "AC" if self._options.dc is None else "DC"
+        word = OptimalFlowStatus(int(self.status)).word
+        return f"{model} optimal power flow of {self._naming.name}: {word}"
+
+    def _batch_summary(self) -> str:
+        counts = np.bincount(np.ravel(self.status).astype(int), minlength=len(OptimalFlowStatus))
+        outcome = ", ".join(f"{counts[s]} {s.word}" for s in OptimalFlowStatus if counts[s])
+        return f"{self.status.size} optimal power flows of {self._naming.name}: {outcome}."
+
+    def _summary(self) -> str:
+        return "\n".join([f"{self._title()} (iterations {self.iterations})", *self._details()])
+
+    def _details(self) -> list[str]:
+        status = OptimalFlowStatus(int(self.status))
+        if status in _ADVICE:
+            limits = self._entries() if status == OptimalFlowStatus.INFEASIBLE else []
+            return [f"  {_ADVICE[status]}", *in_words(limits)]
+        ids, base = self._naming.buses["id"], self._naming.base_mva
+        of_losses = self._options.objective is Objective.LOSSES
+        lines = [
+            f"  Objective   {float(self.objective):,.{4 if of_losses else 2}f} "
+            + ("MW" if of_losses else "$/h"),
+            f"  Generation  {np.sum(np.asarray(self.generator_p)) * base:,.3f} MW",
+        ]
+        if self._options.dc is None:
+            lines.append(f"  Losses      {float(self.losses) * base:,.6g} MW")
+        price, live = np.asarray(self.price) / base, np.flatnonzero(self.energised)
+        if len(live):
+            low, high = live[price[live].argmin()], live[price[live].argmax()]
+            spread = f"{price[low]:,.3f} at bus {ids[low]} to {price[high]:,.3f} at bus {ids[high]}"
+            spread = f"{price[low]:,.3f} at every bus" if np.ptp(price[live]) < 5e-4 else spread
+            lines.append(f"  Price       {spread}, in {'MW/MW' if of_losses else '$/MWh'}")
+        if status == OptimalFlowStatus.ISLANDED:
+            lines.append(
+                f"  Buses with no source: {len(ids) - len(live)}, with "
+                f"{float(self.lost_load) * base:,.3f} MW of load"
+            )
+        return [*lines, *in_words(self._entries())]
+
+    def _tables(self) -> dict[str, "pd.DataFrame"]:
+        import pandas as pd
+
+        naming, base = self._naming, self._naming.base_mva
+
+        def prices(values: Array) -> np.ndarray:
+            return np.where(self.energised, np.asarray(values) / base, np.nan)
+
+        def powers(**units: str) -> dict[str, np.ndarray]:
+            return {
+                f"{name.removeprefix('generator_')}_{unit}": np.asarray(getattr(self, name)) * base
+                for name, unit in units.items()
+            }
+
+        parts = {} if self.price_parts is None else self.price_parts._asdict()
+        tables = {
+            "buses": naming.table(
+                "buses",
+                vm_pu=self.vm,
+                va_deg=np.degrees(self.va),
+                price_per_mwh=prices(self.price),
+                price_per_mvarh=prices(self.reactive_price),
+                **{f"{name}_per_mwh": prices(part) for name, part in parts.items()},
+            ),
+            "generators": naming.table(
+                "generators", **powers(generator_p="mw", generator_q="mvar")
+            ),
+            "branches": naming.table(
+                "branches",
+                **powers(p_from="mw", q_from="mvar", p_to="mw", q_to="mvar"),
+                loading_percent=100 * np.asarray(self.loading),
+            ),
+            "limits": pd.DataFrame(self._entries(), columns=Entry._fields).set_index("limit"),
+        }
+        settings = {
+            "taps": {"tap": np.asarray(self.regulated_tap)},
+            "shifts": {"shift_deg": np.degrees(self.regulated_shift)},
+            "shunts": {"b_mvar": np.asarray(self.regulated_b) * base},
+        }
+        for control in sorted(self._options.controls):
+            table = pd.DataFrame(settings[control])
+            tables[control.value] = table.set_axis(pd.RangeIndex(1, len(table) + 1, name="row"))
+        return tables

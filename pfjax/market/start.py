@@ -1,0 +1,89 @@
+"""A start for the AC problem that needs no solved case."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from pfjax.errors import CaseError
+from pfjax.grid.model import Grid
+from pfjax.grid.table import Labels
+from pfjax.numerics.assembly import Assembly, Elements, analyse_elements
+from pfjax.powerflow.ties import STIFFNESS
+from pfjax.sparse.pattern import Pattern, device_indices
+
+# How hard a bus is drawn to the middle of its voltage range, as an admittance in per unit.
+_ANCHOR = 10.0
+_HELD = 1e8
+
+
+class Guess(NamedTuple):
+    """What a user knows of the optimum."""
+
+    voltages: Float[Array, "bus 2"] | None = None
+    outputs: Float[Array, "generator 2"] | None = None
+
+
+def read_start(grid: Grid, start: Any) -> Guess:
+    """The guess in a solution, in `Voltages`, or in None."""
+    if start is None:
+        return Guess()
+
+    def pairs(names: tuple[str, str], size: int) -> Array:
+        columns = [getattr(start, name, None) for name in names]
+        if any(each is None or jnp.shape(each) not in ((), (size,)) for each in columns):
+            raise CaseError("start must be pfjax.Voltages or a single solution of the same grid.")
+        return jnp.stack([jnp.broadcast_to(each, size) for each in columns], -1).astype(float)
+
+    voltages = pairs(("va", "vm"), len(grid.buses))
+    if not hasattr(start, "generator_p"):
+        return Guess(voltages)
+    return Guess(voltages, pairs(("generator_p", "generator_q"), len(grid.generators)))
+
+
+def middle(lower: Array, upper: Array, fallback: Array | float) -> Array:
+    """Half way between two limits, or the nearest point to `fallback` if one is infinite."""
+    bounded = jnp.isfinite(lower) & jnp.isfinite(upper)
+    return jnp.where(bounded, 0.5 * (lower + upper), jnp.clip(fallback, lower, upper))
+
+
+def quiet_voltages(
+    grid: Grid, live: Bool[Array, " branch"], holds_angle: Bool[Array, " bus"]
+) -> Float[Array, "bus 2"]:
+    """The (angle, magnitude) of each bus that makes the least current circulate.
+
+    At a flat start, a tap or phase shift beside a small impedance drives hundreds of per unit
+    round a loop, and the search spends most of its steps on undoing that.
+    """
+    grid = jax.lax.stop_gradient(grid)
+    buses, branches = grid.buses, grid.branches
+    pattern, ends, own = _analyse(branches.labels, len(buses))
+    admittance = jnp.where(branches.tie, STIFFNESS, 1 / jnp.hypot(branches.r, branches.x))
+    wanted = jnp.stack([buses.va, middle(buses.vm_min, buses.vm_max, 1.0)], axis=-1)
+    narrowness = (0.2 / (buses.vm_max - buses.vm_min).clip(1e-3, 0.2)) ** 2
+    weight = jnp.stack([_HELD * holds_angle, _ANCHOR * narrowness], axis=-1)
+    couplings = jnp.where(live, admittance, 0), branches.shift, branches.tap
+    springs = Assembly(
+        pattern, (Elements(_coupling, ends, couplings), Elements(_anchor, own, (weight, wanted)))
+    )
+    return wanted - pattern.factor_and_solve(springs.jacobian(wanted), springs.residual(wanted))
+
+
+def _coupling(x: Array, branch: tuple[Array, Array, Array]) -> Array:
+    admittance, shift, tap = branch
+    pull = admittance * jnp.stack([x[0, 0] - shift - x[1, 0], x[0, 1] / tap - x[1, 1]])
+    return jnp.stack([pull / jnp.stack([1, tap]), -pull])
+
+
+def _anchor(x: Array, bus: tuple[Array, Array]) -> Array:
+    weight, wanted = bus
+    return weight * (x - wanted)
+
+
+@functools.lru_cache(maxsize=16)
+def _analyse(branches: Labels, buses: int) -> tuple[Pattern, Array, Array]:
+    nodes = np.column_stack([branches["from_bus"], branches["to_bus"]]), np.arange(buses)[:, None]
+    return analyse_elements(nodes, buses), *device_indices(nodes)
