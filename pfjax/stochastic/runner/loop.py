@@ -1,9 +1,7 @@
 """The loop that drives every sampled study."""
 
-import dataclasses
 import itertools
 import math
-import numbers
 import os
 from collections.abc import Collection, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -12,8 +10,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from pfjax.errors import CaseError
 from pfjax.progress import progress_bar
+from pfjax.stochastic.runner.arguments import Stop, chunk_size, key_of, sample_count
 from pfjax.stochastic.runner.checkpoint import Checkpoint, State, fingerprint
 from pfjax.stochastic.runner.chunks import Sample, add, draw
 from pfjax.stochastic.runner.devices import SHARED, SPLIT, fetched, leads, mesh_of, placed
@@ -21,30 +19,6 @@ from pfjax.stochastic.runner.statistics import Sampled, Statistic
 from pfjax.stochastic.runner.totals import WHOLE, Outcome, frames_of, merged, no_totals, stacked
 
 PILOT = 128  # the samples that place the histograms
-MOST_SAMPLES = 2**32 - 1  # fold_in takes 32 bits
-
-
-@dataclasses.dataclass(frozen=True)
-class Stop:
-    """End a run once every entry of these `outcomes` has this standard error over its mean.
-
-    The error is looked at after `min_samples`, and again each time the run has grown by a tenth.
-    """
-
-    relative_error: float
-    outcomes: tuple[str, ...]
-    min_samples: int = 1000
-
-    def __post_init__(self) -> None:
-        if not 0 < self.relative_error < math.inf:
-            raise CaseError(f"The target relative error is {self.relative_error}. Try 0.01.")
-
-    def next_look(self, done: int) -> int:
-        """The first count of samples, from `done` on, at which the error is looked at."""
-        look = max(self.min_samples, 2)
-        while look < done:
-            look += math.ceil(look / 10)
-        return look
 
 
 def run_samples(
@@ -90,13 +64,9 @@ def run_samples(
         identity: The pytree that tells this study's checkpoint from another's; `data` by default.
         progress: Show a bar; a string is its label.
     """
-    samples = _whole("samples", samples, 1, MOST_SAMPLES)
-    replicates = _whole("replicates", replicates, 1, MOST_SAMPLES)
-    if not (isinstance(seed, jax.Array) and jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key)):
-        seed = jax.random.key(_whole("seed", seed, -(2**63), 2**63 - 1))
-    mesh = mesh_of(devices)
-    chunk = _default_chunk(data) if chunk is None else _whole("chunk", chunk, 1, MOST_SAMPLES)
-    chunk = min(chunk, 1 << (math.ceil(samples / mesh.size) - 1).bit_length())
+    samples, replicates = sample_count(samples), sample_count(replicates, "replicates")
+    seed, mesh = key_of(seed), mesh_of(devices)
+    chunk = chunk_size(chunk, data, math.ceil(samples / mesh.size))
     arrays, key = placed((data, seed), mesh, SHARED)
     source = _Source(sample, arrays, key, batched, mesh, chunk, samples)
 
@@ -132,17 +102,6 @@ def run_samples(
     statistics = {name: Statistic.of(state.totals, name, state.frames.get(name)) for name in names}
     failed = tally.done - int(state.totals[WHOLE]["count"].sum())
     return Sampled(tally.done, failed, tally.reached_target, statistics, state.kept)
-
-
-def _whole(name: str, value: Any, least: int, most: int) -> int:
-    if not (isinstance(value, numbers.Real) and least <= value <= most and value % 1 == 0):  # type: ignore[operator]
-        raise CaseError(f"{name} is {value!r}. Give a whole number from {least} to {most}.")
-    return int(value)  # type: ignore[call-overload]
-
-
-def _default_chunk(data: Any) -> int:
-    size = sum(np.size(leaf) for leaf in jax.tree.leaves(data))
-    return int(np.clip(1 << (2**23 // (size + 1)).bit_length(), 32, 4096))
 
 
 def _name_of(sample: Sample, identity: Any, key: jax.Array, pilot: int, fresh: State) -> str:

@@ -1,5 +1,6 @@
 """What the totals of a run say: estimates, each with its error."""
 
+import dataclasses
 from typing import Any, Self
 
 import equinox as eqx
@@ -25,6 +26,7 @@ class Statistic(eqx.Module):
     count: np.ndarray
     replicate_means: np.ndarray  # one row a replicate
     histogram: Histogram | None
+    is_event: bool = eqx.field(static=True)
     is_binomial: bool = eqx.field(static=True)  # an event, in independent and unweighted draws
 
     @property
@@ -53,6 +55,12 @@ class Statistic(eqx.Module):
         if self.histogram is None:
             raise ValueError("This outcome has no histogram. Name it in `quantiles`.")
         return self.histogram.quantile(share)
+
+    def with_mean_of(self, other: "Statistic") -> Self:
+        """This law, with the sharper estimate of its mean that a control variate has given."""
+        return dataclasses.replace(
+            self, mean=other.mean, stderr=other.stderr, replicate_means=other.replicate_means
+        )
 
     @classmethod
     def of(cls, totals: Totals, name: str, frame: Frame | None) -> Self:
@@ -96,6 +104,7 @@ def _estimates(whole: dict[str, Any], sums: dict[str, Any], frame: Frame | None)
         "histogram": Histogram(sums["bins"], *frame, low, high)
         if frame and "bins" in sums
         else None,
+        "is_event": frame is None,
         "is_binomial": frame is None and not weighted and len(counts) == 1,
     }
 

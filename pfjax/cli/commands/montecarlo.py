@@ -1,0 +1,68 @@
+"""`pfjax montecarlo`."""
+
+from typing import Annotated
+
+import typer
+
+import pfjax as pf
+from pfjax.cli.options import Case, Json, Out, Plot, QLimits, finite
+from pfjax.cli.output import finish, records
+from pfjax.cli.run_options import Checkpoint, Chunk, Distributed, Samples, Seed, join_processes
+
+
+def command(
+    case: Case,
+    samples: Samples = 10_000,
+    seed: Seed = 0,
+    load_std: Annotated[
+        float, typer.Option(min=0, callback=finite, help="The deviation of each load's factor.")
+    ] = 0.05,
+    correlation: Annotated[
+        float, typer.Option(min=0, max=1, callback=finite, help="Between any two loads' factors.")
+    ] = 0.0,
+    q_limits: QLimits = False,
+    distributed_slack: Annotated[
+        bool, typer.Option("--distributed-slack", help="Share the imbalance among all units.")
+    ] = False,
+    sobol: Annotated[bool, typer.Option("--sobol", help="Draw scrambled Sobol points.")] = False,
+    control_variates: Annotated[
+        bool, typer.Option("--control-variates", help="Sharpen means by the linearised flow.")
+    ] = False,
+    chunk: Chunk = None,
+    checkpoint: Checkpoint = None,
+    distributed: Distributed = False,
+    json: Json = False,
+    plot: Plot = None,
+    out: Out = None,
+) -> None:
+    """Solve the power flow under random loads, and give statistics."""
+    from pfjax.stochastic import Correlated, LoadScale, Normal
+
+    reports = join_processes(distributed)
+    grid, loads = pf.load(case), LoadScale(Normal(1.0, load_std))
+    result = pf.monte_carlo(
+        grid,
+        Correlated(loads, correlation) if correlation else loads,
+        samples=samples,
+        seed=seed,
+        q_limits=q_limits,
+        distributed_slack=distributed_slack,
+        sobol=sobol,
+        control_variates=control_variates,
+        chunk=chunk,
+        checkpoint=checkpoint,
+        progress=not json,
+    )
+    if not reports:
+        return
+    document = None
+    if json:
+        document = {
+            "samples": result.samples,
+            "failed": result.failed,
+            "seed": seed,
+            "load_std": load_std,
+            "notes": grid.origin.notes,
+            **{name: records(table) for name, table in result.tables().items()},
+        }
+    finish(result, document, solved=result.failed < result.samples, plot=plot, out=out)

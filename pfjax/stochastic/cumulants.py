@@ -1,0 +1,161 @@
+"""Moments and cumulants, and the laws that series and von Mises' method make of them."""
+
+import math
+from typing import Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.scipy.stats import norm
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float
+
+Method = Literal["gram-charlier", "edgeworth", "von-mises"]
+
+_CONSTANT_BELOW = 1e-12  # a smaller deviation, in per unit, is rounding
+_NEGLIGIBLE = 1e-6  # a probability that is no further out of range is not flagged
+
+
+def cumulants_of(
+    values: Float[Array, "... point"], probabilities: Float[Array, "... point"], order: int
+) -> Float[Array, "... order"]:
+    """K₁ to K_order of a discrete law, by way of its central moments."""
+    mean = (values * probabilities).sum(axis=-1)
+    offset = values - mean[..., None]
+    moment = {n: (offset**n * probabilities).sum(axis=-1) for n in range(2, order + 1)}
+    k = {1: mean}
+    for n in moment:
+        k[n] = moment[n] - sum(
+            math.comb(n - 1, j - 1) * k[j] * moment[n - j] for j in range(2, n - 1)
+        )
+    return jnp.stack(list(k.values()), axis=-1)
+
+
+def _moments(k: dict[int, Array], order: int) -> list[Array]:
+    """Moments 0 to `order` from cumulants by their order; those not given are 0."""
+    moments = [jnp.ones_like(k[2])]
+    for n in range(1, order + 1):
+        terms = (math.comb(n - 1, j - 1) * k[j] * moments[n - j] for j in k if j <= n)
+        moments.append(sum(terms, jnp.zeros_like(k[2])))
+    return moments
+
+
+class Cumulants(eqx.Module):
+    """A law, or an array of laws, known by K₁, K₂, ... on the last axis of `values`.
+
+    The sum of two is the law of the sum of independent variables. Gram and Charlier's series
+    uses every order, and Edgeworth's up to the sixth: Wang, Song and Irving, (3.91) and (3.92).
+    """
+
+    values: Float[Array, "*shape order"] = eqx.field(converter=jnp.asarray)
+
+    def __add__(self, other: "Cumulants") -> "Cumulants":
+        return Cumulants(self.values + other.values)
+
+    def __getitem__(self, index: ArrayLike | slice) -> "Cumulants":
+        return Cumulants(self.values[index])
+
+    @property
+    def mean(self) -> Float[Array, "*shape"]:
+        """K₁."""
+        return self.values[..., 0]
+
+    @property
+    def std(self) -> Float[Array, "*shape"]:
+        """The standard deviation."""
+        varies, scale = self._scale()
+        return jnp.where(varies, scale, 0 * self.mean)
+
+    @eqx.filter_jit
+    def above(self, x: ArrayLike, method: Method = "gram-charlier") -> Array:
+        """The probability of a value above `x`. A series can leave 0 to 1; see `is_improper`."""
+        varies, z = self._standardised(x)
+        if method == "von-mises":
+            points, probabilities = self.von_mises()
+            return (probabilities * (points > jnp.asarray(x)[..., None])).sum(axis=-1)
+        tail = norm.sf(z) + norm.pdf(z) * self._correction(z, method, lowered=1)
+        return jnp.where(varies, tail, jnp.heaviside(self.mean - x, 0.0))
+
+    def below(self, x: ArrayLike, method: Method = "gram-charlier") -> Array:
+        """The probability of a value below `x`."""
+        signs = (-1.0) ** jnp.arange(1, self.values.shape[-1] + 1)
+        return Cumulants(signs * self.values).above(-jnp.asarray(x), method)
+
+    @eqx.filter_jit
+    def density(self, x: ArrayLike, method: Method = "gram-charlier") -> Array:
+        """The series' density at `x`, (3.106). It is 0 for a constant."""
+        varies, z = self._standardised(x)
+        return varies * norm.pdf(z) * (1 + self._correction(z, method)) / self._scale()[1]
+
+    def is_improper(self, x: ArrayLike, method: Method = "gram-charlier") -> Bool[Array, "*shape"]:
+        """Whether the series has broken down at `x`, by giving a probability outside 0 to 1."""
+        return jnp.abs(self.above(x, method) - 0.5) > 0.5 + _NEGLIGIBLE
+
+    @jax.jit
+    def von_mises(self) -> tuple[Float[Array, "*shape point"], Float[Array, "*shape point"]]:
+        """The points and probabilities of a discrete law with the same moments.
+
+        Eight cumulants give four points, which keep seven moments. They are the nodes and weights
+        of the law's Gauss quadrature, found by Chebyshev's recurrence.
+        """
+        count, (varies, scale) = self.values.shape[-1] // 2, self._scale()
+        row = _moments(self._normalised(), 2 * count - 1)
+        before, shift, centres, couplings = [0 * each for each in row], 0 * scale, [], []
+        alive, last_norm = varies, row[0]
+        for k in range(count):
+            alive &= row[k] > 1e-9  # a law of k points has no polynomial of degree k
+            size = jnp.where(alive, row[k], 1.0)
+            centre, coupling = row[k + 1] / size - shift, size / last_norm
+            centres.append(jnp.where(alive, centre, k * math.pi))
+            couplings.append(jnp.where(alive, jnp.sqrt(coupling), 0.0))
+            shift, last_norm = row[k + 1] / size, size
+            following = zip(row[1:], row, before, strict=False)
+            before, row = row, [up - centre * same - coupling * old for up, same, old in following]
+        lower = jnp.stack(couplings, -1)[..., None] * jnp.eye(count, k=-1)
+        jacobi = jnp.stack(centres, -1)[..., None] * jnp.eye(count) + lower + lower.mT
+        nodes, vectors = jnp.linalg.eigh(jacobi)
+        return self.mean[..., None] + self.std[..., None] * nodes, vectors[..., 0, :] ** 2
+
+    def _scale(self) -> tuple[Array, Array]:
+        varies = self.values[..., 1] > _CONSTANT_BELOW**2
+        return varies, jnp.sqrt(jnp.where(varies, self.values[..., 1], 1.0))
+
+    def _standardised(self, x: ArrayLike) -> tuple[Array, Array]:
+        varies, scale = self._scale()
+        # Clipping keeps an infinite limit from making 0 × ∞ of the series.
+        return varies, jnp.clip((jnp.clip(x, -1e100, 1e100) - self.mean) / scale, -38, 38)
+
+    def _normalised(self) -> dict[int, Array]:
+        """g₂, g₃, ... of (3.86)."""
+        orders, scale = range(2, self.values.shape[-1] + 1), self._scale()[1]
+        return {n: self.values[..., n - 1] / scale**n for n in orders}
+
+    def _correction(self, z: Array, method: Method, lowered: int = 0) -> Array:
+        """Σ cₙ Heₙ(z) from n = 3, with each polynomial's degree `lowered`."""
+        g = self._normalised() | {2: jnp.zeros_like(self.mean)}
+        if method == "gram-charlier":
+            moments = _moments(g, len(g) + 1)
+            terms = [(n, moments[n] / math.factorial(n)) for n in g if n > 2]
+        elif method == "edgeworth":
+            terms = _edgeworth_terms({n: g[n] / math.factorial(n) for n in g if 2 < n <= 6})
+        else:
+            raise ValueError(f"There is no series {method!r}. Give 'gram-charlier' or 'edgeworth'.")
+        hermite = [jnp.ones_like(z), z]
+        for n in range(1, max((degree for degree, _ in terms), default=0)):
+            hermite.append(z * hermite[n] - n * hermite[n - 1])
+        return sum((c * hermite[degree - lowered] for degree, c in terms), jnp.zeros_like(z))
+
+
+def _edgeworth_terms(c: dict[int, Array]) -> list[tuple[int, Array]]:
+    """The terms of exp(Σ cₙ Dⁿ) as (power of D, coefficient), where cₙ counts as small to n − 2."""
+    terms: list[tuple[int, Array]] = []
+    products: list[tuple[int, int, Array]] = [(n - 2, n, value) for n, value in c.items()]
+    for power in range(2, len(c) + 2):
+        terms += [(degree, value) for _, degree, value in products]
+        products = [
+            (smallness + n - 2, degree + n, value * c[n] / power)
+            for smallness, degree, value in products
+            for n in c
+            if smallness + n - 2 <= len(c)
+        ]
+    return terms

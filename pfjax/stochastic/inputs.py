@@ -1,0 +1,188 @@
+"""What is uncertain in a grid. `rows` are positions from 0, and each row is one variable."""
+
+import abc
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float
+
+from pfjax.errors import CaseError
+from pfjax.grid.model import Grid
+from pfjax.grid.positions import checked_positions
+from pfjax.stochastic.laws import AbstractLaw, Discrete, checked
+
+Positions = Sequence[int] | ArrayLike | None
+
+
+class AbstractInput(eqx.Module):
+    """Variables of one law that change rows of one table. With no `rows`, they change all."""
+
+    table: ClassVar[str]
+    law: AbstractLaw
+    rows: Any = None
+
+    def __init__(self, law: AbstractLaw, rows: Positions = None) -> None:
+        if not isinstance(law, AbstractLaw):
+            raise TypeError(f"{type(self).__name__} takes a law first, such as Normal(1, 0.05).")
+        self.law, self.rows = law, None if rows is None else np.atleast_1d(np.asarray(rows))
+
+    def size(self, grid: Grid) -> int:
+        """The number of variables."""
+        return len(getattr(grid, self.table) if self.rows is None else self.rows)
+
+    def check(self, grid: Grid) -> None:
+        """Raise `CaseError` unless the rows and the law fit the grid."""
+        name, size = type(self).__name__, self.size(grid)
+        checked_positions(self.rows, len(getattr(grid, self.table)), f"{name}'s rows")
+        if isinstance(self.rows, np.ndarray) and len(np.unique(self.rows)) < size:
+            raise CaseError(f"{name} names a row twice. Name it once, or give two inputs.")
+        try:
+            fits = jax.eval_shape(lambda: self.law.from_normal(jnp.zeros(size))).shape == (size,)
+        except (TypeError, ValueError):
+            fits = False
+        if not fits:
+            raise CaseError(
+                f"{name} has {size} rows, which its law's parameters do not fit. "
+                "Give each parameter once, or once for each row."
+            )
+
+    @abc.abstractmethod
+    def apply(self, grid: Grid, values: Float[Array, " variable"]) -> Grid:
+        """The grid with the variables at these values."""
+
+    def _spread(self, grid: Grid, values: Array, others: ArrayLike) -> Array:
+        """A whole column, with `values` in our rows and `others` elsewhere."""
+        count = len(getattr(grid, self.table))
+        if self.rows is None or not count:
+            return values
+        if not len(self.rows):
+            return jnp.broadcast_to(others, count)
+        # A gather is far faster than a scatter under vmap, where only `values` is batched.
+        source = jnp.full(count, -1).at[self.rows].set(jnp.arange(len(self.rows)))
+        return jnp.where(source < 0, others, values[source.clip(0)])
+
+
+class LoadScale(AbstractInput):
+    """Each load's P and Q are multiplied by its own factor."""
+
+    table = "loads"
+
+    def apply(self, grid: Grid, values: Array) -> Grid:
+        factor = self._spread(grid, values, 1.0)
+        return grid.with_loads(p=grid.loads.p * factor, q=grid.loads.q * factor)
+
+
+class LoadP(AbstractInput):
+    """Each load's active power, in per unit."""
+
+    table = "loads"
+
+    def apply(self, grid: Grid, values: Array) -> Grid:
+        return grid.with_loads(p=self._spread(grid, values, grid.loads.p))
+
+
+class LoadQ(AbstractInput):
+    """Each load's reactive power, in per unit."""
+
+    table = "loads"
+
+    def apply(self, grid: Grid, values: Array) -> Grid:
+        return grid.with_loads(q=self._spread(grid, values, grid.loads.q))
+
+
+class GeneratorP(AbstractInput):
+    """Each generator's active output, in per unit. A slack unit's changes nothing."""
+
+    table = "generators"
+
+    def apply(self, grid: Grid, values: Array) -> Grid:
+        return grid.with_generators(p=self._spread(grid, values, grid.generators.p))
+
+
+class Injection(AbstractInput):
+    """A new plant at each of these bus positions, which gives P and `q_per_p` times that of Q."""
+
+    table = "buses"
+    q_per_p: Any = 0.0
+    bus: tuple[int, ...] = eqx.field(static=True, default=())
+
+    def __init__(self, law: AbstractLaw, bus: Positions, *, q_per_p: ArrayLike = 0.0) -> None:
+        super().__init__(law, bus)
+        self.q_per_p, self.bus = checked("q_per_p", q_per_p), tuple(self.rows.tolist())
+
+    def apply(self, grid: Grid, values: Array) -> Grid:
+        new = type(grid.loads)(bus=list(self.bus), p=-values, q=-values * self.q_per_p)
+        columns = {}
+        for name, column in new.columns().items():
+            join: Any = np.concatenate if column.is_label else jnp.concatenate
+            columns[name] = join([getattr(grid.loads, name), getattr(new, name)])
+        return eqx.tree_at(lambda grid: grid.loads, grid, type(new)(**columns))
+
+
+class BranchOutages(AbstractInput):
+    """Each branch is out with its own `probability`."""
+
+    table = "branches"
+
+    def __init__(self, probability: ArrayLike, rows: Positions = None) -> None:
+        out = checked("probability", probability, 0, 1)[..., None]
+        super().__init__(Discrete(np.array([0.0, 1.0]), out * np.array([-1, 1]) + [1, 0]), rows)
+
+    def apply(self, grid: Grid, values: Array) -> Grid:
+        out = self._spread(grid, values, 0.0) == 1
+        return grid.with_branches(closed=grid.branches.closed & ~out)
+
+
+class Correlated(eqx.Module):
+    """Inputs that are tied by a Gaussian copula.
+
+    `correlation` is that of the normal variables behind the laws: one number from 0 to 1 for every
+    pair, or a matrix over the inputs' variables in order.
+    """
+
+    inputs: tuple[AbstractInput, ...]
+    root: Any  # the matrix's square root; for one number, the common factor's weight and the rest
+
+    def __init__(self, inputs: AbstractInput | Sequence[AbstractInput], correlation: Any) -> None:
+        self.inputs = tuple(inputs) if isinstance(inputs, Sequence) else (inputs,)
+        if not self.inputs or not all(isinstance(each, AbstractInput) for each in self.inputs):
+            raise TypeError("Correlated takes plain inputs, such as LoadScale or Injection.")
+        matrix = checked("correlation", correlation, -1 if np.ndim(correlation) else 0, 1 + 1e-9)
+        self.root = (
+            _root(matrix) if matrix.ndim else abs(matrix * np.array([1, -1]) + [0, 1]) ** 0.5
+        )
+
+    def normals_needed(self, size: int) -> int:
+        """How many independent normal variables make `size` correlated ones."""
+        if self.root.ndim == 2 and len(self.root) != size:
+            raise CaseError(
+                f"The correlation matrix has {len(self.root)} rows, but its inputs have {size} "
+                "variables. Give a row and a column for each."
+            )
+        return size + (self.root.ndim == 1)
+
+    def mix(self, z: Array) -> Array:
+        """Correlated normal variables from independent ones."""
+        return self.root @ z if self.root.ndim == 2 else self.root[0] * z[0] + self.root[1] * z[1:]
+
+
+def _root(matrix: Any) -> Any:
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+        raise CaseError(f"correlation has shape {matrix.shape}. Give a number or a square matrix.")
+    if not isinstance(matrix, np.ndarray):
+        return jnp.linalg.cholesky(matrix)
+    if not (np.allclose(matrix, matrix.T) and np.allclose(matrix.diagonal(), 1)):
+        raise CaseError("correlation must be symmetric, with ones on its diagonal.")
+    values, vectors = np.linalg.eigh(matrix)
+    if values.min(initial=0) < -1e-8 * len(matrix):
+        raise CaseError(
+            f"No variables have these correlations: the matrix has the eigenvalue {values[0]:.3g}. "
+            "Weaken the strongest, or estimate them all from the same observations."
+        )
+    # The symmetric root is unique, so every machine draws the same samples.
+    return vectors * np.sqrt(np.where(values > 1e-12, values, 0)) @ vectors.T

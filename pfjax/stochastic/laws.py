@@ -1,0 +1,217 @@
+"""Laws of one variable. A parameter may be an array, with one entry for each variable."""
+
+import abc
+import math
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import log_ndtr, ndtri
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float
+
+from pfjax.errors import CaseError
+from pfjax.stochastic.cumulants import Cumulants, cumulants_of
+
+_REACH, _KNOTS = 6.5, 1041  # of a tabulated law, in deviations of the normal that drives it
+
+
+def checked(name: str, given: Any, least: float = -math.inf, most: float = math.inf) -> Any:
+    """A parameter as an array of finite numbers in this range. A traced one is passed over."""
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(given)):
+        return jnp.asarray(given, float)
+    try:
+        array = np.asarray(given, float)
+    except (TypeError, ValueError):
+        raise CaseError(f"{name} must be a number or a regular array of numbers.") from None
+    if (faulty := ~np.isfinite(array) | (array < least) | (array > most)).any():
+        bounds = f" of at least {least:g}" * (least > -math.inf)
+        bounds += f" and at most {most:g}" * (most < math.inf)
+        raise CaseError(f"{name} holds {array[faulty][0]}. Give finite numbers{bounds}.")
+    return array
+
+
+class AbstractLaw(eqx.Module):
+    """A law, as a function of a standard normal variable. That is how laws are correlated."""
+
+    @abc.abstractmethod
+    def from_normal(self, z: Float[Array, " variable"]) -> Float[Array, " variable"]:
+        """The values that these standard normal draws stand for."""
+
+    @abc.abstractmethod
+    def cumulants(self, order: int = 8) -> Cumulants:
+        """K₁ to K_order."""
+
+
+class Normal(AbstractLaw):
+    """The normal law."""
+
+    mean: Any
+    std: Any
+
+    def __init__(self, mean: ArrayLike, std: ArrayLike) -> None:
+        self.mean, self.std = checked("mean", mean), checked("std", std, 0)
+
+    def from_normal(self, z: Array) -> Array:
+        return self.mean + self.std * z
+
+    def cumulants(self, order: int = 8) -> Cumulants:
+        entries = [self.mean, self.std**2, *[0.0] * order][:order]
+        return Cumulants(jnp.stack(jnp.broadcast_arrays(*entries), axis=-1))
+
+
+class Discrete(AbstractLaw):
+    """These `values`, on the last axis, with these `probabilities`."""
+
+    values: Any
+    probabilities: Any
+
+    def __init__(self, values: ArrayLike, probabilities: ArrayLike) -> None:
+        points, shares = checked("values", values), checked("probabilities", probabilities, 0, 1)
+        if not (points.ndim and shares.ndim and points.shape[-1] == shares.shape[-1] > 0):
+            raise CaseError(
+                f"values has shape {points.shape} and probabilities {shares.shape}. "
+                "Give one probability for each value, and at least one value."
+            )
+        total = shares.sum(axis=-1, keepdims=True)
+        if isinstance(total, np.ndarray) and (off := np.abs(total - 1) > 1e-6).any():
+            raise CaseError(f"The probabilities add up to {total[off][0]:.8g}. Make that 1.")
+        xp: Any = np if all(isinstance(each, np.ndarray) for each in (points, shares)) else jnp
+        points, shares = xp.broadcast_arrays(points, shares / total)
+        rising = xp.argsort(points, axis=-1)
+        self.values = xp.take_along_axis(points, rising, -1)
+        self.probabilities = xp.take_along_axis(shares, rising, -1)
+
+    @classmethod
+    def empirical(cls, observations: ArrayLike) -> Self:
+        """Each observation, on the last axis, equally likely."""
+        values = checked("observations", observations)
+        count = values.shape[-1] if values.ndim else 0
+        return cls(values, np.ones(count) / max(count, 1))
+
+    @classmethod
+    def units(cls, count: int, capacity: ArrayLike, outage_rate: ArrayLike) -> Self:
+        """The output of a plant of `count` like units, which are out independently."""
+        if not isinstance(count, int | np.integer) or not 1 <= count <= 1000:
+            raise CaseError(f"count is {count!r}. Give a whole number of units, up to 1000.")
+        running, out = np.arange(count + 1), checked("outage_rate", outage_rate, 0, 1)[..., None]
+        ways = np.array([math.comb(count, each) for each in running], float)
+        probabilities = ways * (1 - out) ** running * out ** (count - running)
+        return cls(running * checked("capacity", capacity, 0)[..., None], probabilities)
+
+    def from_normal(self, z: Array) -> Array:
+        steps = ndtri(jnp.cumsum(self.probabilities, axis=-1)[..., :-1].clip(0, 1))
+        method = "compare_all" if steps.shape[-1] <= 16 else "scan_unrolled"
+
+        def pick(values: Array, steps: Array, z: Array) -> Array:
+            return values[jnp.searchsorted(steps, z, method=method)]
+
+        return jnp.vectorize(pick, signature="(n),(m),()->()")(self.values, steps, z)
+
+    def cumulants(self, order: int = 8) -> Cumulants:
+        return Cumulants(cumulants_of(self.values, self.probabilities, order))
+
+
+class Continuous(AbstractLaw):
+    """Any continuous law of SciPy's, such as `scipy.stats.lognorm(0.2)`, through a table."""
+
+    table: Any  # quantiles at evenly spaced normal deviates
+
+    def __init__(self, distribution: Any) -> None:
+        from scipy.special import ndtr
+
+        shares = ndtr(np.linspace(-_REACH, _REACH, _KNOTS))
+        shares = shares.reshape(-1, *[1] * np.ndim(distribution.ppf(0.5)))
+        table = checked("The distribution's quantile table", distribution.ppf(shares))
+        self.table = np.moveaxis(table, 0, -1)
+
+    @classmethod
+    def solar(cls, peak: ArrayLike, alpha: ArrayLike, beta: ArrayLike) -> Self:
+        """A solar plant, whose output over its `peak` has the beta law of these parameters."""
+        from scipy import stats
+
+        named = {"alpha": alpha, "beta": beta, "peak": peak}
+        a, b, scale = (checked(name, value, 1e-12) for name, value in named.items())
+        return cls(stats.beta(a, b, scale=scale))
+
+    def from_normal(self, z: Array) -> Array:
+        def look_up(table: Array, z: Array) -> Array:
+            position = jnp.clip(z / _REACH + 1, 0, 2) * (_KNOTS - 1) / 2
+            knot = jnp.minimum(position.astype(int), _KNOTS - 2)
+            return table[knot] + (position - knot) * (table[knot + 1] - table[knot])
+
+        return jnp.vectorize(look_up, signature="(n),()->()")(self.table, z)
+
+    def cumulants(self, order: int = 8) -> Cumulants:
+        # Two Gauss points between knots give the law of the table itself, which is what is drawn.
+        inside = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
+        z = ((np.arange(_KNOTS - 1)[:, None] + inside).ravel() * 2 / (_KNOTS - 1) - 1) * _REACH
+        values = self.table[..., :-1, None] + jnp.diff(self.table)[..., None] * inside
+        density = np.exp(-(z**2) / 2)
+        points = values.reshape(*values.shape[:-2], -1)
+        return Cumulants(cumulants_of(points, jnp.asarray(density / density.sum()), order))
+
+
+class Wind(AbstractLaw):
+    """A wind farm: a Weibull wind speed, through a power curve. Speeds share any one unit.
+
+    Output rises with speed to the power `exponent` from `cut_in` to `rated_speed`, stays at
+    `rated` up to `cut_out`, and is 0 beyond. A correlation applies to the speed.
+    """
+
+    rated: Any
+    scale: Any
+    shape: Any
+    cut_in: Any
+    rated_speed: Any
+    cut_out: Any
+    exponent: Any
+
+    def __init__(
+        self,
+        rated: ArrayLike,
+        *,
+        scale: ArrayLike,
+        shape: ArrayLike = 2.0,
+        cut_in: ArrayLike = 3.0,
+        rated_speed: ArrayLike = 12.0,
+        cut_out: ArrayLike = 25.0,
+        exponent: ArrayLike = 3.0,
+    ) -> None:
+        self.rated, self.exponent = checked("rated", rated, 0), checked("exponent", exponent, 0.1)
+        self.scale, self.shape = checked("scale", scale, 1e-6), checked("shape", shape, 0.1)
+        self.cut_in, self.cut_out = checked("cut_in", cut_in, 0), checked("cut_out", cut_out)
+        self.rated_speed = checked("rated_speed", rated_speed)
+        checked("rated_speed − cut_in", self.rated_speed - self.cut_in, 1e-6)
+        checked("cut_out − rated_speed", self.cut_out - self.rated_speed, 0)
+
+    def from_normal(self, z: Array) -> Array:
+        speed = self.scale * (-log_ndtr(-z)) ** (1 / self.shape)
+        return jnp.where(speed < self.cut_out, self._output(speed), 0.0)
+
+    def cumulants(self, order: int = 8) -> Cumulants:
+        farm = jax.tree.map(lambda parameter: jnp.asarray(parameter)[..., None], self)
+
+        def faster(speed: Array) -> Array:
+            return jnp.exp(-((speed / farm.scale) ** farm.shape))
+
+        nodes, weights = np.polynomial.legendre.leggauss(96)
+        half = (farm.rated_speed - farm.cut_in) / 2
+        speed = farm.cut_in + half * (nodes + 1)
+        density = -jax.jvp(faster, (speed,), (jnp.ones_like(speed),))[1]
+        full = faster(farm.rated_speed) - faster(farm.cut_out)
+        idle = 1 - faster(farm.cut_in) + faster(farm.cut_out)
+        values = _joined(farm._output(speed), farm.rated, jnp.zeros(1))
+        return Cumulants(cumulants_of(values, _joined(density * half * weights, full, idle), order))
+
+    def _output(self, speed: Array) -> Array:
+        low, high = self.cut_in**self.exponent, self.rated_speed**self.exponent
+        return self.rated * jnp.clip((speed**self.exponent - low) / (high - low), 0, 1)
+
+
+def _joined(*parts: Array) -> Array:
+    """The parts end to end on the last axis, with the other axes broadcast."""
+    shape = jnp.broadcast_shapes(*(part.shape[:-1] for part in parts))
+    return jnp.concatenate([jnp.broadcast_to(p, (*shape, p.shape[-1])) for p in parts], axis=-1)

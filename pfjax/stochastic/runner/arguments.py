@@ -1,0 +1,63 @@
+"""How long a run is, how it is seeded and how it is cut up."""
+
+import dataclasses
+import math
+import numbers
+from typing import Any
+
+import jax
+import numpy as np
+
+from pfjax.errors import CaseError
+
+MOST_SAMPLES = 2**32 - 1  # fold_in takes 32 bits
+
+
+@dataclasses.dataclass(frozen=True)
+class Stop:
+    """End a run once every entry of these `outcomes` has this standard error over its mean.
+
+    The error is looked at after `min_samples`, and again each time the run has grown by a tenth.
+    """
+
+    relative_error: float
+    outcomes: tuple[str, ...]
+    min_samples: int = 1000
+
+    def __post_init__(self) -> None:
+        if not 0 < self.relative_error < math.inf:
+            raise CaseError(f"The target relative error is {self.relative_error}. Try 0.01.")
+
+    def next_look(self, done: int) -> int:
+        """The first count of samples, from `done` on, at which the error is looked at."""
+        look = max(self.min_samples, 2)
+        while look < done:
+            look += math.ceil(look / 10)
+        return look
+
+
+def sample_count(value: Any, name: str = "samples") -> int:
+    """`value`, if it is a possible number of samples."""
+    return _whole(name, value, 1, MOST_SAMPLES)
+
+
+def key_of(seed: Any) -> jax.Array:
+    """The JAX key of a whole number, or a key as it is."""
+    if isinstance(seed, jax.Array) and jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key):
+        return seed
+    return jax.random.key(_whole("seed", seed, -(2**63), 2**63 - 1))
+
+
+def chunk_size(given: int | None, data: Any, needed: int) -> int:
+    """The samples that a device takes at once, of the `needed` that fall to it."""
+    size = sum(np.size(leaf) for leaf in jax.tree.leaves(data))
+    usual = int(np.clip(1 << (2**23 // (size + 1)).bit_length(), 32, 4096))
+    chunk = usual if given is None else sample_count(given, "chunk")
+    return min(chunk, 1 << (needed - 1).bit_length())
+
+
+def _whole(name: str, value: Any, least: int, most: int) -> int:
+    number: Any = value
+    if not (isinstance(value, numbers.Real) and least <= number <= most and number % 1 == 0):
+        raise CaseError(f"{name} is {value!r}. Give a whole number from {least} to {most}.")
+    return int(number)

@@ -1,0 +1,156 @@
+"""The Monte Carlo power flow."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from pfjax.errors import CaseError
+from pfjax.grid.model import Grid
+from pfjax.grid.results import Naming
+from pfjax.stochastic.normals import SobolPoints, normal_of, random_bits
+from pfjax.stochastic.observation import Observer, Outputs, violations
+from pfjax.stochastic.runner import Outcome, run_samples
+from pfjax.stochastic.runner.arguments import key_of, sample_count
+from pfjax.stochastic.sampled_result import MonteCarloFlow
+from pfjax.stochastic.uncertainty import Inputs, Uncertainty, Values
+
+Sampler = Callable[[Grid, Array], Grid]
+
+SOBOL_REPLICATES = 16
+_RESIDUAL = " less its linear part"
+
+
+def monte_carlo(
+    grid: Grid,
+    inputs: Inputs | Sampler | None = None,
+    *,
+    samples: int = 10_000,
+    seed: int | Array = 0,
+    load_std: float | None = None,
+    outputs: Outputs = (),
+    quantiles: bool = True,
+    sobol: bool = False,
+    control_variates: bool = False,
+    q_limits: bool = False,
+    regulators: bool = False,
+    distributed_slack: bool = False,
+    tol: float = 1e-8,
+    solver: Any = None,
+    **run_options: Any,
+) -> MonteCarloFlow:
+    """Solve the AC power flow of many random cases, and gather statistics in bounded memory.
+
+    A case with no solution is counted in `failed`, and left out of the statistics.
+
+    Args:
+        grid: The network.
+        inputs: What is uncertain, such as `[LoadScale(...), Injection(...)]`; or your own sampler,
+            a pure function of the grid and a JAX key that returns a changed grid.
+        samples: How many cases.
+        seed: The same seed gives the same result on any devices, to rounding.
+        load_std: Scale each load's P and Q by its own normal factor, of mean 1 and this
+            deviation. With no `inputs` it is 0.05.
+        outputs: What to gather besides `vm`, `p_from`, `loading`, `losses` and the violations:
+            fields of a solution by name, or a function from a solution to named arrays.
+        quantiles: Keep a histogram of `vm`, `loading`, `losses` and the `outputs`.
+        sobol: Draw scrambled Sobol points, in 16 replicates that give the errors.
+        control_variates: Sharpen each mean by the linearised power flow, whose mean is known.
+        q_limits: As in `power_flow`, and so are `regulators`, `distributed_slack`, `tol`, `solver`.
+        run_options: `progress`, `checkpoint`, `stop`, `keep`, `chunk` or `devices`, as in
+            `run_samples`.
+    """
+    if not isinstance(grid, Grid):
+        raise TypeError(f"Expected a Grid, not {type(grid).__name__}. Read one with pfjax.load.")
+    samples, key = sample_count(samples), key_of(seed)
+    observer = Observer.of(
+        outputs,
+        tol,
+        solver,
+        q_limits=q_limits,
+        regulators=regulators,
+        distributed_slack=distributed_slack,
+    )
+    draws: Any
+    if callable(inputs):
+        if sobol or control_variates or load_std is not None:
+            raise CaseError("A sampler of your own takes no sobol, control_variates or load_std.")
+        is_pytree = not jax.tree_util.all_leaves([inputs])
+        draws, central, means = inputs if is_pytree else jax.tree_util.Partial(inputs), grid, None
+    else:
+        draws = Uncertainty.of(grid, inputs, load_std)
+        means, central = _at_means(draws, grid)
+    identity = grid, draws, observer, sobol, control_variates
+    observer, points = observer.starting_from(central), None
+    if sobol:
+        scramble = jax.random.fold_in(key, 2**32 - 1)  # the one index that no sample has
+        points = SobolPoints.of(draws.dimensions, samples, SOBOL_REPLICATES, scramble)
+    study = _Study(grid, draws, observer, points, means if control_variates else None)
+    if run_options.get("progress") is True:
+        run_options["progress"] = "Power flows"
+    run = run_samples(
+        _sample,
+        study,
+        samples=samples,
+        seed=key,
+        quantiles=observer.with_histograms() if quantiles else (),
+        replicates=SOBOL_REPLICATES if sobol else 1,
+        identity=identity,
+        **run_options,
+    )
+    statistics = {name: each for name, each in run.statistics.items() if _RESIDUAL not in name}
+    for name, plain in statistics.items():
+        # The linear part has a mean of 0 over all samples, but not over those that are solved.
+        if (residual := run.statistics.get(name + _RESIDUAL)) and not run.failed:
+            statistics[name] = plain.with_mean_of(residual)
+    limits = np.stack([grid.buses.vm_min, grid.buses.vm_max])
+    return MonteCarloFlow(
+        run.samples, run.failed, run.reached_target, statistics, run.kept, limits, Naming.of(grid)
+    )
+
+
+class _Study(eqx.Module):
+    grid: Grid
+    draws: Uncertainty | Sampler
+    observer: Observer
+    points: SobolPoints | None
+    means: Values | None  # where to linearise, for control variates
+
+
+@jax.jit
+def _at_means(uncertainty: Uncertainty, grid: Grid) -> tuple[Values, Grid]:
+    means = uncertainty.means()
+    return means, uncertainty.apply(grid, means)
+
+
+def _sample(study: _Study, key: Array, index: Array) -> Outcome:
+    observer, draws, linear = study.observer, study.draws, {}
+    if isinstance(draws, Uncertainty):
+        size = draws.dimensions
+        bits = study.points.bits(key, index, size) if study.points else random_bits(key, size)
+        values = draws.values(normal_of(bits))
+        grid = draws.apply(study.grid, values)
+        if study.means is not None:
+            linear = _linear_part(study, draws, values)
+    elif not isinstance(grid := draws(study.grid, key), Grid):
+        raise TypeError("A sampler must return a Grid, such as grid.with_loads(p=...).")
+    solution = observer.solve(grid)
+    found = observer.quantities(solution)
+    residuals = {
+        name + _RESIDUAL: found[name] - change
+        for name, change in linear.items()
+        if change.dtype == float
+    }
+    return Outcome(found | residuals | violations(grid, solution), ~solution.converged)
+
+
+def _linear_part(study: _Study, draws: Uncertainty, values: Values) -> dict[str, Array]:
+    def respond(values: Values) -> dict[str, Array]:
+        return study.observer.quantities(study.observer.solve(draws.apply(study.grid, values)))
+
+    offsets = jax.tree.map(jnp.subtract, values, study.means)
+    return jax.jvp(respond, (study.means,), (offsets,))[1]

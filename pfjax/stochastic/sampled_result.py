@@ -1,0 +1,121 @@
+"""The result of a Monte Carlo power flow."""
+
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import numpy as np
+
+from pfjax.grid.results import AbstractResult, Naming
+from pfjax.stochastic.runner import Statistic
+from pfjax.stochastic.tabulation import likeliest, tables_of
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+SHARES = (0.01, 0.05, 0.5, 0.95, 0.99)  # the quantiles that tables show
+
+
+class MonteCarloFlow(AbstractResult):
+    """Statistics of the samples that were solved, in per unit. `result[name]` is a `Statistic`.
+
+    The quantities are `vm`, `p_from`, `loading`, `losses`, `lost_load` and the study's `outputs`.
+    The events, whose `mean` is a probability, are `low_voltage` and `high_voltage` of each bus,
+    `overload` of each branch, `any_voltage` and `any_overload`. A dead bus has a voltage of 0.
+    """
+
+    samples: int
+    failed: int
+    reached_target: bool
+    statistics: dict[str, Statistic]
+    kept: dict[str, np.ndarray]
+    _vm_limits: np.ndarray
+    _naming: Naming = eqx.field(static=True)
+
+    def __getitem__(self, name: str) -> Statistic:
+        if name not in self.statistics:
+            raise KeyError(f"{name!r} is not among {', '.join(self.statistics)}. See `outputs`.")
+        return self.statistics[name]
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return ()
+
+    def _is_concrete(self) -> bool:
+        return True
+
+    def _summary(self) -> str:
+        head = f"Monte Carlo power flow of {self._naming.name}: {self.samples:,} samples, "
+        head += f"{self.failed:,} with no solution"
+        if self.failed == self.samples:
+            return f"{head}. Check the case with a single power flow, or narrow the inputs."
+        lines = [head + ", which the figures leave out" * bool(self.failed)]
+        return "\n".join(lines + self._quantity_lines() + self._violation_lines())
+
+    def _quantity_lines(self) -> list[str]:
+        naming, vm, loading = self._naming, self["vm"], self["loading"]
+        ids, base, losses, lost = (
+            naming.buses["id"],
+            naming.base_mva,
+            self["losses"],
+            self["lost_load"],
+        )
+        lines = [
+            f"  Losses      mean {losses.mean * base:,.6g} ± {losses.stderr * base:.2g} MW, "
+            f"deviation {losses.std * base:,.4g} MW"
+        ]
+        low, high = np.where(vm.max > 0, vm.min, np.inf).argmin(), vm.max.argmax()
+        lines.append(
+            f"  Voltage     {vm.min[low]:.4f} pu at bus {ids[low]} to {vm.max[high]:.4f} pu at bus "
+            f"{ids[high]}; deviation up to {np.max(vm.std):.2g} pu at bus {ids[vm.std.argmax()]}"
+        )
+        if loading.max.any():
+            worst = int(loading.max.argmax())
+            lines.append(
+                f"  Loading     up to {loading.max[worst]:.1%} on branch {naming.branch(worst)}"
+            )
+        if lost.max > 0:
+            lines.append(
+                f"  Cut off     mean {lost.mean * base:,.4g} ± {lost.stderr * base:.2g} MW"
+            )
+        return lines
+
+    def _violation_lines(self) -> list[str]:
+        lines = [f"  Probability of a voltage out of limits: {_chance(self['any_voltage'])}"]
+        for kind in "low", "high":
+            event = self[f"{kind}_voltage"]
+            for bus in likeliest(event.mean):
+                lines.append(
+                    f"    {kind} at bus {self._naming.buses['id'][bus]}: {_chance(event, bus)}"
+                )
+        if not self["loading"].max.any():
+            return [*lines, "  No branch has a rating, so none can be overloaded."]
+        lines.append(f"  Probability of an overload: {_chance(self['any_overload'])}")
+        for row in likeliest(self["overload"].mean):
+            lines.append(f"    branch {self._naming.branch(row)}: {_chance(self['overload'], row)}")
+        return lines
+
+    def _tables(self) -> dict[str, "pd.DataFrame"]:
+        columns = {}
+        for name, each in self.statistics.items():
+            if each.is_event:
+                columns[name] = {"probability": each.mean, "stderr": each.stderr}
+            else:
+                columns[name] = {"mean": each.mean, "stderr": each.stderr} | spread_of(each)
+        return tables_of(self._naming, columns)
+
+
+def spread_of(statistic: Statistic) -> dict[str, np.ndarray]:
+    """The columns that say how a quantity is spread."""
+    found = {"std": statistic.std, "min": statistic.min}
+    if statistic.histogram is not None:
+        found |= {
+            f"p{100 * s:02.0f}": q for s, q in zip(SHARES, statistic.quantile(SHARES), strict=True)
+        }
+    return found | {"max": statistic.max}
+
+
+def _chance(event: Statistic, where: Any = ()) -> str:
+    mean, error = event.mean[where], event.stderr[where]
+    if mean == 0:
+        return f"never seen (under {min(3 * error, 1):.2g}, with 95 % confidence)"
+    return "in every sample" if mean == 1 else f"{mean:.4g} ± {error:.2g}"
