@@ -1,0 +1,62 @@
+"""The dynamic models of one grid."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+
+from pfjax.dynamics.model import AbstractModel
+from pfjax.errors import CaseError
+
+Kind = str | type[AbstractModel]
+
+
+class Models(eqx.Module):
+    """One table for each kind of model: a pytree, like a grid.
+
+    `models["GENROU"].h` reads a column, and `models.replace("GENROU", h=...)` changes it.
+    """
+
+    tables: tuple[Any, ...]
+
+    def __init__(self, *tables: AbstractModel) -> None:
+        for rows in tables:
+            if not isinstance(rows, AbstractModel):
+                raise TypeError(f"Expected a table of dynamic models, not {type(rows).__name__}.")
+        names = [type(rows).__name__ for rows in tables if len(rows)]
+        for name in {name for name in names if names.count(name) > 1}:
+            raise CaseError(f"There are two tables of {name}. Give all its rows in one.")
+        self.tables = tuple(rows for rows in tables if len(rows))
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self.tables)
+
+    def __contains__(self, kind: Kind) -> bool:
+        return any(type(rows).__name__.upper() == _name(kind) for rows in self)
+
+    def __getitem__(self, kind: Kind) -> Any:
+        for rows in self:
+            if type(rows).__name__.upper() == _name(kind):
+                return rows
+        raise CaseError(f"There is no model {_name(kind)} among {self!r}.")
+
+    def replace(self, kind: Kind, /, **columns: Any) -> "Models":
+        """A copy with these columns of one table changed. Works under `jit`, `vmap` and `grad`."""
+        old = self[kind]
+        return Models(*(rows.replace(**columns) if rows is old else rows for rows in self))
+
+    def plus(self, *tables: AbstractModel) -> "Models":
+        """A copy with more tables."""
+        return Models(*self, *tables)
+
+    def without(self, *kinds: Kind) -> "Models":
+        """A copy without these tables."""
+        dropped = [id(self[kind]) for kind in kinds]
+        return Models(*(rows for rows in self if id(rows) not in dropped))
+
+    def __repr__(self) -> str:
+        return f"Models({', '.join(f'{len(rows)} {type(rows).__name__}' for rows in self)})"
+
+
+def _name(kind: Kind) -> str:
+    return (kind if isinstance(kind, str) else kind.__name__).upper()

@@ -1,0 +1,205 @@
+"""What happens during a run. Every place, size and time is a value: it can be batched, and
+sizes and times can be differentiated.
+
+Places are positions in the grid's tables, and times are seconds from the start.
+"""
+
+import abc
+from math import inf
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float
+
+from pfjax.dynamics.catalogue import Kind, Models
+from pfjax.errors import CaseError
+from pfjax.grid.model import Grid
+from pfjax.grid.positions import checked_positions
+
+BOLTED = 1e-9  # the reactance that stands for none
+
+_TABLES = {"bus": "buses", "branch": "branches", "generator": "generators", "load": "loads"}
+
+
+class Condition(NamedTuple):
+    """All that events can change."""
+
+    closed: Bool[Array, " branch"]
+    switched_at: Float[Array, " branch"]  # so that the latest switching wins
+    shunt: Complex[Array, " bus"]  # admittance added to ground
+    running: Bool[Array, " generator"]
+    load_share: Float[Array, " load"]
+    v_step: Float[Array, " generator"]
+    pm_step: Float[Array, " generator"]
+    models: Models
+    ports: tuple[Any, ...] = ()  # of unbalanced faults
+
+
+class AbstractEvent(eqx.Module):
+    """A change of the `Condition` at given times. A field named bus, branch, generator or load
+    is checked as a position."""
+
+    time_fields: ClassVar[tuple[str, ...]] = ("at",)
+
+    @abc.abstractmethod
+    def apply(self, condition: Condition, time: Array) -> Condition:
+        """The condition from `time` on, up to the next of any event's times."""
+
+    def times(self) -> list[Any]:
+        """When it changes something."""
+        return [time for name in self.time_fields if (time := getattr(self, name)) is not None]
+
+    def check(self, grid: Grid) -> None:
+        """Raise `CaseError` if it cannot happen on this grid. Traced values pass."""
+        kind = type(self).__name__
+        for name, rows in _TABLES.items():
+            if getattr(self, name, None) is not None:
+                size = len(getattr(grid, rows))
+                checked_positions(getattr(self, name), size, f"{kind}.{name}", ndim=0)
+        if any(np.ndim(time) for time in self.times()):
+            raise CaseError(f"{kind} takes single times. To run many, map over them with jax.vmap.")
+        known = [float(t) for t in self.times() if not isinstance(t, jax.core.Tracer)]
+        if not all(a <= b for a, b in zip([0.0, *known], known, strict=False)):
+            raise CaseError(
+                f"{kind} has the times {', '.join(f'{t:g}' for t in known)} s. "
+                f"Give {' and then '.join(self.time_fields)}, counted from 0."
+            )
+
+
+def is_between(time: Array, on: Any, off: Any) -> Array:
+    """Whether something that lasts from `on` to `off`, or for good if that is None, is there."""
+    return (time >= on) & (time < (inf if off is None else off))
+
+
+def _row(values: Array, row: Any) -> Array:
+    return jnp.arange(len(values)) == row
+
+
+class Fault(AbstractEvent):
+    """A three-phase fault through r + jx, bolted by default."""
+
+    bus: Any
+    on: Any
+    off: Any = None
+    r: Any = eqx.field(default=0.0, kw_only=True)
+    x: Any = eqx.field(default=0.0, kw_only=True)
+
+    time_fields = ("on", "off")
+
+    def apply(self, condition: Condition, time: Array) -> Condition:
+        y = 1 / (self.r + 1j * (self.x + BOLTED))
+        return SwitchShunt(self.bus, self.on, self.off, g=y.real, b=y.imag).apply(condition, time)
+
+
+class SwitchShunt(AbstractEvent):
+    """An admittance g + jb to ground for a while, such as a braking resistor or a load step."""
+
+    bus: Any
+    on: Any
+    off: Any = None
+    g: Any = eqx.field(default=0.0, kw_only=True)
+    b: Any = eqx.field(default=0.0, kw_only=True)
+
+    time_fields = ("on", "off")
+
+    def apply(self, condition: Condition, time: Array) -> Condition:
+        here = _row(condition.shunt, self.bus) & is_between(time, self.on, self.off)
+        return condition._replace(shunt=condition.shunt + jnp.where(here, self.g + 1j * self.b, 0))
+
+
+def _switched(condition: Condition, time: Array, branch: Any, at: Any, closed: bool) -> Condition:
+    here = _row(condition.closed, branch) & (time >= at) & (at >= condition.switched_at)
+    return condition._replace(
+        closed=jnp.where(here, closed, condition.closed),
+        switched_at=jnp.where(here, at, condition.switched_at),
+    )
+
+
+class OpenBranch(AbstractEvent):
+    """Open a branch at both ends, and close it again at `reclose` if that is given."""
+
+    branch: Any
+    at: Any
+    reclose: Any = None
+
+    time_fields = ("at", "reclose")
+
+    def apply(self, condition: Condition, time: Array) -> Condition:
+        condition = _switched(condition, time, self.branch, self.at, False)
+        if self.reclose is None:
+            return condition
+        return _switched(condition, time, self.branch, self.reclose, True)
+
+
+class CloseBranch(AbstractEvent):
+    """Close a branch."""
+
+    branch: Any
+    at: Any
+
+    def apply(self, condition: Condition, time: Array) -> Condition:
+        return _switched(condition, time, self.branch, self.at, True)
+
+
+class TripGenerator(AbstractEvent):
+    """Disconnect a generator. Its states stay as they were, and it leaves the verdict."""
+
+    generator: Any
+    at: Any
+
+    def apply(self, condition: Condition, time: Array) -> Condition:
+        tripped = _row(condition.running, self.generator) & (time >= self.at)
+        return condition._replace(running=condition.running & ~tripped)
+
+
+class TripLoad(AbstractEvent):
+    """Disconnect a `share` of a load's initial size. A negative share adds load."""
+
+    load: Any
+    at: Any
+    share: Any = eqx.field(default=1.0, kw_only=True)
+
+    def apply(self, condition: Condition, time: Array) -> Condition:
+        here = _row(condition.load_share, self.load) & (time >= self.at)
+        left = condition.load_share - jnp.where(here, self.share, 0)
+        return condition._replace(load_share=jnp.where(left < 0, 0, left))
+
+
+class StepGenerator(AbstractEvent):
+    """Add to a machine's voltage reference, or to its mechanical power on the system base."""
+
+    generator: Any
+    at: Any
+    v_ref: Any = eqx.field(default=0.0, kw_only=True)
+    pm: Any = eqx.field(default=0.0, kw_only=True)
+
+    def apply(self, condition: Condition, time: Array) -> Condition:
+        here = _row(condition.running, self.generator) & (time >= self.at)
+        return condition._replace(
+            v_step=condition.v_step + jnp.where(here, self.v_ref, 0),
+            pm_step=condition.pm_step + jnp.where(here, self.pm, 0),
+        )
+
+
+class SetParameter(AbstractEvent):
+    """Give a column of one row of a model another value for a while. Set points stay."""
+
+    model: Kind = eqx.field(static=True)
+    column: str = eqx.field(static=True)
+    row: Any
+    value: Any
+    on: Any
+    off: Any = None
+
+    time_fields = ("on", "off")
+
+    def apply(self, condition: Condition, time: Array) -> Condition:
+        rows = condition.models[self.model]
+        if self.column not in rows.columns():
+            rows.replace(**{self.column: self.value})  # raises, with a hint
+        old = getattr(rows, self.column)
+        new = jnp.where(_row(old, self.row) & is_between(time, self.on, self.off), self.value, old)
+        return condition._replace(models=condition.models.replace(self.model, **{self.column: new}))

@@ -1,0 +1,247 @@
+"""What a dynamic model is: a table of parameters, with the equations of one row as methods.
+
+Inside a method each value column is that row's scalar. States and rates are dictionaries by
+state name. A state that `initialise` leaves out starts at 0, and a rate that is left out is 0.
+"""
+
+import abc
+from collections.abc import Iterator
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex
+
+from pfjax.errors import ElementError
+from pfjax.grid.elements import Rows, Values
+from pfjax.grid.model import Grid
+from pfjax.grid.table import Labels, Table, label, table, value
+from pfjax.powerflow.laws import zip_loads
+from pfjax.powerflow.solution import PowerFlowSolution
+
+State = dict[str, Any]
+Faults = Iterator[tuple[Any, str]]
+
+MACHINE_PU = "pu on the machine base"
+
+
+class AbstractModel(Table, abc.ABC):
+    """Like pieces of equipment, one a row."""
+
+    states: ClassVar[tuple[str, ...]] = ()
+    # Runs turn their frame with the centre of inertia, so they must know what turns with it.
+    angles: ClassVar[tuple[str, ...]] = ()  # states that are angles in the synchronous frame
+    phasors: ClassVar[tuple[tuple[str, str], ...]] = ()  # real and imaginary parts in that frame
+    positive: ClassVar[tuple[str, ...]] = ()  # columns that must be above 0
+    ordered: ClassVar[tuple[tuple[str, str], ...]] = ()  # pairs of columns that must not fall
+
+    def faults(self) -> Faults:
+        """Masks of the rows that cannot be simulated, each with what is wrong and the remedy."""
+        for name, column in self.columns().items():
+            data = getattr(self, name)
+            if column.dtype is float:
+                yield np.isnan(data), f"has {name} = nan. Give a number."
+            if column.unit == "s":
+                yield data < 0, f"has a negative {name}. Give 0 or more seconds."
+        for name in self.positive:
+            yield getattr(self, name) <= 0, f"needs {name} above 0. Correct it."
+        for low, high in self.ordered:
+            yield getattr(self, low) > getattr(self, high), f"has {low} above {high}. Correct them."
+
+    def check(self, grid: Grid) -> None:
+        """Raise `CaseError` at the first row that cannot be simulated. Traced values pass."""
+        kind = type(self).__name__
+        for name, column in self.columns().items():
+            if column.refers_to:
+                rows, size = getattr(self, name), len(getattr(grid, column.refers_to))
+                least = -1 if getattr(type(self), name, None) == -1 else 0
+                for row in np.flatnonzero((rows < least) | (rows >= size))[:1]:
+                    message = f"{kind} has {name} = {rows[row]}, but there are {size} "
+                    message += f"{column.refers_to}. Give positions, counted from 0."
+                    raise ElementError(message, kind, int(row))
+        if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(self)):
+            for mask, message in jax.tree.map(np.asarray, self).faults():
+                for row in np.flatnonzero(mask)[:1]:
+                    raise ElementError(f"{self.describe(grid, row)} {message}", kind, int(row))
+
+    @abc.abstractmethod
+    def describe(self, grid: Grid, row: int) -> str:
+        """A row as its user knows it, from the grid's labels alone."""
+
+
+class Signals(NamedTuple):
+    """What the models of one generator see of each other, on the machine base.
+
+    A signal that no model gives keeps its initial value.
+    """
+
+    v: Any  # the terminal voltage, a phasor
+    vm: Any
+    current: Any  # out of the machine, a phasor
+    speed: Any  # 1 at synchronous speed
+    pe: Any  # the air-gap power
+    field_current: Any
+    efd: Any  # the field voltage
+    pm: Any  # the mechanical power
+    partner_pm: Any  # that of a cross-compound unit's second shaft
+    vc: Any  # the voltage that the exciter regulates
+    vs: Any  # added to the exciter's reference
+    remote_v: Any  # the phasor at a control's `remote_bus`
+    metered_vm: Any  # from a `BusMeter`, like the next two
+    metered_vm_rate: Any
+    metered_frequency: Any  # the deviation, per unit
+    omega: Any  # the synchronous speed in rad/s
+
+
+@table
+class AbstractGeneratorModel(AbstractModel):
+    """A machine or one of its controls."""
+
+    generator: Rows = label(int, refers_to="generators")
+
+    def describe(self, grid: Grid, row: int) -> str:
+        return f"{type(self).__name__} of {generator_name(grid, self.generator[row])}"
+
+
+def generator_id(generators: Labels, row: int) -> str:
+    """A generator's name, or else its number among those on its bus."""
+    bus = generators["bus"]
+    return str(generators["name"][row] or np.count_nonzero(bus[: row + 1] == bus[row]))
+
+
+def generator_name(grid: Grid, row: int) -> str:
+    """A generator as its user knows it."""
+    bus_id = grid.buses.id[grid.generators.bus[row]]
+    return f"machine {generator_id(grid.generators.labels, row)} at bus {bus_id}"
+
+
+@table
+class AbstractMachine(AbstractGeneratorModel):
+    """A synchronous machine. The swing equation is supplied, for the states angle and speed.
+
+    Its phasors are d + jq in the rotor's frame, and its current flows out. `h` = 0 holds the
+    speed, as of an infinite bus.
+    """
+
+    h: Values = value("s")
+    d: Values = value(MACHINE_PU, default=0.0)
+    ra: Values = value(MACHINE_PU, default=0.0)
+
+    states: ClassVar[tuple[str, ...]] = ("angle", "speed")
+    angles: ClassVar[tuple[str, ...]] = ("angle",)
+
+    @abc.abstractmethod
+    def q_axis(self, v: Array, current: Array) -> Array:
+        """A phasor along the q axis in the steady state, from phasors in any one frame."""
+
+    @abc.abstractmethod
+    def initialise(self, v: Array, current: Array) -> tuple[State, Any]:
+        """The windings' steady states, and any constants that the other methods need."""
+
+    @abc.abstractmethod
+    def stator(self, x: State, constants: Any, v: Array) -> tuple[Array, Array]:
+        """The stator current, and the field current in units that make it efd when steady."""
+
+    def windings(self, x: State, constants: Any, v: Array, efd: Array) -> State:
+        """The rates of the windings' states."""
+        return {}
+
+
+@table
+class AbstractControl(AbstractGeneratorModel):
+    """A control of a machine. It gives the signals named in `gives`, after those of lower `stage`.
+
+    It may have a label `remote_bus` or `partner` (a generator), in which -1 means none.
+    """
+
+    gives: ClassVar[tuple[str, ...]]
+    stage: ClassVar[int]
+
+    def needs_meter(self) -> np.ndarray:
+        """Which rows read a rate or a frequency that only a `BusMeter` gives."""
+        return np.zeros(len(self), bool)
+
+    @abc.abstractmethod
+    def initialise(self, s: Signals) -> tuple[State, Any]:
+        """The steady states for these signals, and the set point that holds them."""
+
+    @abc.abstractmethod
+    def evaluate(self, x: State, reference: Any, s: Signals) -> tuple[State, Any]:
+        """The states' rates, and the signal that it gives, or a tuple if it gives several."""
+
+
+class AbstractGovernor(AbstractControl):
+    """A turbine with its governor: gives the mechanical power."""
+
+    gives: ClassVar[tuple[str, ...]] = ("pm",)
+    stage = 1
+
+
+class AbstractStabiliser(AbstractControl):
+    """A power system stabiliser: gives a signal that is added to the exciter's reference."""
+
+    gives = ("vs",)
+    stage = 2
+
+
+class AbstractExciter(AbstractControl):
+    """An excitation system: gives the field voltage."""
+
+    gives = ("efd",)
+    stage = 3
+
+
+@table
+class AbstractDevice(AbstractModel):
+    """Equipment that injects current at one or more buses, per unit on the system base.
+
+    Whatever the power flow draws at a bus, and no model does at the start, stays there as a
+    constant admittance.
+    """
+
+    in_service: Values = value(default=True, dtype=bool)
+
+    @abc.abstractmethod
+    def terminals(self, grid: Grid) -> np.ndarray:
+        """The (row, terminal) buses, from labels alone."""
+
+    def operating_point(self, grid: Grid, flow: PowerFlowSolution) -> Any:
+        """What `initialise` needs of the power flow: a pytree with one entry a row in each leaf."""
+        return None
+
+    @abc.abstractmethod
+    def initialise(
+        self, v: Complex[Array, " terminal"], point: Any, omega: float
+    ) -> tuple[State, Any]:
+        """The steady states and set points. `omega` is the synchronous speed in rad/s."""
+
+    @abc.abstractmethod
+    def evaluate(
+        self, x: State, reference: Any, v: Complex[Array, " terminal"], omega: float
+    ) -> tuple[State, Complex[Array, " terminal"]]:
+        """The states' rates, and the current injected into each terminal's bus."""
+
+    def describe(self, grid: Grid, row: int) -> str:
+        buses = "-".join(map(str, grid.buses.id[self.terminals(grid)[row]]))
+        return f"{type(self).__name__} {row + 1} at bus {buses}"
+
+
+@table
+class AbstractLoad(AbstractDevice):
+    """A model of a `share` of a load. Its operating point is the complex power that it draws."""
+
+    load: Rows = label(int, refers_to="loads")
+    share: Values = value(default=1.0)
+
+    def terminals(self, grid: Grid) -> np.ndarray:
+        return grid.loads.bus[self.load, None]
+
+    def operating_point(self, grid: Grid, flow: PowerFlowSolution) -> Array:
+        return self.share * load_powers(grid, flow.vm)[self.load]
+
+
+def load_powers(grid: Grid, vm: Array) -> Complex[Array, " load"]:
+    """What each load draws at these bus voltages."""
+    p, q = (part.at(vm[grid.loads.bus]) for part in zip_loads(grid.loads))
+    return jnp.asarray(p + 1j * q)

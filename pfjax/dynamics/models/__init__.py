@@ -1,0 +1,1 @@
+"""The models that come with pfjax. `pfjax.dynamics` lists them."""

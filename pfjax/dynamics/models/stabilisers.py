@@ -1,0 +1,232 @@
+"""Power system stabilisers, and the instruments that feed controls."""
+
+from math import inf
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from pfjax.dynamics.blocks import (
+    clip,
+    lag,
+    lead_lag,
+    magnitude,
+    phase_tracker,
+    second_order,
+    washout,
+)
+from pfjax.dynamics.model import (
+    MACHINE_PU,
+    AbstractControl,
+    AbstractStabiliser,
+    Faults,
+    Signals,
+    State,
+)
+from pfjax.grid.elements import Rows, Values
+from pfjax.grid.table import label, table, value
+
+METERED_MODES = (2, 6)
+
+
+@table
+class IEEEVC(AbstractControl):
+    """Load compensation: the exciter regulates |V + (rc + j xc) I|, so xc > 0 gives droop."""
+
+    rc: Values = value(MACHINE_PU, default=0.0)
+    xc: Values = value(MACHINE_PU, default=0.0)
+
+    gives = ("vc",)
+    stage = 0
+
+    def initialise(self, s: Signals) -> tuple[State, Any]:
+        return {}, None
+
+    def evaluate(self, x: State, reference: Any, s: Signals) -> tuple[State, Any]:
+        return {}, magnitude(s.v + (self.rc + 1j * self.xc) * s.current)
+
+
+@table
+class BusMeter(AbstractControl):
+    """Measures a bus's voltage for a machine's controls, and through a lag `t` its rate and its
+    frequency. The bus is the machine's own unless `remote_bus` is given."""
+
+    remote_bus: Rows = label(int, default=-1, refers_to="buses")
+    t: Values = value("s", default=0.02)
+
+    states = ("phase", "vm")
+    angles = ("phase",)
+    positive = ("t",)
+    gives = ("metered_vm", "metered_vm_rate", "metered_frequency")
+    stage = 0
+
+    def initialise(self, s: Signals) -> tuple[State, Any]:
+        return {"phase": jnp.angle(s.remote_v), "vm": magnitude(s.remote_v)}, None
+
+    def evaluate(self, x: State, reference: Any, s: Signals) -> tuple[State, Any]:
+        vm, turning = magnitude(s.remote_v), phase_tracker(x["phase"], s.remote_v, self.t)
+        _, rising = lag(x["vm"], vm, self.t)
+        return {"phase": turning, "vm": rising}, (vm, rising, turning / s.omega)
+
+
+def _input(mode: Array, s: Signals) -> Array:
+    choices = s.speed - 1, s.metered_frequency, s.pe, s.pm - s.pe, s.metered_vm, s.metered_vm_rate
+    chosen = jnp.zeros_like(s.speed)
+    for number, signal in enumerate(choices, 1):
+        chosen = jnp.where(mode == number, signal, chosen)
+    return chosen
+
+
+@table
+class _Stabiliser(AbstractStabiliser):
+    """An input and the output's limits.
+
+    Modes 1 to 6 are the speed deviation, the bus frequency, the electrical power, the accelerating
+    power, the voltage and its rate; 0 is none. Modes 2 and 6 need a `BusMeter`. The output is cut
+    off above the voltage `vcu` and below `vcl`, unless they are 0.
+    """
+
+    mode: Values = value(default=1, dtype=int)
+    lsmax: Values = value("pu", default=inf, unbounded=True)
+    lsmin: Values = value("pu", default=-inf, unbounded=True)
+    vcu: Values = value("pu", default=0.0)
+    vcl: Values = value("pu", default=0.0)
+
+    ordered = (("lsmin", "lsmax"),)
+    modes: ClassVar[tuple[str, ...]] = ("mode",)
+
+    def faults(self) -> Faults:
+        yield from super().faults()
+        for name in self.modes:
+            yield ~np.isin(getattr(self, name), range(7)), f"has no such {name}. Give 0 to 6."
+
+    def needs_meter(self) -> np.ndarray:
+        return np.isin([getattr(self, name) for name in self.modes], METERED_MODES).sum(axis=0) > 0
+
+    def _output(self, signal: Array, vm: Array, offset: Any = 0.0) -> Array:
+        above = (self.vcu != 0) & (vm > offset + self.vcu)
+        below = (self.vcl != 0) & (vm < offset + self.vcl)
+        return jnp.where(above | below, 0, clip(signal, self.lsmin, self.lsmax))
+
+
+def _washout_or_lag(x: Array, u: Array, gain: Array, t: Array) -> tuple[Array, Array]:
+    """s gain / (1 + s t), where as in PSS/E a gain of 0 turns the numerator into 1."""
+    lagged, rate = lag(x, u, t)
+    return jnp.where(gain == 0, lagged, jnp.where(t > 0, gain * rate, u)), rate
+
+
+@table
+class IEEEST(_Stabiliser):
+    """A notch filter, two lead-lags and a washout. With t5 = 0 there is no washout."""
+
+    a1: Values = value(default=0.0)
+    a2: Values = value(default=0.0)
+    a3: Values = value(default=0.0)
+    a4: Values = value(default=0.0)
+    a5: Values = value(default=0.0)
+    a6: Values = value(default=0.0)
+    t1: Values = value("s", default=0.0)
+    t2: Values = value("s", default=0.0)
+    t3: Values = value("s", default=0.0)
+    t4: Values = value("s", default=0.0)
+    t5: Values = value("s")
+    t6: Values = value("s")
+    ks: Values = value()
+
+    states = ("filter1", "slope1", "filter2", "slope2", "lead1", "lead2", "washout")
+
+    def faults(self) -> Faults:
+        yield from super().faults()
+        pairs = (self.a1, self.a2), (self.a3, self.a4), (self.a5, self.a6)
+        first, second, zeros = (np.where(b != 0, 2, a != 0) for a, b in pairs)
+        yield zeros > first + second, "has a filter with more zeros than poles. Correct a1 to a6."
+        negative = np.min([self.a1, self.a2, self.a3, self.a4], axis=0) < 0
+        yield negative, "has an unstable filter. Give a1 to a4 of 0 or more."
+
+    def initialise(self, s: Signals) -> tuple[State, Any]:
+        u = _input(self.mode, s)
+        return {"filter1": u, "filter2": u, "lead1": u, "lead2": u, "washout": self.ks * u}, None
+
+    def evaluate(self, x: State, reference: Any, s: Signals) -> tuple[State, Any]:
+        rate: State = {}
+        first, rate["filter1"], rate["slope1"] = second_order(
+            x["filter1"], x["slope1"], _input(self.mode, s), self.a1, self.a2
+        )
+        (y, slope, curvature), rate["filter2"], rate["slope2"] = second_order(
+            x["filter2"], x["slope2"], first[0], self.a3, self.a4
+        )
+        # The derivatives that the second filter's order does not give follow from the first's.
+        absent = (self.a3 == 0) & (self.a4 == 0)
+        slope = jnp.where(absent, first[1], slope)
+        of_lag = jnp.where(absent, first[2], lag(slope, first[1], self.a3)[1])
+        y += self.a5 * slope + self.a6 * jnp.where(self.a4 > 0, curvature, of_lag)
+        y, rate["lead1"] = lead_lag(x["lead1"], y, self.t1, self.t2)
+        y, rate["lead2"] = lead_lag(x["lead2"], y, self.t3, self.t4)
+        y, rate["washout"] = _washout_or_lag(x["washout"], self.ks * y, self.t5, self.t6)
+        return rate, self._output(y, s.vc)
+
+
+@table
+class ST2CUT(_Stabiliser):
+    """Two inputs, a washout and three lead-lags. `vcu` and `vcl` count from the initial voltage."""
+
+    mode2: Values = value(default=0, dtype=int)
+    k1: Values = value()
+    k2: Values = value(default=0.0)
+    t1: Values = value("s", default=0.0)
+    t2: Values = value("s", default=0.0)
+    t3: Values = value("s")
+    t4: Values = value("s")
+    t5: Values = value("s", default=0.0)
+    t6: Values = value("s", default=0.0)
+    t7: Values = value("s", default=0.0)
+    t8: Values = value("s", default=0.0)
+    t9: Values = value("s", default=0.0)
+    t10: Values = value("s", default=0.0)
+
+    states = ("input1", "input2", "washout", "lead1", "lead2", "lead3")
+    modes = ("mode", "mode2")
+
+    def initialise(self, s: Signals) -> tuple[State, Any]:
+        first, second = self.k1 * _input(self.mode, s), self.k2 * _input(self.mode2, s)
+        passed, _ = _washout_or_lag(first + second, first + second, self.t3, self.t4)
+        x = {"input1": first, "input2": second, "washout": first + second}
+        return x | dict.fromkeys(("lead1", "lead2", "lead3"), passed), s.vc
+
+    def evaluate(self, x: State, reference: Any, s: Signals) -> tuple[State, Any]:
+        rate: State = {}
+        first, rate["input1"] = lag(x["input1"], self.k1 * _input(self.mode, s), self.t1)
+        second, rate["input2"] = lag(x["input2"], self.k2 * _input(self.mode2, s), self.t2)
+        y, rate["washout"] = _washout_or_lag(x["washout"], first + second, self.t3, self.t4)
+        y, rate["lead1"] = lead_lag(x["lead1"], y, self.t5, self.t6)
+        y, rate["lead2"] = lead_lag(x["lead2"], y, self.t7, self.t8)
+        y, rate["lead3"] = lead_lag(x["lead3"], y, self.t9, self.t10)
+        return rate, self._output(y, s.vc, reference)
+
+
+@table
+class LeadLagStabiliser(_Stabiliser):
+    """A transducer t6, a washout t5 and two lead-lags: Fig. 6.14 of the book."""
+
+    ks: Values = value()
+    t1: Values = value("s", default=0.0)
+    t2: Values = value("s", default=0.0)
+    t3: Values = value("s", default=0.0)
+    t4: Values = value("s", default=0.0)
+    t5: Values = value("s")
+    t6: Values = value("s", default=0.0)
+
+    states = ("sensed", "washout", "lead1", "lead2")
+    positive = ("t5",)
+
+    def initialise(self, s: Signals) -> tuple[State, Any]:
+        return dict.fromkeys(("sensed", "washout"), self.ks * _input(self.mode, s)), None
+
+    def evaluate(self, x: State, reference: Any, s: Signals) -> tuple[State, Any]:
+        rate: State = {}
+        y, rate["sensed"] = lag(x["sensed"], self.ks * _input(self.mode, s), self.t6)
+        y, rate["washout"] = washout(x["washout"], y, self.t5, self.t5)
+        y, rate["lead1"] = lead_lag(x["lead1"], y, self.t1, self.t2)
+        y, rate["lead2"] = lead_lag(x["lead2"], y, self.t3, self.t4)
+        return rate, self._output(y, s.vc)

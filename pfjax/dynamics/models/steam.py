@@ -1,0 +1,283 @@
+"""Steam and gas turbines with their governors, per unit on the machine base."""
+
+from math import inf
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from pfjax.dynamics.blocks import (
+    Limited,
+    clip,
+    dead_band,
+    lag,
+    lead_lag,
+    limited_lag,
+    reciprocal,
+    washout,
+)
+from pfjax.dynamics.model import MACHINE_PU, AbstractGovernor, Faults, Signals, State
+from pfjax.grid.elements import Rows, Values
+from pfjax.grid.table import label, table, value
+
+_STAGES = ("chest", "reheater", "crossover", "second_reheater")
+_DELAY = ("delay1", "delay2", "delay3", "delay4")
+
+
+@table
+class _Valve(AbstractGovernor):
+    """A droop `r` on a valve with a lag `t1`."""
+
+    r: Values = value(MACHINE_PU)
+    t1: Values = value("s")
+    t2: Values = value("s", default=0.0)
+    t3: Values = value("s", default=0.0)
+    vmax: Values = value(MACHINE_PU, default=inf, unbounded=True)
+    vmin: Values = value(MACHINE_PU, default=-inf, unbounded=True)
+    dt: Values = value(MACHINE_PU, default=0.0)  # the turbine's damping
+
+    positive = ("r",)
+    ordered = (("vmin", "vmax"),)
+
+    def initialise(self, s: Signals) -> tuple[State, Any]:
+        return dict.fromkeys(self.states, s.pm), s.pm
+
+
+@table
+class TGOV1(_Valve):
+    """A valve and a reheater, (1 + s t2) / (1 + s t3)."""
+
+    states = ("valve", "reheater")
+
+    def evaluate(self, x: State, reference: Any, s: Signals) -> tuple[State, Any]:
+        rate: State = {}
+        demand = reference - (s.speed - 1) / self.r
+        valve, rate["valve"] = limited_lag(x["valve"], demand, self.t1, self.vmin, self.vmax)
+        power, rate["reheater"] = lead_lag(x["reheater"], valve, self.t2, self.t3)
+        return rate, power - self.dt * (s.speed - 1)
+
+
+@table
+class GAST(_Valve):
+    """A gas turbine, whose exhaust temperature limits the load to `at` through the gain `kt`."""
+
+    at: Values = value(MACHINE_PU)
+    kt: Values = value()
+
+    states = ("valve", "fuel", "exhaust")
+
+    def faults(self) -> Faults:
+        yield from super().faults()
+        yield self.t3 == 0, "needs t3 above 0. Correct it."
+
+    def evaluate(self, x: State, reference: Any, s: Signals) -> tuple[State, Any]:
+        rate: State = {}
+        allowed = self.at + self.kt * (self.at - x["exhaust"])
+        demand = clip(reference - (s.speed - 1) / self.r, -inf, allowed)
+        valve, rate["valve"] = limited_lag(x["valve"], demand, self.t1, self.vmin, self.vmax)
+        fuel, rate["fuel"] = lag(x["fuel"], valve, self.t2)
+        _, rate["exhaust"] = lag(x["exhaust"], fuel, self.t3)
+        return rate, fuel - self.dt * (s.speed - 1)
+
+
+@table
+class _Steam(AbstractGovernor):
+    """A servo with rate and position limits, and a turbine of four stages t4 to t7.
+
+    The odd k weigh the stages' flows into this machine, and the even k into `partner`, the second
+    machine of a cross-compound unit. Without a partner the even k count for nothing.
+    """
+
+    partner: Rows = label(int, default=-1, refers_to="generators")
+    k: Values = value(MACHINE_PU)  # 1 / droop
+    t1: Values = value("s", default=0.0)
+    t2: Values = value("s", default=0.0)
+    t3: Values = value("s")
+    uo: Values = value("pu/s", default=inf, unbounded=True)
+    uc: Values = value("pu/s", default=-inf, unbounded=True)
+    pmax: Values = value(MACHINE_PU, default=inf, unbounded=True)
+    pmin: Values = value(MACHINE_PU, default=-inf, unbounded=True)
+    t4: Values = value("s", default=0.0)
+    t5: Values = value("s", default=0.0)
+    t6: Values = value("s", default=0.0)
+    t7: Values = value("s", default=0.0)
+    k1: Values = value(default=0.0)
+    k2: Values = value(default=0.0)
+    k3: Values = value(default=0.0)
+    k4: Values = value(default=0.0)
+    k5: Values = value(default=0.0)
+    k6: Values = value(default=0.0)
+    k7: Values = value(default=0.0)
+    k8: Values = value(default=0.0)
+
+    states: ClassVar[tuple[str, ...]] = ("lead", "valve", *_STAGES)
+    positive: ClassVar[tuple[str, ...]] = ("t3",)
+    ordered: ClassVar[tuple[tuple[str, str], ...]] = (("uc", "uo"), ("pmin", "pmax"))
+    gives = ("pm", "partner_pm")
+
+    def faults(self) -> Faults:
+        yield from super().faults()
+        yield self.k1 + self.k3 + self.k5 + self.k7 <= 0, "gives no power. Correct k1, k3, k5, k7."
+
+    def _steady(self, s: Signals) -> tuple[State, Array]:
+        """The states but for the valve's, and the flow of steam."""
+        flow = s.pm / (self.k1 + self.k3 + self.k5 + self.k7)
+        return dict.fromkeys(_STAGES, flow), flow
+
+    def _servo(self, x: State, order: Array, error: Array) -> tuple[State, Array]:
+        """The governor's rates and the valve's position. `error` goes through the lead-lag."""
+        relay, lead_rate = lead_lag(x["lead"], error, self.t2, self.t1)
+        moving = clip((order + relay - x["valve"]) / self.t3, self.uc, self.uo)
+        rates = {"lead": lead_rate, "valve": Limited(moving, self.pmin, self.pmax)}
+        return rates, clip(x["valve"], self.pmin, self.pmax)
+
+    def _turbine(self, x: State, flow: Array) -> tuple[State, list[Array], tuple[Any, Any]]:
+        """The stages' rates and flows, and the two shafts' powers."""
+        rates, flows = {}, []
+        for name, t in zip(_STAGES, (self.t4, self.t5, self.t6, self.t7), strict=True):
+            flow, rates[name] = lag(x[name], flow, t)
+            flows.append(flow)
+        shafts = (self.k1, self.k3, self.k5, self.k7), (self.k2, self.k4, self.k6, self.k8)
+        own, second = (sum(k * each for k, each in zip(ks, flows, strict=True)) for ks in shafts)
+        return rates, flows, (own, second)
+
+
+@table
+class IEEEG1(_Steam):
+    """The IEEE steam governor. It is also the book's mechanical governor with its reheat turbine
+    (Figs. 6.27 and 6.28): t4, t5, t6 are TCH, TRH, TCO, and k1, k3, k5 are FHP, FIP, FLP."""
+
+    def initialise(self, s: Signals) -> tuple[State, Any]:
+        x, flow = self._steady(s)
+        return x | {"valve": flow}, flow
+
+    def evaluate(self, x: State, reference: Any, s: Signals) -> tuple[State, Any]:
+        rates, valve = self._servo(x, reference, self.k * (1 - s.speed))
+        stage_rates, _, powers = self._turbine(x, valve)
+        return rates | stage_rates, powers
+
+
+@table
+class ElectrohydraulicGovernor(IEEEG1):
+    """`IEEEG1` with the gain `kf` on the error of steam flow: Fig. 6.29, read from the prose."""
+
+    kf: Values = value(default=0.0)
+
+    positive = ("t3", "t4")
+
+    def evaluate(self, x: State, reference: Any, s: Signals) -> tuple[State, Any]:
+        error = self.k * (1 - s.speed)
+        error += self.kf * (reference + error - x["chest"])
+        rates, valve = self._servo(x, reference, error)
+        stage_rates, _, powers = self._turbine(x, valve)
+        return rates | stage_rates, powers
+
+
+@table
+class PowerFrequencyGovernor(_Steam):
+    """A PID on the errors of speed and power, a converter t1 and a servo t3: Fig. 6.30, read from
+    the prose. The derivative is filtered by `td`."""
+
+    kp: Values = value()
+    ki: Values = value("1/s", default=0.0)
+    kd: Values = value("s", default=0.0)
+    td: Values = value("s", default=0.05)
+
+    states = (*_Steam.states, "integral", "derivative")
+
+    def initialise(self, s: Signals) -> tuple[State, Any]:
+        x, flow = self._steady(s)
+        return x | dict.fromkeys(("valve", "lead", "integral"), flow), s.pe
+
+    def evaluate(self, x: State, reference: Any, s: Signals) -> tuple[State, Any]:
+        error = self.k * (1 - s.speed) + reference - s.pe
+        change, derivative_rate = washout(x["derivative"], error, self.kd, self.td)
+        rates, valve = self._servo(x, 0 * error, self.kp * error + x["integral"] + change)
+        rates["integral"] = Limited(self.ki * error, self.pmin, self.pmax)
+        stage_rates, _, powers = self._turbine(x, valve)
+        return rates | stage_rates | {"derivative": derivative_rate}, powers
+
+
+@table
+class TGOV5(_Steam):
+    """`IEEEG1` with a boiler and a load reference that moves between `lmin` and `lmax`.
+
+    `b` acts on the speed deviation in per unit. The fuel's delay `td` is a Padé approximant of
+    order 4. The pressure starts at `psp`, and its set point moves from there by `k13` alone.
+    """
+
+    k9: Values = value(default=0.0)
+    k10: Values = value(default=0.0)
+    k11: Values = value(default=0.0)
+    k12: Values = value(default=0.0)
+    k13: Values = value(default=0.0)
+    k14: Values = value("1/s", default=0.0)
+    rmax: Values = value("pu/s", default=inf, unbounded=True)
+    rmin: Values = value("pu/s", default=-inf, unbounded=True)
+    lmax: Values = value(MACHINE_PU, default=inf, unbounded=True)
+    lmin: Values = value(MACHINE_PU, default=-inf, unbounded=True)
+    c1: Values = value(default=0.0)
+    c2: Values = value(default=0.0)
+    c3: Values = value(default=1.0)  # PSS/E too replaces it by what holds the start
+    b: Values = value(default=0.0)
+    cb: Values = value("s")
+    ki: Values = value("1/s", default=0.0)
+    ti: Values = value("s", default=0.0)
+    tr: Values = value("s", default=0.0)
+    tr1: Values = value("s", default=0.0)
+    cmax: Values = value(MACHINE_PU, default=inf, unbounded=True)
+    cmin: Values = value(MACHINE_PU, default=-inf, unbounded=True)
+    td: Values = value("s", default=0.0)
+    tf: Values = value("s", default=0.0)
+    tw: Values = value("s", default=0.0)
+    psp: Values = value("pu", default=1.0)
+    tmw: Values = value("s", default=0.0)
+    kl: Values = value(default=0.0)
+    kmw: Values = value(default=0.0)
+    dpe: Values = value("pu", default=0.0)
+
+    states = (*_Steam.states, "order", "sensed", "drum", "pressure_lead", "controller", "fuel")
+    states += ("water_wall", *_DELAY)
+    positive = ("t3", "t4", "cb", "psp")
+    ordered = (*_Steam.ordered, ("rmin", "rmax"), ("lmin", "lmax"), ("cmin", "cmax"))
+
+    def initialise(self, s: Signals) -> tuple[State, Any]:
+        x, flow = self._steady(s)
+        order, drum = flow / self.psp, (self.psp + self.c1 * flow**2) / (1 + self.k9 * flow**2)
+        demand = self.kl * order + self.kmw * s.pe
+        x |= {"valve": order, "order": order, "sensed": s.pe, "drum": drum, "delay1": flow}
+        controller = flow - self.k10 * flow - self.k11 * demand
+        return x | {"controller": controller, "fuel": flow, "water_wall": flow}, demand
+
+    def evaluate(self, x: State, reference: Any, s: Signals) -> tuple[State, Any]:
+        steam, bias = x["chest"], self.b * (1 - s.speed)
+        throttle = x["drum"] - (self.c1 - self.k9 * x["drum"]) * steam**2
+        shortfall = self.psp + self.k13 * bias - throttle
+        rate, valve = self._servo(x, clip(x["order"], self.lmin, self.lmax), self.k * (1 - s.speed))
+        stage_rates, _, powers = self._turbine(x, valve * throttle)
+
+        sensed, rate["sensed"] = lag(x["sensed"], s.pe, self.tmw)
+        error = reference + bias - self.kl * x["order"] - self.kmw * sensed
+        error -= (self.c2 + self.k12 * x["order"]) * dead_band(shortfall, self.dpe)
+        rate["order"] = Limited(clip(self.k14 * error, self.rmin, self.rmax), self.lmin, self.lmax)
+
+        led, rate["pressure_lead"] = lead_lag(x["pressure_lead"], shortfall, self.tr, self.tr1)
+        rate["controller"] = Limited(self.ki * led, self.cmin, self.cmax)
+        firing = clip(x["controller"] + self.ki * self.ti * led, self.cmin, self.cmax)
+        firing += self.k10 * steam + self.k11 * (reference + bias)
+        fuel, rate["fuel"] = lag(x["fuel"], firing, self.tf)
+        released, rate["water_wall"] = lag(x["water_wall"], fuel, self.tw)
+        heat, delay_rates = _delayed([x[name] for name in _DELAY], released, self.td)
+        rate["drum"] = (heat - steam) / self.cb
+        return rate | stage_rates | dict(zip(_DELAY, delay_rates, strict=True)), powers
+
+
+def _delayed(x: list[Array], u: Array, t: Array) -> tuple[Array, list[Array]]:
+    """exp(-s t) as D(-s t) / D(s t), with D(p) = 1 + p/2 + 3p²/28 + p³/84 + p⁴/1680.
+
+    The states are the terms of D applied to u / D, but for the last.
+    """
+    terms = [*x, u - sum(x)]
+    ratios = 2, 14 / 3, 9, 20  # of each coefficient of D to the next
+    rates = [term * ratio * reciprocal(t) for term, ratio in zip(terms[1:], ratios, strict=True)]
+    return jnp.where(t > 0, u - 2 * (x[1] + x[3]), u), rates

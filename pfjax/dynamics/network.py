@@ -1,0 +1,88 @@
+"""The linear part of a dynamic system: branches, and all that is held as a constant admittance."""
+
+from typing import Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Complex, Float, Int
+
+from pfjax.dynamics.events import Condition
+from pfjax.dynamics.layout import Layout
+from pfjax.grid.islands import components, conducting
+from pfjax.grid.model import Grid
+from pfjax.powerflow.solution import PowerFlowSolution
+
+TIE_REACTANCE = 1e-6
+
+
+def real_blocks(y: Complex[Array, " entry"]) -> Float[Array, "entry 2 2"]:
+    """The matrices that multiply (real, imaginary) as these numbers do."""
+    return jnp.stack([y.real, -y.imag, y.imag, y.real], axis=-1).reshape(-1, 2, 2)
+
+
+def regulated(grid: Grid, flow: PowerFlowSolution) -> Grid:
+    """The grid with its transformers where the power flow's regulators left them."""
+    tap, shift = grid.branches.tap, grid.branches.shift
+    if len(flow.regulated_tap):
+        tap = tap.at[grid.tap_regulators.branch].set(flow.regulated_tap)
+    if len(flow.regulated_shift):
+        shift = shift.at[grid.shift_regulators.branch].set(flow.regulated_shift)
+    return grid.with_branches(tap=tap, shift=shift)
+
+
+class Network(eqx.Module):
+    """Admittances on the system base."""
+
+    stamps: Complex[Array, "branch 2 2"]  # as if closed
+    shunt: Complex[Array, " bus"]  # all that balances the start, the next two included
+    load: Complex[Array, " load"]  # the part of each that no model draws
+    netted: Complex[Array, " generator"]  # a unit without a machine, as a negative load
+
+    @classmethod
+    def balanced(
+        cls,
+        grid: Grid,
+        flow: PowerFlowSolution,
+        layout: Layout,
+        injected: Complex[Array, " bus"],
+        load: Complex[Array, " load"],
+        netted: Complex[Array, " generator"],
+    ) -> Self:
+        """The network that takes exactly the models' `injected` currents at the flow's voltages."""
+        v, live, tie = flow.v, flow.energised, grid.branches.tie
+        stamps, ends = grid.branches.admittances(), layout.branch_ends
+        safe_v = jnp.where(live, v, 1)
+        if tie.any():
+            # A tie's initial flow goes through shunts at its ends, so that they start at one
+            # voltage as in the power flow. Only the change of flow meets the small reactance.
+            power = jnp.stack([flow.p_from - 1j * flow.q_from, flow.p_to - 1j * flow.q_to], -1)
+            through = (power / jnp.abs(safe_v[ends]) ** 2)[:, :, None] * jnp.eye(2)
+            through = jnp.where(conducting(grid)[:, None, None], through, stamps)
+            series = jnp.array([[1, -1], [-1, 1]]) / (1j * TIE_REACTANCE)
+            stamps = jnp.where(tie[:, None, None], through + series, stamps)
+        into = jnp.where(conducting(grid)[:, None], (stamps * v[ends][:, None, :]).sum(axis=-1), 0)
+        rest = injected - jnp.zeros_like(v).at[ends].add(into)
+        return cls(stamps, rest / safe_v, load, netted)
+
+    def shunts(self, layout: Layout, condition: Condition) -> Complex[Array, " bus"]:
+        """Each bus's admittance to ground."""
+        shunt = self.shunt + condition.shunt
+        shunt = shunt.at[layout.load_bus].add(self.load * (condition.load_share - 1))
+        return shunt.at[layout.generator_bus].add(jnp.where(condition.running, 0, -self.netted))
+
+    def entries(
+        self, layout: Layout, closed: Bool[Array, " branch"], shunt: Complex[Array, " bus"]
+    ) -> Complex[Array, " entry"]:
+        """The admittance matrix at `layout.keys`."""
+        stamps = jnp.where(closed[:, None, None], self.stamps, 0)
+        places = jnp.append(layout.diagonal, layout.branch_entries)
+        return jax.ops.segment_sum(jnp.append(shunt, stamps), places, len(layout.keys))
+
+
+def islands(layout: Layout, condition: Condition) -> tuple[Int[Array, " bus"], Bool[Array, " bus"]]:
+    """Each bus's island, and whether a machine runs in it."""
+    size, generator = len(layout.diagonal), layout.plant.generator
+    island = components(layout.branch_ends[:, 0], layout.branch_ends[:, 1], condition.closed, size)
+    at = island[layout.generator_bus[generator]]
+    return island, jnp.zeros(size, bool).at[at].max(condition.running[generator])[island]

@@ -1,0 +1,232 @@
+"""A run as a scan over spans of time.
+
+Spans end at events, and also every few saved times. Each takes a frame that turns with the centre
+of inertia, so that phasors move slowly however far the frequency is from nominal.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from pfjax.dynamics.events import AbstractEvent, Condition
+from pfjax.dynamics.network import islands
+from pfjax.dynamics.plant import Plant
+from pfjax.dynamics.states import as_phasors, named, stacked
+from pfjax.dynamics.system import DynamicSystem
+from pfjax.dynamics.trajectory import SimulationStatus, Trajectory
+from pfjax.numerics.dae import DAE, Point
+from pfjax.numerics.dae_solvers import AbstractDAESolver
+from pfjax.numerics.dae_span import FixedStep, integrate_span
+from pfjax.numerics.dae_stage import chosen
+from pfjax.numerics.tracing import unfolded
+
+_WINDOW = 25  # the most saved times in a span
+
+
+class Settings(NamedTuple):
+    """The options of `simulate`."""
+
+    dt: Array
+    solver: AbstractDAESolver
+    controller: diffrax.AbstractStepSizeController
+    adjoint: diffrax.AbstractAdjoint
+    max_spread: Array
+    stop_when_unstable: Array
+    keep_states: bool
+
+
+class _Carry(NamedTuple):
+    point: Point
+    turned: Array  # the frame's angle ahead of the synchronous one
+    dt: Array
+    lost_at: Array
+    failed_at: Array
+    worst: Array
+    counts: Array  # of steps, iterations and factorisations
+
+
+class _Spans(NamedTuple):
+    start: Array
+    end: Array
+    asked: Array  # the time at which to ask the events for the condition
+    first: Array  # of the saved times in its window
+    follows_event: Array
+
+
+def _spans(times: Array, events: tuple[AbstractEvent, ...], window: int) -> _Spans:
+    moments = jnp.array([time for event in events for time in event.times()], float)
+    moments = jnp.where(moments > times[-1], times[-1], jnp.where(moments < 0, 0, moments))
+    # An event sorts before a cut at the same time, so that the span before it moves with it.
+    cuts = jnp.concatenate([moments, times[window:-1:window]])
+    order = jnp.argsort(jax.lax.stop_gradient(cuts), stable=True)
+    is_event = jnp.append(True, order < len(moments))
+    start = jnp.append(0.0, cuts[order])
+    asked = jax.lax.stop_gradient(start).at[0].set(-1)
+    first = jnp.cumsum(~is_event) * window
+    return _Spans(start, jnp.append(start[1:], times[-1]), asked, first, is_event)
+
+
+@eqx.filter_jit
+def run(
+    system: DynamicSystem,
+    events: tuple[AbstractEvent, ...],
+    times: Float[Array, " time"],
+    settings: Settings,
+    show: Callable[[Any], None] | None = None,
+) -> Trajectory:
+    """Integrate an initialised system through these events. `show` is told each time reached."""
+    system, times = unfolded((system, jnp.asarray(times, float)))
+    window = int(np.clip(len(times) // 8, 1, _WINDOW))
+    spans = _spans(times, events, window)
+    padded = jnp.pad(times, (0, window), mode="edge")
+    dt = jnp.asarray(settings.dt, float)
+
+    def advance(carry: _Carry, span: _Spans) -> tuple[_Carry, dict[str, Any]]:
+        condition = system.condition
+        for event in events:
+            condition = event.apply(condition, span.asked)
+        stopped = jnp.isfinite(carry.lost_at) & settings.stop_when_unstable
+        going = system.converged & ~jnp.isfinite(carry.failed_at) & ~stopped
+        frame = jax.lax.stop_gradient(_frame_speed(system, condition, carry.point))
+        dae = system.equations(condition, frame)
+        at = jax.lax.dynamic_slice_in_dim(padded, span.first, window + 1)
+        length = jnp.where(going, span.end - span.start, 0)
+        done = integrate_span(
+            dae,
+            carry.point,
+            length,
+            at - span.start,
+            dt=jnp.where(span.follows_event, dt, carry.dt),
+            solver=settings.solver,
+            controller=settings.controller,
+            adjoint=settings.adjoint,
+        )
+        turned = carry.turned + frame * (at - span.start)
+        seen = _observe(system, condition, dae, done.saved, turned, settings.keep_states)
+        failed_at = jnp.where(going & ~done.converged, span.start + done.reached, carry.failed_at)
+        seen["known"] = going & (at < failed_at)
+        wide = seen["known"] & (seen["spread"] > settings.max_spread)
+        wide &= (at >= span.start) & (at <= span.end)
+        mean_step = jax.lax.stop_gradient(length) / jnp.maximum(done.steps, 1)
+        if show is not None:
+            jax.debug.callback(show, span.end)
+        following = _Carry(
+            chosen(going, done.end, carry.point),
+            carry.turned + frame * length,
+            dt if isinstance(settings.controller, FixedStep) else jnp.maximum(2 * mean_step, dt),
+            jnp.minimum(carry.lost_at, jax.lax.stop_gradient(jnp.where(wide, at, jnp.inf).min())),
+            jax.lax.stop_gradient(failed_at),
+            jnp.where(going, done.effort.worst, carry.worst),
+            carry.counts + going * jnp.stack([done.steps, *done.effort[:2]]),
+        )
+        return following, seen
+
+    never, zero = jnp.array(jnp.inf), jnp.int32(0)
+    carry = _Carry(system.start, jnp.zeros(()), dt, never, never, zero, jnp.zeros(3, jnp.int32))
+    # Reverse mode keeps one point a span, and makes the span's steps again when it needs them.
+    carry, seen = jax.lax.scan(jax.checkpoint(advance, prevent_cse=False), carry, spans)
+    span = jnp.searchsorted(spans.start, times, side="right", method="compare_all") - 1
+    place = jnp.clip(jnp.arange(len(times)) - spans.first[span], 0, window)
+    known = seen.pop("known")[span, place]
+    saved = jax.tree.map(
+        lambda values: jax.vmap(jnp.where, (0, 0, None))(known, values[span, place], jnp.nan), seen
+    )
+    return _trajectory(system, times, saved, carry)
+
+
+def _inertia(plant: Plant, running: Array) -> Array:
+    return jnp.where(running, plant.per_machine("h") * plant.scale, 0)
+
+
+def _centre_speed(inertia: Array, speed: Array) -> Array:
+    total = inertia.sum()
+    return 1 + (speed - 1) @ inertia / jnp.where(total > 0, total, 1)
+
+
+def _frame_speed(system: DynamicSystem, condition: Condition, point: Point) -> Array:
+    plant, running = system.plant, condition.running[system.layout.plant.generator]
+    inertia = _inertia(plant, running)
+    centre = _centre_speed(inertia, plant.rotors(point.x[0])[1])
+    return jnp.where((running & (inertia == 0)).any(), 0, plant.omega * (centre - 1))
+
+
+def _observe(
+    system: DynamicSystem,
+    condition: Condition,
+    dae: DAE,
+    points: Point,
+    turned: Array,
+    keep_states: bool,
+) -> dict[str, Any]:
+    """What a trajectory holds of these points, back in the synchronous frame."""
+    plant: Any = dae.groups[0]
+    layout, running = system.layout, plant.running
+    island = islands(layout, condition)[0][layout.generator_bus[layout.plant.generator]]
+    inertia, buses = _inertia(plant, running), len(layout.diagonal)
+
+    def one(point: Point, turned: Array) -> dict[str, Any]:
+        signals, _ = plant.evaluate(point.x[0], point.v[plant.nodes])
+        angle, speed = plant.rotors(point.x[0])
+        last = jax.ops.segment_min(jnp.where(running, angle, jnp.inf), island, buses)[island]
+        return {
+            "angle": angle + turned,
+            "speed": speed,
+            "pe": jnp.where(running, signals.pe * plant.scale, 0),
+            "pm": jnp.where(running, signals.pm * plant.scale, 0),
+            "efd": jnp.where(running, signals.efd, 0),
+            "v": as_phasors(point.v) * jnp.exp(1j * turned),
+            "frequency_hz": _centre_speed(inertia, speed) * plant.omega / (2 * np.pi),
+            "spread": jnp.where(running, angle - last, 0).max(),
+            "states": _turned(system, system.flattened(point.x), turned) if keep_states else None,
+        }
+
+    return jax.vmap(one)(points, turned)
+
+
+def _turned(system: DynamicSystem, x: Array, angle: Array) -> Array:
+    """The named states in a frame that lags theirs by `angle`."""
+    parts, first = [], 0
+    for rows in (*system.plant.tables, *(group.table for group in system.devices)):
+        size = len(rows) * len(rows.states)
+        state = named(rows, x[first : first + size].reshape(len(rows), len(rows.states)))
+        state |= {name: state[name] + angle for name in rows.angles}
+        for real, imaginary in rows.phasors:
+            phasor = (state[real] + 1j * state[imaginary]) * jnp.exp(1j * angle)
+            state |= {real: phasor.real, imaginary: phasor.imag}
+        parts.append(stacked(rows, state, (len(rows),)).ravel())
+        first += size
+    return jnp.concatenate(parts)
+
+
+def _trajectory(system: DynamicSystem, times: Array, saved: Any, end: _Carry) -> Trajectory:
+    failed, kinds = jnp.isfinite(end.failed_at), SimulationStatus
+    status = jnp.select(
+        [~system.converged, jnp.isfinite(end.lost_at), failed],
+        [kinds.NO_POWER_FLOW.value, kinds.UNSTABLE.value, kinds.STEP_FAILED.value],
+        kinds.STABLE.value,
+    )
+    blamed, states = system.layout.slots == end.worst, sum(x.size for x in system.start.x)
+    return Trajectory(
+        time=times,
+        **saved,
+        generator=system.layout.plant.generator,
+        in_service=system.plant.running,
+        status=status,
+        lost_at=end.lost_at,
+        failed_at=end.failed_at,
+        failed_state=jnp.where(failed & blamed.any(), blamed.argmax(), -1),
+        failed_bus=jnp.where(failed & (end.worst >= states), (end.worst - states) // 2, -1),
+        unsteadiness=system.unsteadiness.max(),
+        unsteady_state=system.unsteadiness.argmax(),
+        steps=end.counts[0],
+        iterations=end.counts[1],
+        factorisations=end.counts[2],
+        _naming=system.naming,
+        _names=system.layout.names,
+    )

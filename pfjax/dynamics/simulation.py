@@ -1,0 +1,146 @@
+"""The simulation function."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array
+
+from pfjax.dynamics.catalogue import Models
+from pfjax.dynamics.events import AbstractEvent
+from pfjax.dynamics.model import AbstractModel
+from pfjax.dynamics.run import Settings, run
+from pfjax.dynamics.system import initialise
+from pfjax.dynamics.trajectory import Trajectory
+from pfjax.errors import CaseError
+from pfjax.grid.model import Grid
+from pfjax.numerics.dae_solvers import RK4, TRBDF2, AbstractDAESolver, Partitioned, Trapezoid
+from pfjax.numerics.dae_span import FixedStep
+from pfjax.numerics.tracing import is_tracing
+from pfjax.powerflow.solution import PowerFlowSolution
+from pfjax.progress import progress_bar
+
+_CHECKPOINTS = 32  # of the steps in a span, for reverse mode
+_SHORTEST_STEP = 1e-6
+
+
+def simulate(
+    grid: Grid,
+    models: Models | Iterable[AbstractModel] | AbstractModel,
+    events: Iterable[AbstractEvent] | AbstractEvent = (),
+    *,
+    until: float | None = None,
+    save_every: float = 0.01,
+    times: ArrayLike | None = None,
+    dt: ArrayLike = 0.01,
+    step_error: ArrayLike | None = None,
+    solver: diffrax.AbstractSolver | None = None,
+    adjoint: diffrax.AbstractAdjoint | None = None,
+    flow: PowerFlowSolution | None = None,
+    max_spread: ArrayLike = math.pi,
+    stop_when_unstable: bool = False,
+    keep_states: bool = False,
+    progress: bool = False,
+) -> Trajectory:
+    """Simulate from the power flow's steady state. Works under `jit`, `vmap` and `grad`.
+
+    A loss of synchronism or a failed step is the result's `status`, and raises nothing.
+
+    Args:
+        grid: The network.
+        models: Tables of machines, controls, loads and devices. Other loads are constant
+            impedances.
+        events: Faults, switchings and trips.
+        until: The end of the run in seconds. It sets the result's shape, so it is not traced.
+        save_every: The longest time between saved points. The verdict is judged at these.
+        times: The rising times to save at, in place of `until` and `save_every`.
+        dt: The step. A step that does not converge is halved.
+        step_error: If given, steps adapt from `dt` to keep their estimated error this small.
+            1e-5 suits runs of many minutes.
+        solver: `Trapezoid`, or `TRBDF2` if steps adapt; `ImplicitEuler`; or any explicit solver of
+            diffrax, which alternates with solving the network.
+        adjoint: How diffrax differentiates. Forward mode needs `diffrax.ForwardMode()`.
+        flow: The power flow of `grid` to start from. By default it is solved.
+        max_spread: Synchronism is lost when two machines of an island are further apart.
+        stop_when_unstable: End a run soon after that, which saves time in a batch.
+        keep_states: Save every state of every model.
+        progress: Show a bar, outside transformations.
+    """
+    events = (events,) if isinstance(events, AbstractEvent) else tuple(events)
+    for event in events:
+        if not isinstance(event, AbstractEvent):
+            raise TypeError(f"Expected an event such as Fault, not {type(event).__name__}.")
+        event.check(grid)
+    saved = _saved_times(until, save_every, times)
+    for name, number in (("dt", dt), ("step_error", step_error), ("max_spread", max_spread)):
+        if not (
+            number is None or isinstance(number, jax.core.Tracer) or np.all(np.greater(number, 0))
+        ):
+            raise CaseError(f"{name} is {number}. Give a positive number.")
+    system = initialise(grid, models, flow=flow)
+    settings = Settings(
+        _numbers(dt),
+        *_stepping(solver, step_error),
+        adjoint or diffrax.RecursiveCheckpointAdjoint(_CHECKPOINTS),
+        _numbers(max_spread),
+        _numbers(stop_when_unstable),
+        keep_states,
+    )
+    arguments = system, jax.tree.map(_numbers, events), saved, settings
+    if not progress or is_tracing(arguments):
+        return run(*arguments)
+    with progress_bar("Simulating", math.ceil(saved[-1]), True) as show:
+        return jax.block_until_ready(run(*arguments, lambda time: show(math.ceil(time))))
+
+
+def _numbers(value: Any) -> Any:
+    """An array, so that another value compiles nothing."""
+    return value if isinstance(value, jax.Array) else np.asarray(value)
+
+
+def _saved_times(until: float | None, save_every: float, times: Any) -> Any:
+    if (until is None) == (times is None):
+        raise TypeError("Give either until= or times=.")
+    if isinstance(times, jax.core.Tracer):
+        return times
+    if times is None:
+        if not (0 < until < math.inf and 0 < save_every < math.inf):  # type: ignore[operator]
+            raise CaseError(f"until is {until} and save_every {save_every}. Give positive times.")
+        return np.linspace(0, until, max(math.ceil(until / save_every - 1e-9), 1) + 1)  # type: ignore[operator, arg-type]
+    times = np.asarray(times, float)
+    rising = times.ndim == 1 and len(times) and (np.diff(times, prepend=0) >= 0).all()
+    if not (rising and np.isfinite(times[-1])):
+        raise CaseError("times must be a list of seconds that rise from 0 or more.")
+    return times
+
+
+def _stepping(solver: Any, step_error: Any) -> tuple[AbstractDAESolver, Any]:
+    solver = solver or (Trapezoid() if step_error is None else TRBDF2())
+    if not isinstance(solver, diffrax.AbstractSolver) or isinstance(
+        solver, diffrax.AbstractImplicitSolver
+    ):
+        raise TypeError(
+            f"solver is {solver!r}. Give one of pfjax.dynamics, such as Trapezoid(), or an "
+            "explicit one of diffrax."
+        )
+    method = getattr(solver, "solver", solver)
+    if not isinstance(solver, AbstractDAESolver):
+        solver = Partitioned(solver)
+    solver = eqx.tree_at(lambda s: s.tol, solver, _numbers(solver.tol))
+    if step_error is None:
+        return solver, FixedStep()
+    if not isinstance(method, diffrax.AbstractAdaptiveSolver) or isinstance(method, RK4):
+        raise ValueError(f"{type(method).__name__} has no error estimate, so give no step_error.")
+    error = _numbers(step_error)
+    return solver, diffrax.PIDController(error, error, norm=_largest, dtmin=_SHORTEST_STEP)
+
+
+def _largest(errors: Any) -> Array:
+    # A mean would let one machine's error hide among many.
+    return jnp.stack([jnp.abs(leaf).max(initial=0) for leaf in jax.tree.leaves(errors)]).max()

@@ -1,0 +1,102 @@
+"""Between a model's named states and the arrays of the DAE, and devices as its units."""
+
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float, Int
+
+from pfjax.dynamics.blocks import Limited
+from pfjax.dynamics.model import AbstractModel, State
+from pfjax.numerics.dae import AbstractUnits, Response, States, Terminals
+
+
+def take(values: Array, index: Array) -> Array:
+    """values[index], where -1 gives an entry that the caller masks."""
+    return values.at[index].get(mode="clip", wrap_negative_indices=False)
+
+
+def as_phasors(pairs: Float[Array, "... 2"]) -> Complex[Array, "..."]:
+    """Complex numbers from real and imaginary parts on the last axis."""
+    return jax.lax.complex(pairs[..., 0], pairs[..., 1])
+
+
+def as_pairs(phasors: Complex[Array, "..."]) -> Float[Array, "... 2"]:
+    """The inverse of `as_phasors`."""
+    return jnp.stack([phasors.real, phasors.imag], axis=-1)
+
+
+def named(model: AbstractModel, x: Array) -> State:
+    """The states on the last axis, by name."""
+    return {name: x[..., column] for column, name in enumerate(model.states)}
+
+
+def stacked(model: AbstractModel, values: State, shape: Any = (), missing: float = 0.0) -> Array:
+    """The inverse of `named`."""
+    for name in values.keys() - set(model.states):
+        raise ValueError(f"{type(model).__name__} has no state {name!r}. Add it to `states`.")
+    columns = [jnp.broadcast_to(values.get(name, missing), shape) for name in model.states]
+    return jnp.stack(columns, axis=-1).astype(float) if columns else jnp.zeros((*shape, 0))
+
+
+def bounded_rates(
+    model: AbstractModel, x: States, rates: State, running: Array, frame: Array
+) -> tuple[States, States, States]:
+    """A table's rates in a frame that turns at `frame` rad/s, with their lower and upper bounds.
+
+    A row that is not running keeps its states.
+    """
+    limits = {name: rate for name, rate in rates.items() if isinstance(rate, Limited)}
+    rates = rates | {name: limit.rate for name, limit in limits.items()}
+    rates = dict.fromkeys(model.states, 0.0) | {k: jnp.where(running, rates[k], 0) for k in rates}
+    state = named(model, x)
+    for name in model.angles:
+        rates[name] -= frame
+    for real, imaginary in model.phasors:
+        rates[real] += frame * state[imaginary]
+        rates[imaginary] -= frame * state[real]
+    low = {name: jnp.where(running, each.low, -jnp.inf) for name, each in limits.items()}
+    high = {name: jnp.where(running, each.high, jnp.inf) for name, each in limits.items()}
+    rows = running.shape
+    return (
+        stacked(model, rates, rows),
+        stacked(model, low, rows, -jnp.inf),
+        stacked(model, high, rows, jnp.inf),
+    )
+
+
+class Devices(AbstractUnits):
+    """One table of devices, as a group of units of the DAE."""
+
+    nodes: Int[Array, "unit terminal"]
+    table: Any
+    references: Any
+    connected: Float[Array, " unit"]  # the share of its current that flows
+    frame: Float[Array, ""]
+    omega: float = eqx.field(static=True)
+
+    @classmethod
+    def start(
+        cls, nodes: Array, table: Any, v: Array, live: Array, point: Any, omega: float
+    ) -> tuple[Self, States]:
+        """The group and its steady states. A device with a dead terminal stays out."""
+
+        def one(device: Any, v: Array, point: Any) -> tuple[Array, Any]:
+            x, reference = device.initialise(v, point, omega)
+            return stacked(device, x), reference
+
+        x, references = jax.vmap(one)(table, v[nodes], point)
+        connected = live[nodes].all(axis=1).astype(float)
+        return cls(nodes, table, references, connected, jnp.zeros(()), omega), x
+
+    @jax.jit
+    def respond(self, x: States, v: Terminals) -> Response:
+        def one(device: Any, x: Array, reference: Any, v: Array) -> tuple[State, Array]:
+            rates, current = device.evaluate(named(device, x), reference, v, self.omega)
+            return rates, jnp.broadcast_to(current, v.shape).astype(complex)
+
+        rates, current = jax.vmap(one)(self.table, x, self.references, as_phasors(v))
+        share = self.connected * self.table.in_service
+        bounded = bounded_rates(self.table, x, rates, share > 0, self.frame)
+        return Response(*bounded, as_pairs(-share[:, None] * current))

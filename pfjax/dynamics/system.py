@@ -1,0 +1,268 @@
+"""A grid with its dynamic models, initialised from a power flow."""
+
+import dataclasses
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental.sparse import BCOO
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, Float
+
+from pfjax.dynamics.catalogue import Models
+from pfjax.dynamics.events import Condition
+from pfjax.dynamics.layout import (
+    Couplings,
+    Layout,
+    device_models,
+    generator_models,
+    layout_of,
+)
+from pfjax.dynamics.model import (
+    AbstractControl,
+    AbstractLoad,
+    AbstractModel,
+    generator_name,
+    load_powers,
+)
+from pfjax.dynamics.network import Network, islands, real_blocks, regulated
+from pfjax.dynamics.plant import Plant
+from pfjax.dynamics.states import Devices, as_pairs, as_phasors
+from pfjax.errors import CaseError, CaseWarning
+from pfjax.grid.islands import conducting
+from pfjax.grid.model import Grid
+from pfjax.grid.results import Naming
+from pfjax.numerics.dae import DAE, Point
+from pfjax.numerics.implicit import finite
+from pfjax.numerics.tracing import is_tracing, unfolded
+from pfjax.powerflow.solution import PowerFlowSolution
+from pfjax.powerflow.solve import power_flow
+
+STEADY = 1e-6  # the largest rate, or distance beyond a limit, that a start may have
+_UNLIMITED = 1e12
+
+
+class DynamicSystem(eqx.Module):
+    """The equations dx/dt = f(x, v), 0 = g(x, v), and their steady state (x0, v0).
+
+    `x` holds the states in the order of `state_names`. `v` is (bus, 2), the real and imaginary
+    parts of the voltages. A state that a zero time constant bypasses has f = 0 throughout.
+    """
+
+    layout: Layout
+    network: Network
+    plant: Plant
+    devices: tuple[Devices, ...]
+    condition: Condition  # before any event
+    start: Point
+    converged: Bool[Array, ""]  # whether the power flow did
+    unsteadiness: Float[Array, " state"]  # each state's initial rate or distance beyond a limit
+    naming: Naming = eqx.field(static=True)
+
+    @property
+    def state_names(self) -> list[str]:
+        """Such as "GENROU of machine 1 at bus 30: speed"."""
+        return self.layout.names.joined()
+
+    @property
+    def x0(self) -> Float[Array, " state"]:
+        """The initial states."""
+        return self.flattened(self.start.x)
+
+    @property
+    def v0(self) -> Float[Array, "bus 2"]:
+        """The initial voltages."""
+        return self.start.v
+
+    def f(self, x: Array, v: Array, condition: Condition | None = None) -> Float[Array, " state"]:
+        """The states' rates."""
+        return self.flattened(self.equations(condition).rates(self.point(x, v)))
+
+    def g(self, x: Array, v: Array, condition: Condition | None = None) -> Float[Array, "bus 2"]:
+        """The current that the network takes from each bus, less what the models inject."""
+        return self.equations(condition).imbalance(self.point(x, v))
+
+    def jacobian(self, x: Array | None = None, v: Array | None = None) -> BCOO:
+        """The sparse Jacobian of (f, g.ravel()) by (x, v.ravel()), by default at the start.
+
+        Its indices may repeat, and some are out of range, as BCOO's padding is.
+        """
+        point = self.point(self.x0 if x is None else x, self.v0 if v is None else v)
+        padded, slots = self.equations().jacobian(point), self.layout.slots
+        kept = jnp.append(slots, padded.shape[0] - point.v.size + jnp.arange(point.v.size))
+        place = jnp.full(padded.shape[0], len(kept)).at[kept].set(jnp.arange(len(kept)))
+        return BCOO((padded.data, place[padded.indices]), shape=(len(kept), len(kept)))
+
+    def flattened(self, states: tuple[Array, ...]) -> Float[Array, " state"]:
+        """The named states, from the DAE's padded arrays."""
+        return ravel_pytree(states)[0][self.layout.slots]
+
+    def point(self, x: Array, v: Array) -> Point:
+        """The DAE's point, from the named states."""
+        flat, unravel = ravel_pytree(self.start.x)
+        return Point(unravel(jnp.zeros_like(flat).at[self.layout.slots].set(x)), v)
+
+    def equations(self, condition: Condition | None = None, frame: Any = 0.0) -> DAE:
+        """The DAE in this condition, in a frame `frame` rad/s faster than synchronous."""
+        condition, frame = condition or self.condition, jnp.asarray(frame, float)
+        layout, own = self.layout, self.layout.plant.generator
+        plant = dataclasses.replace(
+            self.plant,
+            tables=tuple(generator_models(condition.models)),
+            running=condition.running[own],
+            v_step=condition.v_step[own],
+            pm_step=condition.pm_step[own],
+            frame=frame,
+        )
+        _, live = islands(layout, condition)
+        devices = []
+        for group, rows in zip(self.devices, device_models(condition.models), strict=True):
+            share = condition.load_share[rows.load] if isinstance(rows, AbstractLoad) else 1
+            connected = group.connected * share * live[group.nodes].all(axis=1)
+            devices.append(dataclasses.replace(group, table=rows, connected=connected, frame=frame))
+        # An island without a machine is dead. Its buses need only a pivot.
+        shunt = jnp.where(live, self.network.shunts(layout, condition), 1)
+        entries = self.network.entries(layout, condition.closed, shunt)
+        if condition.ports:
+            entries += condition.ports[0].coupling(self, condition, shunt)
+        return DAE(layout.pattern, real_blocks(entries), (plant, *devices))
+
+    def __repr__(self) -> str:
+        states = len(self.layout.names.states)
+        return f"DynamicSystem({self.naming.name}: {states} states; {self.condition.models!r})"
+
+
+def initialise(
+    grid: Grid,
+    models: Models | Iterable[AbstractModel] | AbstractModel,
+    *,
+    flow: PowerFlowSolution | None = None,
+    couplings: Couplings = (),
+) -> DynamicSystem:
+    """Put every model in the steady state of a power flow. Works under `jit`, `vmap` and `grad`.
+
+    Loads without a model are constant impedances, and so are generators without a machine.
+    Outside a transformation, a `CaseWarning` names those generators, and any state that does not
+    start steady and within its limits.
+
+    Args:
+        grid: The network.
+        models: Tables of machines, controls, loads and devices.
+        flow: A solution for `grid`. By default it is solved, without reactive limits.
+        couplings: Pairs of buses between which an event will add an admittance.
+    """
+    if not isinstance(grid, Grid):
+        raise TypeError(f"Expected a Grid, not {type(grid).__name__}. Read one with pfjax.load.")
+    models = Models(models) if isinstance(models, AbstractModel) else Models(*models)
+    for rows in models:
+        rows.check(grid)
+    _check_meters(grid, models)
+    layout = layout_of(grid, models, couplings)
+    system = _initialise(grid, models, layout, flow or power_flow(grid, tol=1e-10))
+    if not is_tracing(system):
+        _warn(grid, system)
+    return system
+
+
+def _check_meters(grid: Grid, models: Models) -> None:
+    controls = [rows for rows in models if isinstance(rows, AbstractControl)]
+    metered = [g for rows in controls if "metered_frequency" in rows.gives for g in rows.generator]
+    for rows in controls:
+        if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(rows)):
+            for row in np.flatnonzero(rows.needs_meter() & ~np.isin(rows.generator, metered))[:1]:
+                raise CaseError(f"{rows.describe(grid, row)} reads a meter. Add a BusMeter for it.")
+
+
+def _warn(grid: Grid, system: DynamicSystem) -> None:
+    def listed(names: list[str]) -> str:
+        return "; ".join(names[:5]) + (f"; and {len(names) - 5} more" if len(names) > 5 else "")
+
+    if len(netted := np.flatnonzero(np.asarray(system.network.netted))):
+        warnings.warn(
+            f"{grid.origin.name}: generators with no machine model are held as negative constant "
+            f"impedances: {listed([generator_name(grid, row) for row in netted.tolist()])}.",
+            CaseWarning,
+            stacklevel=3,
+        )
+    if system.converged and len(off := np.flatnonzero(~(np.asarray(system.unsteadiness) < STEADY))):
+        names = system.state_names
+        warnings.warn(
+            f"{grid.origin.name}: at t = 0 these states are outside a limit or not steady, so the "
+            f"run will drift: {listed([names[i] for i in off])}. Widen the limits, or change the "
+            "dispatch.",
+            CaseWarning,
+            stacklevel=3,
+        )
+
+
+@jax.jit
+def _initialise(
+    grid: Grid, models: Models, layout: Layout, flow: PowerFlowSolution
+) -> DynamicSystem:
+    grid, models, layout, flow = unfolded((grid, models, layout, flow))
+    # Implicit derivatives take an infinite parameter for 0.
+    models = jax.tree.map(_bounded, models)
+    flow = jax.tree.map(finite, flow)
+    flow = dataclasses.replace(flow, energised=flow.energised & flow.converged)
+    grid, live, omega = regulated(grid, flow), flow.energised, 2 * np.pi * grid.frequency_hz
+    v = jnp.where(live, flow.v, 1)  # what is dead is initialised idle, at 1 pu
+
+    units, own = grid.generators, layout.plant.generator
+    bus = layout.generator_bus
+    running = units.in_service & live[bus]
+    current = jnp.where(running, (flow.generator_p - 1j * flow.generator_q) / jnp.conj(v[bus]), 0)
+    scale = jnp.where(units.base_mva > 0, units.base_mva / grid.base_mva, 1)
+    # The stored angles tell which turn of the circle a far bus is on.
+    va = flow.va + 2 * np.pi * jnp.round((grid.buses.va - flow.va) / (2 * np.pi))
+    tables = tuple(generator_models(models))
+    plant, x = Plant.start(
+        layout.plant, tables, v, va[bus[own]], current[own], scale[own], running[own], omega
+    )
+    injected = jnp.zeros_like(v).at[bus[own]].add(current[own])
+    drawn = jnp.conj(load_powers(grid, jnp.abs(v)) / v[layout.load_bus])
+
+    devices, states = [], [x]
+    for rows, nodes in zip(device_models(models), layout.device_nodes, strict=True):
+        group, x = Devices.start(nodes, rows, v, live, rows.operating_point(grid, flow), omega)
+        taken = as_phasors(group.respond(x, as_pairs(v[nodes])).flow)
+        injected = injected.at[nodes].add(-taken)
+        if isinstance(rows, AbstractLoad):
+            drawn = drawn.at[rows.load].add(-taken[:, 0])
+        devices.append(group)
+        states.append(x)
+
+    load, netted = drawn / v[layout.load_bus], (-current / v[bus]).at[own].set(0)
+    network = Network.balanced(grid, flow, layout, injected, load, netted)
+    closed, idle = conducting(grid), jnp.zeros(len(units))
+    condition = Condition(
+        closed,
+        jnp.zeros(len(closed)),
+        jnp.zeros_like(v),
+        running,
+        jnp.ones(len(load)),
+        idle,
+        idle,
+        models,
+    )
+    start = Point(tuple(states), as_pairs(jnp.where(live, v, 0)))
+    parts = layout, network, plant, tuple(devices), condition, start, flow.converged
+    system = DynamicSystem(*parts, jnp.zeros(len(layout.slots)), Naming.of(grid))
+    responses = [
+        group.respond(x, start.v[group.nodes])
+        for group, x in zip((plant, *devices), states, strict=True)
+    ]
+    off = [
+        jnp.maximum(jnp.abs(each.held_rate(x)), jnp.maximum(each.low - x, x - each.high))
+        for each, x in zip(responses, states, strict=True)
+    ]
+    return dataclasses.replace(system, unsteadiness=system.flattened(tuple(off)))
+
+
+def _bounded(column: Array) -> Array:
+    if not jnp.issubdtype(column.dtype, jnp.floating):
+        return column
+    return jnp.where(jnp.isinf(column), jnp.sign(column) * _UNLIMITED, column)
