@@ -45,7 +45,7 @@ def entries(naming: Naming, binding: Limits, prices: Limits, violation: Limits) 
         _kinds(naming, len(binding.constraints)), *columns, strict=True
     ):
         broken = np.abs(excess) > _LEAST_VIOLATION
-        for row in np.flatnonzero(broken | (side != 0)):
+        for row in np.flatnonzero(broken | (side != 0)).tolist():
             upper = (excess if broken[row] else side)[row] > 0
             sizes = abs(price[row]) / scale, abs(excess[row]) * scale * broken[row]
             found.append(Entry(names[int(upper)], _element(naming, table, row), unit, *sizes))

@@ -99,7 +99,7 @@ class OptimalFlowSolution(AbstractResult):
             jnp.take(self.price, checked_positions(bus, self.price.shape[-1], name, ndim=0), -1)
             for name, bus in (("source", source), ("sink", sink))
         )
-        return power * (at_sink - at_source)
+        return (at_sink - at_source) * power
 
     def _entries(self) -> list[Entry]:
         return entries(self._naming, self.binding, self.shadow_prices, self.violation)

@@ -13,7 +13,7 @@ from pfjax.grid.model import Grid
 from pfjax.grid.table import Labels
 from pfjax.numerics.assembly import Assembly, Elements, analyse_elements
 from pfjax.powerflow.ties import STIFFNESS
-from pfjax.sparse.pattern import Pattern, device_indices
+from pfjax.sparse.pattern import device_indices
 
 # How hard a bus is drawn to the middle of its voltage range, as an admittance in per unit.
 _ANCHOR = 10.0
@@ -33,7 +33,7 @@ def read_start(grid: Grid, start: Any) -> Guess:
         return Guess()
 
     def pairs(names: tuple[str, str], size: int) -> Array:
-        columns = [getattr(start, name, None) for name in names]
+        columns: list[Any] = [getattr(start, name, None) for name in names]
         if any(each is None or jnp.shape(each) not in ((), (size,)) for each in columns):
             raise CaseError("start must be pfjax.Voltages or a single solution of the same grid.")
         return jnp.stack([jnp.broadcast_to(each, size) for each in columns], -1).astype(float)
@@ -84,6 +84,6 @@ def _anchor(x: Array, bus: tuple[Array, Array]) -> Array:
 
 
 @functools.lru_cache(maxsize=16)
-def _analyse(branches: Labels, buses: int) -> tuple[Pattern, Array, Array]:
+def _analyse(branches: Labels, buses: int) -> tuple[Any, ...]:
     nodes = np.column_stack([branches["from_bus"], branches["to_bus"]]), np.arange(buses)[:, None]
     return analyse_elements(nodes, buses), *device_indices(nodes)

@@ -11,6 +11,7 @@ Bounds on variables have no excess.
 
 from typing import NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -129,7 +130,8 @@ class Bounds(NamedTuple):
     ) -> Pairs:
         """The step in the pairs that goes with a change of the multipliers."""
         # Shared out from dλ, since d row would be multiplied by a huge stiffness.
-        shared = change + stiffness[::-1] * (offsets - offsets[::-1])
+        apart = offsets[0] - offsets[1]
+        shared = change + jnp.where(_SIGN < 0, stiffness[1], -stiffness[0]) * apart
         dz = _SIGN * stiffness * compliance * shared
         slack = (targets[0] - pairs.slack * dz) / pairs.z - pairs.slack
         excess = (targets[1] + pairs.excess * dz) / pairs.room - pairs.excess
@@ -143,8 +145,13 @@ class Bounds(NamedTuple):
 
 def longest_steps(pairs: Pairs, step: Pairs, fraction: Array | float) -> tuple[Array, Array]:
     """The primal and dual lengths, at most 1, that go this fraction of the way to a boundary."""
-    primal = jnp.maximum(-step.slack / pairs.slack, -step.excess / pairs.excess).max()
-    dual = jnp.maximum(-step.z / pairs.z, -step.room / pairs.room).max()
+    falls = (
+        jnp.maximum(-step.slack / pairs.slack, -step.excess / pairs.excess),
+        jnp.maximum(-step.z / pairs.z, -step.room / pairs.room),
+    )
+    primal, dual = jax.lax.reduce(
+        falls, (0.0, 0.0), lambda a, b: tuple(map(jnp.maximum, a, b)), (0, 1)
+    )
     return fraction / jnp.maximum(primal, fraction), fraction / jnp.maximum(dual, fraction)
 
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from pfjax.numerics.barrier import Bounds, Pairs, advance, longest_steps
 from pfjax.numerics.kkt import KktSystem, Linearisation
 from pfjax.numerics.program import Flat, Program
-from pfjax.sparse.pattern import Vector
+from pfjax.sparse.pattern import Factors, Vector
 
 MOST_DAMPING = 1e12
 _FIRST_DAMPING = 1e-6
@@ -91,15 +91,19 @@ def _convex_system(
 ) -> tuple[KktSystem, Array]:
     """The factors, with as much more damping as it takes to head for a minimum."""
 
-    def attempt(state: tuple[KktSystem, Array, Array]) -> tuple[KktSystem, Array, Array]:
-        _, damping, _ = state
+    def attempt(state: tuple[Factors, Array, Array]) -> tuple[Factors, Array, Array]:
+        damping = state[1]
         system = linearisation.factor(compliance, damping)
         done = system.is_convex() | ~(damping < MOST_DAMPING)
-        return system, jnp.where(done, damping, jnp.maximum(10 * damping, _FIRST_DAMPING)), done
+        more = jnp.maximum(10 * damping, _FIRST_DAMPING)
+        return system.factors, jnp.where(done, damping, more), done
 
-    first = attempt((None, damping, None))  # type: ignore[arg-type]
-    system, damping, _ = jax.lax.while_loop(lambda state: ~state[2], attempt, first)
-    return system, damping
+    # Starting from blank factors leaves one copy of the assembly to compile.
+    blank = jnp.zeros(linearisation.factor_shape)
+    factors, damping, _ = jax.lax.while_loop(
+        lambda state: ~state[2], attempt, (blank, damping, jnp.array(False))
+    )
+    return linearisation.factor(compliance, damping, factors), damping
 
 
 class _Trial(NamedTuple):

@@ -86,18 +86,26 @@ class Linearisation(eqx.Module):
             limits.append(_times(group.limits, local).ravel())
         return force, jnp.concatenate([dx, sums, *limits])
 
-    def factor(self, compliance: Flat, damping: ArrayLike) -> "KktSystem":
-        """The system with this D, and `damping` added to the diagonal of H."""
+    @property
+    def factor_shape(self) -> tuple[int, ...]:
+        """The shape of the factors."""
+        return len(self.gradient) + 2 * len(self.pattern.elimination[2]), 2, 2
+
+    def factor(
+        self, compliance: Flat, damping: ArrayLike, factors: Factors | None = None
+    ) -> "KktSystem":
+        """The system with this D, and `damping` added to H. Give its `factors` if known."""
         lengths = [_total(g.limits.swapaxes(0, 1) ** 2).ravel() for g in self.groups]
         lengths = [jnp.zeros(2 * len(self.gradient)), *lengths]
         stiffness = 1 / (compliance + _LEAST_COMPLIANCE * jnp.concatenate(lengths))
-        damping = damping + _LEAST_DAMPING
-        on_variables, _, on_limits = self.split(stiffness)
-        none = jnp.zeros_like(on_variables)
-        blocks = [_pairs(on_variables + damping, none, none, -self.split(compliance)[1])]
-        blocks += [_blocks(*each) for each in zip(self.groups, on_limits, strict=True)]
-        factors = self.pattern.factor(jnp.concatenate(blocks))
-        return KktSystem(self, compliance, stiffness, jnp.asarray(damping), factors)
+        damping = jnp.asarray(damping + _LEAST_DAMPING)
+        if factors is None:
+            on_variables, _, on_limits = self.split(stiffness)
+            none = jnp.zeros_like(on_variables)
+            blocks = [_pairs(on_variables + damping, none, none, -self.split(compliance)[1])]
+            blocks += [_blocks(*each) for each in zip(self.groups, on_limits, strict=True)]
+            factors = self.pattern.factor(jnp.concatenate(blocks))
+        return KktSystem(self, compliance, stiffness, damping, factors)
 
 
 class KktSystem(eqx.Module):
@@ -197,7 +205,12 @@ def _blocks(group: _Derivatives, stiffness: Float[Array, "limit element"]) -> Bl
 
 
 def _pairs(*entries: Array) -> Blocks:
-    return jnp.stack([entry.ravel() for entry in entries], axis=-1).reshape(-1, 2, 2)
+    # A selection vectorises, where a stack along the last axis does not.
+    a, b, c, d = (entry[..., None] for entry in entries)
+    place = jnp.arange(4)
+    return jnp.where(place < 2, jnp.where(place == 0, a, b), jnp.where(place == 2, c, d)).reshape(
+        -1, 2, 2
+    )
 
 
 def _total(terms: Array) -> Array:

@@ -8,7 +8,6 @@ import scipy.optimize
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-import pfjax  # noqa: F401
 from pfjax.numerics.interior_point import interior_point
 from pfjax.numerics.optimum_search import ProgramStatus
 from pfjax.numerics.program import ProgramBuilder, Terms
@@ -80,6 +79,7 @@ def test_an_unbounded_program_says_so():
     assert ProgramStatus(int(found.status)).word == "unbounded"
 
 
+@pytest.mark.slow
 def test_a_failed_member_spoils_no_other():
     demands = np.array([DEMAND, 2 * DEMAND, np.nan * DEMAND, 0.9 * DEMAND])
 
@@ -112,6 +112,9 @@ def nonlinear(parameters):
 PUBLISHED = np.array([1.0, 25.0, 40.0, 1.0])
 
 
+@pytest.mark.parametrize(
+    "layer", ["native", pytest.param("portable", marks=pytest.mark.slow)], indirect=True
+)
 def test_a_nonlinear_program_has_its_published_optimum(layer):
     found = jax.jit(nonlinear)(PUBLISHED)
     assert found.converged
@@ -139,6 +142,12 @@ def test_derivatives_agree_with_finite_differences():
     np.testing.assert_allclose(with_derivatives(PUBLISHED)[1], first, atol=1e-5)
     hessian = jax.jit(jax.hessian(lambda parameters: nonlinear(parameters).cost))(PUBLISHED)
     np.testing.assert_allclose(hessian, second, atol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_batch_lowers_for_a_gpu():
+    exported = jax.export.export(jax.jit(jax.vmap(lambda p: nonlinear(p).x)), platforms=["cuda"])
+    assert "custom_call @pfjax" not in exported(np.ones((3, 4))).mlir_module()
 
 
 def test_elements_must_be_on_nodes():

@@ -1,0 +1,76 @@
+"""`pfjax opf`."""
+
+import enum
+from typing import Annotated
+
+import typer
+
+import pfjax as pf
+from pfjax.cli.options import Case, Json, Out, Plot, positive
+from pfjax.cli.output import finish, records
+
+
+class Convention(enum.StrEnum):
+    """The DC models by name."""
+
+    MATPOWER = "matpower"
+    PGLIB = "pglib"
+    TEXTBOOK = "textbook"
+
+
+class Control(enum.StrEnum):
+    """The kinds of regulator."""
+
+    TAPS = "taps"
+    SHIFTS = "shifts"
+    SHUNTS = "shunts"
+
+
+def command(
+    case: Case,
+    dc: Annotated[bool, typer.Option("--dc", help="Use the DC model.")] = False,
+    dc_model: Annotated[
+        Convention | None, typer.Option(help="Use this DC model. --dc alone is matpower's.")
+    ] = None,
+    losses: Annotated[
+        bool, typer.Option("--losses", help="Minimise the losses, with P held at its schedule.")
+    ] = False,
+    p_limits: Annotated[
+        bool, typer.Option("--p-limits", help="Ratings limit active power, not apparent.")
+    ] = False,
+    control: Annotated[
+        list[Control] | None, typer.Option(help="Optimise these regulators. May be repeated.")
+    ] = None,
+    tol: Annotated[float, typer.Option(callback=positive, help="Largest violation, pu.")] = 1e-8,
+    max_steps: Annotated[int, typer.Option(min=1, max=100_000)] = 300,
+    json: Json = False,
+    plot: Plot = None,
+    out: Out = None,
+) -> None:
+    """Find the cheapest dispatch within the limits, and the nodal prices."""
+    grid = pf.load(case)
+    solution = pf.optimal_power_flow(
+        grid,
+        dc=dc_model or dc,
+        objective="losses" if losses else "cost",
+        flow_limit="active" if p_limits else "apparent",
+        controls=control or (),
+        price_parts=True,
+        tol=tol,
+        max_steps=max_steps,
+    )
+    status, document = pf.market.OptimalFlowStatus(int(solution.status)), None
+    solved = status <= pf.market.OptimalFlowStatus.ISLANDED
+    if json:
+        document = {
+            "converged": solved,
+            "status": status.word,
+            "objective": solution.objective,
+            "objective_unit": "MW" if losses else "$/h",
+            "iterations": solution.iterations,
+            "losses_mw": float(solution.losses) * grid.base_mva,
+            "lost_load_mw": float(solution.lost_load) * grid.base_mva,
+            "notes": grid.origin.notes,
+            **{name: records(table) for name, table in solution.tables().items()},
+        }
+    finish(solution, document, solved=solved, plot=plot, out=out)

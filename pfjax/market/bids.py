@@ -1,0 +1,78 @@
+"""What the parties to a market offer, to relieve congestion."""
+
+from math import inf
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from pfjax.errors import CaseError
+from pfjax.grid.elements import Rows, Values
+from pfjax.grid.model import Grid
+from pfjax.grid.positions import checked_positions
+from pfjax.grid.table import Table, label, table, value
+
+
+class Bids(NamedTuple):
+    """What the operator pays for each change. A scalar fills a field, and infinity is no offer."""
+
+    increase_per_mwh: Values  # by generator
+    decrease_per_mwh: Values  # negative if the unit pays for the fuel that it saves
+    load_cut_per_mwh: Values = inf  # by load
+    max_load_cut: Values = inf  # in pu; never more than the load has outside contracts
+
+
+@table
+class Contracts(Table):
+    """Bilateral contracts, which are part of the schedule. A cut lowers seller and buyer alike."""
+
+    generator: Rows = label(int)  # the seller's position
+    load: Rows = label(int)  # the buyer's
+    p: Values = value("pu")
+    price_per_mwh: Values = value("$/MWh", unbounded=True)  # of a cut
+
+
+def check_offers(grid: Grid, schedule: Values, bids: Bids, contracts: Contracts) -> Bids:
+    """The bids as full arrays. Values that are not traced are checked."""
+    if not isinstance(bids, Bids) or not isinstance(contracts, Contracts):
+        raise TypeError("Give bids as pfjax.market.Bids, and contracts as pfjax.market.Contracts.")
+    checked_positions(contracts.generator, len(grid.generators), "Contracts.generator")
+    checked_positions(contracts.load, len(grid.loads), "Contracts.load")
+    tables = "generators", "generators", "loads", "loads"
+    for name, given, rows in zip(Bids._fields, bids, tables, strict=True):
+        if np.shape(given) not in ((), (size := len(grid.tables()[rows]),)):
+            raise CaseError(
+                f"Bids.{name} has shape {np.shape(given)}, but there are {size} {rows}. "
+                "Give one entry each, or a scalar."
+            )
+    sizes = (len(grid.tables()[rows]) for rows in tables)
+    bids = Bids(
+        *(jnp.broadcast_to(jnp.asarray(a, float), n) for a, n in zip(bids, sizes, strict=True))
+    )
+    rules = {
+        "increase_per_mwh + decrease_per_mwh": bids.increase_per_mwh + bids.decrease_per_mwh,
+        "load_cut_per_mwh": bids.load_cut_per_mwh,
+        "max_load_cut": bids.max_load_cut,
+        "Contracts.p": contracts.p,
+        "Contracts.price_per_mwh": contracts.price_per_mwh,
+    }
+    for name, values in rules.items():
+        if not isinstance(values, jax.core.Tracer):
+            for row in np.flatnonzero(~(np.asarray(values) >= 0))[:1]:
+                raise CaseError(f"{name} is {values[row]} in row {row + 1}. Give 0 or more.")
+    _check_covered(contracts.p, contracts.generator, schedule, "generator")
+    _check_covered(contracts.p, contracts.load, grid.loads.p, "load")
+    return bids
+
+
+def _check_covered(amounts: Values, party: Rows, scheduled: Values, kind: str) -> None:
+    if isinstance(amounts, jax.core.Tracer) or isinstance(scheduled, jax.core.Tracer):
+        return
+    total, scheduled = np.bincount(party, amounts, len(scheduled)), np.asarray(scheduled)
+    # A party that is out of service has no schedule, and its contracts lapse.
+    for row in np.flatnonzero((total > scheduled + 1e-6) & (total > 0) & (scheduled != 0))[:1]:
+        raise CaseError(
+            f"The contracts of {kind} {row + 1} come to {total[row]:g} pu, but it is scheduled at "
+            f"{scheduled[row]:g} pu. Give contracts in per unit, as part of the schedule."
+        )
