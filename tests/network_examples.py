@@ -1,4 +1,4 @@
-"""The worked examples in data/network.
+"""The worked examples in the folders of data/.
 
 `printed` is the publication's and `recomputed` an independent calculation. A complex number is
 [re, im], and nodes count from 1. `misprints` lists the printed entries to pass over.
@@ -19,8 +19,8 @@ def to_complex(pairs):
 
 
 class Example:
-    def __init__(self, name):
-        self.data = json.loads((DATA / "network" / f"{name}.json").read_text())
+    def __init__(self, name, folder="network"):
+        self.data = json.loads((DATA / folder / f"{name}.json").read_text())
         self.inputs = self.data["inputs"] | self.data["inputs"].get("inferred", {})
         self.recomputed = self.data["recomputed"]
 

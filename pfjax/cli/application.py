@@ -68,12 +68,16 @@ def _show_version(wanted: bool) -> None:
 
 
 def _pfjax(
+    context: typer.Context,
     version: Annotated[
         bool, typer.Option("--version", callback=_show_version, help="Print the version.")
     ] = False,
 ) -> None:
     """Power-system analysis on JAX. Exit status: 0 solved, 1 no solution, 2 bad input."""
+    from pfjax.sparse import native
+
     reuse_compiled_code()
+    context.with_resource(native.for_default_device())
 
 
 def _note(message: Warning | str, *_: Any, **__: Any) -> None:

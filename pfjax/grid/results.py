@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import enum
 import html
 from typing import TYPE_CHECKING, Any, Self
 
@@ -14,6 +15,15 @@ from pfjax.grid.table import Labels
 
 if TYPE_CHECKING:
     import pandas as pd
+
+
+class Status(enum.IntEnum):
+    """How a study ended. Compare a result's `status` array with the members of its subclass."""
+
+    @property
+    def word(self) -> str:
+        """The status as the command line and tables spell it."""
+        return self.name.lower()
 
 
 @dataclasses.dataclass(frozen=True)

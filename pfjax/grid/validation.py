@@ -12,6 +12,7 @@ from pfjax.grid.elements import BusKind
 Tables = Mapping[str, Any]
 
 _SINGULAR = {"buses": "bus", "branches": "branch"}
+_REGULATED = {"tap_regulators": "branch", "shift_regulators": "branch", "shunt_regulators": "shunt"}
 
 
 def describe(tables: Tables, name: str, row: int) -> str:
@@ -30,9 +31,7 @@ def check_structure(tables: Tables) -> None:
     ids = tables["buses"].id
     if not len(ids):
         raise CaseError("The grid has no buses. Add at least one, with a generator.")
-    repeated = np.ones(len(ids), bool)
-    repeated[np.unique(ids, return_index=True)[1]] = False
-    _refuse(tables, "buses", repeated, "appears twice. Give each bus its own id.")
+    _refuse(tables, "buses", _repeats(ids), "appears twice. Give each bus its own id.")
     for name, rows in tables.items():
         for field, column in rows.columns().items():
             if column.refers_to:
@@ -40,12 +39,21 @@ def check_structure(tables: Tables) -> None:
     branches = tables["branches"]
     looped = branches.from_bus == branches.to_bus
     _refuse(tables, "branches", looped, "joins a bus to itself. Correct an end or remove it.")
+    for name, field in _REGULATED.items():
+        repeated = _repeats(getattr(tables[name], field))
+        _refuse(tables, name, repeated, f"moves the same {field} as an earlier one. Remove one.")
     for name in ("costs", "reactive_costs"):
         if name in tables and len(tables[name]) != len(tables["generators"]):
             raise CaseError(
                 f"{name} has {len(tables[name])} rows for {len(tables['generators'])} generators. "
                 "Give each generator one."
             )
+
+
+def _repeats(labels: np.ndarray) -> np.ndarray:
+    repeated = np.ones(len(labels), bool)
+    repeated[np.unique(labels, return_index=True)[1]] = False
+    return repeated
 
 
 def _check_reference(tables: Tables, name: str, field: str, target: str) -> None:
@@ -157,3 +165,8 @@ def _check_source(tables: Tables) -> None:
         )
     fault = "has a voltage set point that is not positive. Give one near 1 pu."
     _refuse(tables, "generators", regulating & (vm_set <= 0), fault)
+    target = np.where(generators.regulated_bus < 0, generators.bus, generators.regulated_bus)
+    last = np.zeros(len(kind), int)
+    last[generators.bus[regulating]] = target[regulating]
+    fault = "regulates another bus than a later unit beside it. Give them one regulated bus."
+    _refuse(tables, "generators", regulating & (target != last[generators.bus]), fault)

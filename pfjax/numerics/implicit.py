@@ -64,7 +64,8 @@ def _moves(tangent: Any) -> bool:
 def _identity(
     equations: AbstractEquations, given: Vector, held: Held, ok: Array, found: tuple[Vector, Vector]
 ) -> tuple[Vector, Vector]:
-    return found
+    # Under vmap a value must be batched wherever its tangent is, even if it is the same throughout.
+    return jnp.where(ok, found[0], found[0]), jnp.where(ok, found[1], found[1])
 
 
 @functools.partial(_identity.defjvp, symbolic_zeros=True)

@@ -1,10 +1,16 @@
-"""Two small controls over how JAX stages a study."""
+"""Small controls over how JAX stages a study."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jaxlib
+
+from pfjax.sparse import native
 
 _Tree = TypeVar("_Tree")
+_Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 def unfolded(tree: _Tree) -> _Tree:
@@ -19,3 +25,29 @@ def is_tracing(tree: Any) -> bool:
     """Whether a result computed from `tree` would be traced, and so have no value to look at."""
     leaves = [*jax.tree.leaves(tree), jax.device_put(0)]
     return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+
+
+def quick_compiler_options() -> dict[str, Any]:
+    """XLA's options that compile five times faster for a CPU, and leave its loops unoptimised."""
+    options: dict[str, Any] = {"xla_backend_optimization_level": 0}
+    if jaxlib.__version__.startswith("0.10."):  # XLA refuses an option that it does not know
+        options["xla_cpu_use_fusion_emitters"] = False
+    return options
+
+
+def quick_jit(function: _Function, **options: Any) -> _Function:
+    """`jax.jit` for a study whose arithmetic is in the kernels, so that compiling is its cost.
+
+    Called outside any transformation on a CPU, it compiles quickly. Otherwise it is plain `jit`.
+    """
+    plain = jax.jit(function, **options)
+    quick = jax.jit(function, compiler_options=quick_compiler_options(), **options)
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        if is_tracing(arguments) or jax.default_backend() != "cpu" or not native.is_native():
+            return plain(*arguments)
+        with native.for_default_device():
+            return quick(*arguments)
+
+    return call  # type: ignore[return-value]

@@ -1,5 +1,20 @@
 """AC, DC and frequency power flow, with controls and continuation."""
 
+from pfjax.powerflow.diagnosis import Explanation
+from pfjax.powerflow.frequency import DroopBase, FrequencySolution
 from pfjax.powerflow.jacobian_blocks import JacobianBlocks, analytic_jacobian, jacobian, mismatch
+from pfjax.powerflow.margin import Loadability, LoadabilityStatus
+from pfjax.powerflow.sensitivities import Sensitivity
 
-__all__ = ["JacobianBlocks", "analytic_jacobian", "jacobian", "mismatch"]
+__all__ = [
+    "DroopBase",
+    "Explanation",
+    "FrequencySolution",
+    "JacobianBlocks",
+    "Loadability",
+    "LoadabilityStatus",
+    "Sensitivity",
+    "analytic_jacobian",
+    "jacobian",
+    "mismatch",
+]

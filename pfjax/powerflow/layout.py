@@ -51,7 +51,7 @@ def layout_of(grid: Grid, *, regulators: bool = False) -> Layout:
 def _analyse(structure: Any, with_regulators: bool) -> Layout:
     grid: Grid = structure.unflatten([None] * structure.num_leaves)  # its labels alone
     branches, units, buses = grid.branches, grid.generators, len(grid.buses)
-    target = np.where(np.less(units.regulated_bus, 0), units.bus, units.regulated_bus)
+    target: Any = np.where(units.regulated_bus < 0, units.bus, units.regulated_bus)
     wiring = Wiring(branches.from_bus, branches.to_bus, buses)
     network = (
         wiring.add_group(branches.from_bus, branches.to_bus),
@@ -67,8 +67,8 @@ def _analyse(structure: Any, with_regulators: bool) -> Layout:
     symbolic = analyse_blocks(*places, wiring.size, wiring.delays())
     order, for_kernel = np.argsort(symbolic.position), _kernel_indices(grid, symbolic)
     indices = *network, grid.shunts.bus, units.bus, target, order, for_kernel
-    fields = Pattern.of(*places, symbolic), *device_indices((*indices, *devices))
-    return Layout(*fields, symbolic.operations)  # type: ignore[call-arg]
+    fields: Any = Pattern.of(*places, symbolic), *device_indices((*indices, *devices))
+    return Layout(*fields, operations=symbolic.operations)  # type: ignore[misc]
 
 
 def _kernel_indices(grid: Grid, symbolic: Symbolic) -> tuple[np.ndarray, ...]:

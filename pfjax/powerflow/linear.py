@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from pfjax.grid.model import Grid
 from pfjax.grid.results import Naming
 from pfjax.powerflow import dc
-from pfjax.powerflow.outputs import lost_power, status_of
+from pfjax.powerflow.outputs import island_fields, status_of
 from pfjax.powerflow.problem import Modes, Powers, Problem
 from pfjax.powerflow.regulation import settings_of
 from pfjax.powerflow.solution import PowerFlowSolution, PowerFlowStatus
@@ -37,7 +37,6 @@ class DC(eqx.Module):
         return PowerFlowSolution(
             vm=jnp.where(network.ok, live, jnp.nan),
             va=va,
-            energised=live,
             generator_p=jnp.where(network.ok, output, jnp.nan),
             generator_q=no_output,
             at_q_limit=no_output.astype(jnp.int8),
@@ -50,7 +49,7 @@ class DC(eqx.Module):
             regulated_shift=shift,
             regulated_b=b,
             losses=jnp.zeros(()),
-            **lost_power(grid, problem.reference),
+            **island_fields(grid, problem.reference),
             status=jax.lax.select(
                 network.ok, status_of(problem), jnp.int32(PowerFlowStatus.DIVERGED)
             ),

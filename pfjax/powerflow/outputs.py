@@ -8,6 +8,7 @@ from pfjax.grid.elements import BusKind
 from pfjax.grid.model import Grid
 from pfjax.grid.results import Naming
 from pfjax.numerics.implicit import finite, implicit_root, with_value
+from pfjax.numerics.newton import Root
 from pfjax.powerflow.flows import Flows, branch_flows, end_powers
 from pfjax.powerflow.problem import Problem
 from pfjax.powerflow.regulation import settings_of
@@ -23,7 +24,9 @@ from pfjax.sparse.pattern import Vector
 
 def status_of(problem: Problem, found: Found | None = None) -> Array:
     """The `PowerFlowStatus` of a search, or of any solve that succeeds."""
-    islanded = jnp.any((problem.reference < 0) & (problem.grid.buses.kind != BusKind.ISOLATED))
+    kind, is_reference = problem.grid.buses.kind, _is_reference(problem.reference)
+    cut_from_slack = jnp.any(is_reference & (kind != BusKind.SLACK)) & (_count(is_reference) > 1)
+    islanded = jnp.any((problem.reference < 0) & (kind != BusKind.ISOLATED)) | cut_from_slack
     status = jnp.where(islanded, PowerFlowStatus.ISLANDED, PowerFlowStatus.CONVERGED)
     if found is not None:
         implausible = found.lowest_vm < LOWEST_PLAUSIBLE_VM
@@ -35,13 +38,19 @@ def status_of(problem: Problem, found: Found | None = None) -> Array:
 
 def solution_of(problem: Problem, found: Found) -> PowerFlowSolution:
     """Everything that follows from a search. XLA drops whatever the caller does not use."""
-    grid, modes, units, buses = problem.grid, found.modes, problem.units, len(problem.reference)
+    modes, buses = found.modes, len(problem.reference)
     held = problem.held(modes)
     if problem.regulation and modes.regulators:
         held = problem.regulation.freeing(held, modes.regulators.active)
     flat = problem.point(jnp.zeros(buses), jnp.ones(buses))
     given = problem.hold(found.root.x if problem.regulation else flat, modes)
     root = implicit_root(problem.equations(modes), given, held, found.root)
+    return solution_at(problem, found, root)
+
+
+def solution_at(problem: Problem, found: Found, root: Root) -> PowerFlowSolution:
+    """The same, with the derivatives that `root` carries."""
+    grid, modes, units, buses = problem.grid, found.modes, problem.units, len(problem.reference)
     va, vm = root.x[:buses, 0], root.x[:buses, 1]
 
     def if_solved(values: Array) -> Array:
@@ -56,7 +65,6 @@ def solution_of(problem: Problem, found: Found) -> PowerFlowSolution:
     return PowerFlowSolution(
         vm=vm,
         va=va,
-        energised=problem.reference >= 0,
         generator_p=if_solved(p),
         generator_q=if_solved(q),
         at_q_limit=side[units.target] * (units.regulating & found.converged),
@@ -65,23 +73,31 @@ def solution_of(problem: Problem, found: Found) -> PowerFlowSolution:
         regulated_shift=settings[1],
         regulated_b=settings[2],
         losses=if_solved(powers.losses),
-        **lost_power(grid, problem.reference),
+        **island_fields(grid, problem.reference),
         status=status_of(problem, found),
         iterations=found.steps,
         mismatch=found.mismatch,
         worst_bus=found.worst_bus,
-        history=None if found.history is None else _history(found.history, held[:buses]),
+        history=_history(found, problem),
         _naming=Naming.of(grid),
     )
 
 
-def lost_power(grid: Grid, reference: Array) -> dict[str, Array]:
-    """The active load and generation in service on buses that have no source."""
+def island_fields(grid: Grid, reference: Array) -> dict[str, Array]:
+    """The fields of a solution that follow from the islands alone."""
     lost = (reference < 0) & (grid.buses.kind != BusKind.ISOLATED)
-    return {
+    return {"energised": reference >= 0, "islands": _count(_is_reference(reference))} | {
         name: rows.p @ (rows.in_service & lost[rows.bus])
         for name, rows in (("lost_load", grid.loads), ("lost_generation", grid.generators))
     }
+
+
+def _is_reference(reference: Array) -> Array:
+    return reference == jnp.arange(len(reference), dtype=reference.dtype)
+
+
+def _count(flags: Array) -> Array:
+    return jnp.sum(flags, dtype=jnp.int32)
 
 
 def _settings(problem: Problem, x: Vector) -> list[Array]:
@@ -113,7 +129,10 @@ def _flows(problem: Problem, va: Array, vm: Array, x: Vector, converged: Array) 
     return jax.tree.map(lambda values: jnp.where(converged, values, jnp.nan), flows)
 
 
-def _history(history: Array, held: Array) -> History:
-    x, residual = history[:, :, : len(held)]
+def _history(found: Found, problem: Problem) -> History | None:
+    if found.history is None:
+        return None
+    held = problem.held(found.modes)[: len(found.vm)]
+    x, residual = found.history[:, :, : len(held)]
     mismatch = jnp.where(held, 0 * residual, -residual)
     return History(x[..., 1], x[..., 0], mismatch[..., 0], mismatch[..., 1])

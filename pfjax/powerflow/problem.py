@@ -169,6 +169,13 @@ class Problem(eqx.Module):
         error = root.x[: len(self.vm_set), 1] - self.vm_set
         return switch(modes.side, self._reactive_power(root), error, self.limits, rounds)
 
+    def nearness_to_switch(self, root: Root, modes: Modes) -> Float[Array, " bus"]:
+        """For each controller, a quantity that rises through 0 where it is pinned or released."""
+        assert self.limits is not None and modes.side is not None
+        q, error = self._reactive_power(root), root.x[: len(self.vm_set), 1] - self.vm_set
+        beyond = jnp.maximum(q - self.limits[:, 1], self.limits[:, 0] - q)
+        return jnp.where(modes.side == 0, beyond, modes.side * error)
+
     def powers(self, root: Root) -> Powers:
         """The powers that follow from a solution."""
         balance, units = self.balance, self.units

@@ -118,7 +118,7 @@ def _rounds(
     history: int,
 ) -> Found:
     """Solve, let the controls act, and solve again until they rest."""
-    buses, tolerance = len(problem.reference), problem.tolerance(tol)
+    tolerance = problem.tolerance(tol)
 
     def solve(x: Vector, modes: Modes) -> Root:
         return find_root(
@@ -162,6 +162,12 @@ def _rounds(
         first = _Round(Root(x, x, zero, settled, log), modes, x, ~settled, zero, zero)
         root, modes, _, settled, *_ = jax.lax.while_loop(unfinished, next_round, first)
         settled |= ~root.converged
+    return found_at(problem, root, modes, settled)
+
+
+def found_at(problem: Problem, root: Root, modes: Modes, settled: Array) -> Found:
+    """What a root in these modes amounts to."""
+    buses = len(problem.reference)
     converged = root.converged & settled
     va, vm = root.x[:buses].T
     # Newton may pass through a negative magnitude, which is the same phasor half a turn on.

@@ -1,6 +1,5 @@
 """The result of a power flow."""
 
-import enum
 from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
@@ -8,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from pfjax.grid.results import AbstractResult, Naming
+from pfjax.grid.results import AbstractResult, Naming, Status
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -16,19 +15,14 @@ if TYPE_CHECKING:
 LOWEST_PLAUSIBLE_VM = 0.5
 
 
-class PowerFlowStatus(enum.IntEnum):
-    """How a power flow ended. Compare a solution's `status` array with these."""
+class PowerFlowStatus(Status):
+    """How a power flow ended."""
 
     CONVERGED = 0
-    ISLANDED = 1  # solved, but some buses have no source
+    ISLANDED = 1  # solved, but some buses are cut off from their slack bus
     LOW_VOLTAGE = 2  # a root of the equations that no grid could run at
     DIVERGED = 3
     UNSETTLED = 4  # the controls kept moving
-
-    @property
-    def word(self) -> str:
-        """The status as the command line and tables spell it."""
-        return self.name.lower()
 
 
 class History(NamedTuple):
@@ -50,6 +44,7 @@ class PowerFlowSolution(AbstractResult):
     vm: Float[Array, " bus"]
     va: Float[Array, " bus"]  # between -π and π
     energised: Bool[Array, " bus"]
+    islands: Int[Array, ""]  # how many are energised
     generator_p: Float[Array, " generator"]
     generator_q: Float[Array, " generator"]
     at_q_limit: Int[Array, " generator"]  # -1 at the lower limit, 1 at the upper, else 0
@@ -114,7 +109,9 @@ class PowerFlowSolution(AbstractResult):
             )
         if limited := np.count_nonzero(self.at_q_limit):
             lines.append(f"  Units at a reactive limit: {limited}")
-        if status == PowerFlowStatus.ISLANDED:
+        if self.islands > 1:
+            lines.append(f"  Islands with a source: {self.islands}")
+        if status == PowerFlowStatus.ISLANDED and len(live) < len(vm):
             lines.append(
                 f"  Buses with no source: {len(vm) - len(live)}, with "
                 f"{float(self.lost_load) * base:,.3f} MW of load and "

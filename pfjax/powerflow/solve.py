@@ -12,7 +12,7 @@ from jaxtyping import Array
 from pfjax.errors import CaseError
 from pfjax.grid.model import Grid
 from pfjax.numerics.newton import AbstractSolver, Newton
-from pfjax.numerics.tracing import is_tracing, unfolded
+from pfjax.numerics.tracing import is_tracing, quick_jit, unfolded
 from pfjax.powerflow.layout import Layout, layout_of
 from pfjax.powerflow.linear import DC
 from pfjax.powerflow.outputs import solution_of
@@ -111,13 +111,13 @@ def _read_start(grid: Grid, start: Start) -> tuple[Voltages | None, Array | None
     return voltages, pinned if np.shape(pinned) == (len(grid.generators),) else None
 
 
-@functools.partial(jax.jit, static_argnames="distributed_slack")
+@functools.partial(quick_jit, static_argnames="distributed_slack")
 def _solve_dc(grid: Grid, layout: Layout, solver: DC, distributed_slack: bool) -> PowerFlowSolution:
     grid, layout = unfolded((grid, layout))
     return solver.solve(grid, Problem.of(grid, layout, distributed_slack=distributed_slack))
 
 
-@functools.partial(jax.jit, static_argnames="choices")
+@functools.partial(quick_jit, static_argnames="choices")
 def _solve(
     grid: Grid,
     layout: Layout,

@@ -1,6 +1,5 @@
 """The result of screening outages on the DC model."""
 
-import enum
 from typing import TYPE_CHECKING
 
 import equinox as eqx
@@ -8,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from pfjax.grid.results import AbstractResult, Naming
+from pfjax.grid.results import AbstractResult, Naming, Status
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -16,8 +15,8 @@ if TYPE_CHECKING:
 _LISTED = 5
 
 
-class ScreeningStatus(enum.IntEnum):
-    """What an outage leads to. Compare a screening's `status` array with these."""
+class ScreeningStatus(Status):
+    """What an outage leads to."""
 
     SECURE = 0
     OVERLOADED = 1
@@ -64,7 +63,7 @@ class Screening(AbstractResult):
     def _summary(self) -> str:
         naming, status = self._naming, np.asarray(self.status)
         counts = np.bincount(status, minlength=len(ScreeningStatus))
-        outcome = ", ".join(f"{counts[s]} {s.name.lower()}" for s in ScreeningStatus if counts[s])
+        outcome = ", ".join(f"{counts[s]} {s.word}" for s in ScreeningStatus if counts[s])
         lines = [f"DC screening of {naming.name}: {outcome or 'no outages'}"]
         if self.base_index == 0 and not (np.asarray(self.worst_branch) >= 0).any():
             return f"{lines[0]}\n  No branch with a rating carries power, so none can overload."
@@ -86,7 +85,7 @@ class Screening(AbstractResult):
         worst, unsolved = np.asarray(self.worst_branch, int), ~np.asarray(self.converged)
         outages = self._naming.table("branches").iloc[np.asarray(self.branch)]
         outages = outages.assign(
-            status=[ScreeningStatus(s).name.lower() for s in self.status.tolist()],
+            status=[ScreeningStatus(s).word for s in self.status.tolist()],
             index_change=np.asarray(self.index_change),
             overloads=pd.arrays.IntegerArray(np.array(self.overloads, int), unsolved),
             worst_row=pd.arrays.IntegerArray(worst + 1, worst < 0),

@@ -28,6 +28,8 @@ INSTRUCTION_SETS = ("baseline", "avx2", "avx512")
 
 _forced_portable = jax.make_user_context(os.environ.get("PFJAX_PORTABLE", "0") not in ("", "0"))
 
+_cpu_only = jax.make_user_context(False)
+
 _Result = TypeVar("_Result")
 
 
@@ -45,6 +47,13 @@ class Backend:
 def portable() -> Iterator[None]:
     """Use pure JAX in place of the C++ kernels inside this block, as a GPU does."""
     with _forced_portable(True):
+        yield
+
+
+@contextlib.contextmanager
+def for_default_device() -> Iterator[None]:
+    """Promise that what is traced in this block runs here, so a CPU needs no portable form."""
+    with _cpu_only(jax.default_backend() == "cpu"):
         yield
 
 
@@ -67,6 +76,8 @@ def on_cpu(native: Callable[[], _Result], portable: Callable[[], _Result]) -> _R
     """`native()` where the program is lowered for a CPU, and `portable()` anywhere else."""
     if not is_native():
         return portable()
+    if _cpu_only.value:
+        return native()
     return jax.lax.platform_dependent(cpu=native, default=portable)
 
 

@@ -52,17 +52,18 @@ def command(
 ) -> None:
     """Solve the power flow."""
     grid = pf.load(case)
-    solution = pf.power_flow(
-        grid,
-        start="flat" if flat else None,
-        tol=tol,
-        solver=_SOLVERS[solver](),
-        q_limits=q_limits,
-        regulators=regulators,
-        distributed_slack=distributed_slack,
-    )
+    options: dict[str, Any] = {
+        "start": "flat" if flat else None,
+        "tol": tol,
+        "solver": _SOLVERS[solver](),
+        "q_limits": q_limits,
+        "regulators": regulators,
+        "distributed_slack": distributed_slack,
+    }
+    solution = pf.power_flow(grid, **options)
     status, document = pf.PowerFlowStatus(int(solution.status)), None
     solved = status <= pf.PowerFlowStatus.ISLANDED
+    explanation = None if solved or solver == Method.DC else pf.explain(grid, **options).text
     if json:
         document = {
             "converged": solved,
@@ -72,7 +73,8 @@ def command(
             "losses_mw": float(solution.losses) * grid.base_mva,
             "lost_load_mw": float(solution.lost_load) * grid.base_mva,
             "lost_generation_mw": float(solution.lost_generation) * grid.base_mva,
+            "explanation": explanation,
             "notes": grid.origin.notes,
             **{name: records(table) for name, table in solution.tables().items()},
         }
-    finish(solution, document, solved=solved, plot=plot, out=out)
+    finish(solution, document, solved=solved, text=explanation, plot=plot, out=out)

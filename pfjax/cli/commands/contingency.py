@@ -1,0 +1,53 @@
+"""`pfjax contingency`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import pfjax as pf
+from pfjax.cli.options import Case, Json, Out, Plot, QLimits
+from pfjax.cli.output import finish, records
+
+
+def command(
+    case: Case,
+    generators: Annotated[
+        bool, typer.Option("--generators", help="Take generators out too.")
+    ] = False,
+    order: Annotated[int, typer.Option(min=1, help="Elements out at once: the k of N-k.")] = 1,
+    outages: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Your own list: a table of outage, kind and row."),
+    ] = None,
+    q_limits: QLimits = False,
+    json: Json = False,
+    plot: Plot = None,
+    out: Out = None,
+) -> None:
+    """Solve the AC power flow after each outage, and rank the violations."""
+    grid = pf.load(case)
+    if outages is None:
+        listed = pf.Outages.combinations(grid, order, generators=None if generators else ())
+    elif generators or order != 1:
+        raise typer.BadParameter("Give either --outages, or --generators and --order.")
+    else:
+        from pfjax.io.tables.contingencies import read_contingencies
+
+        listed = read_contingencies(outages, grid)
+    result = pf.contingency_analysis(grid, listed, q_limits=q_limits, progress=not json)
+    solved = bool(result.base.converged)
+    document = {"converged": solved, "outages": _rows(result)} if json else None
+    finish(result, document, solved=solved, plot=plot, out=out)
+
+
+def _rows(result: Any) -> list[dict[str, Any]]:
+    """The outages in the order of their list. `row` is that of a branch that is out alone."""
+    table = result.tables()["outages"]
+    rows = records(table.assign(rank=range(1, len(table) + 1)).sort_index())
+    lists = result.outages.branches.tolist(), result.outages.generators.tolist()
+    for row, *lost in zip(rows, *lists, strict=True):
+        branches, units = ([k + 1 for k in positions if k >= 0] for positions in lost)
+        alone = branches[0] if len(branches) == 1 and not units else None
+        row |= {"row": alone, "branch_rows": branches, "generator_rows": units}
+    return rows

@@ -1,0 +1,217 @@
+"""The power flow with frequency as a state: every governed unit gives P = P_set − G·Δω.
+
+That is a slack shared in proportion to G, and each island's Δω is its imbalance over ΣG.
+"""
+
+import enum
+import functools
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float
+
+from pfjax.errors import CaseError
+from pfjax.grid.elements import BusKind
+from pfjax.grid.islands import island_references, regulating
+from pfjax.grid.model import Grid
+from pfjax.grid.results import AbstractResult
+from pfjax.powerflow.solution import PowerFlowSolution
+from pfjax.powerflow.solve import power_flow
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_MOST_ROUNDS = 50
+
+
+class DroopBase(enum.Enum):
+    """The power that a droop is per unit of."""
+
+    MACHINE = "machine"  # each unit's own MVA base, as in a real governor
+    SYSTEM = "system"  # as in the result tables of Yan (2013)
+    SET_POINT = "set_point"  # as in its equation (36)
+
+
+class FrequencySolution(AbstractResult):
+    """The steady state that governors reach. An island with no governor left has NaN."""
+
+    frequency_hz: Float[Array, ""]  # of the island with the most buses
+    bus_frequency_hz: Float[Array, " bus"]  # NaN on a dead bus
+    set_point: Float[Array, " generator"]  # with the reserve that is used
+    at_cap: Bool[Array, " generator"]
+    converged: Bool[Array, ""]
+    flow: PowerFlowSolution
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.converged.shape
+
+    def _summary(self) -> str:
+        head, *lines = self.flow.summary().splitlines()
+        title = f"Frequency of {self.flow._naming.name}"
+        if not self.flow.converged:
+            return f"{title}: no steady state.\n{head}"
+        if not self.converged:
+            return (
+                f"{title}: no steady state. An island has no governor, or none below its cap. "
+                "Give its units a finite droop, or shed load."
+            )
+        others = np.unique(np.asarray(self.bus_frequency_hz)[np.asarray(self.flow.energised)])
+        if len(others) > 1:
+            lines.insert(0, f"  Islands     {', '.join(f'{hz:.4f}' for hz in others)} Hz")
+        if capped := np.count_nonzero(self.at_cap):
+            lines.append(f"  Units at their cap: {capped}")
+        return "\n".join([f"{title}: {self.frequency_hz:.4f} Hz", *lines])
+
+    def _tables(self) -> dict[str, "pd.DataFrame"]:
+        tables = self.flow.tables()
+        tables["buses"]["frequency_hz"] = np.asarray(self.bus_frequency_hz)
+        units = tables["generators"]
+        units["set_point_mw"] = np.asarray(self.set_point) * self.flow._naming.base_mva
+        units["at_cap"] = np.asarray(self.at_cap)
+        return tables
+
+
+def frequency_power_flow(
+    grid: Grid,
+    before: PowerFlowSolution | None = None,
+    *,
+    droop: ArrayLike = 0.05,
+    droop_base: DroopBase | str = DroopBase.MACHINE,
+    reserve: ArrayLike | None = None,
+    cap: ArrayLike | None = None,
+    loads_about_before: bool = False,
+    q_limits: bool = False,
+    tol: ArrayLike = 1e-8,
+) -> FrequencySolution:
+    """The frequency and flows after a disturbance. Works under `jit`, `vmap` and `grad`.
+
+    Args:
+        grid: The network after it, such as with a unit out of service. Every island that has a
+            voltage-regulating unit runs on, at its own frequency.
+        before: The solution before it, whose outputs are the set points. Without it they are
+            `grid.generators.p`.
+        droop: R, for all units or for each. Infinity means no governor.
+        droop_base: The power that R is per unit of.
+        reserve: The share by which each set point can rise. Where that covers the loss, set
+            points rise only as far as is needed, and the frequency is nominal.
+        cap: The most that each governor can bring its unit to, such as `generators.p_max`.
+        loads_about_before: ZIP loads draw their `p` and `q` at the voltages of `before`, as in
+            PSS/E, and not at 1 pu.
+    """
+    if loads_about_before and before is None:
+        raise CaseError("loads_about_before needs the solution before the disturbance. Give it.")
+    if not isinstance(droop, jax.core.Tracer) and not np.all(np.asarray(droop) > 0):
+        raise CaseError("A droop is not positive. Give one such as 0.05, or infinity for none.")
+    units = (len(grid.generators),)
+    arrays = [
+        None if values is None else jnp.broadcast_to(jnp.asarray(values, float), units)
+        for values in (droop, reserve, cap)
+    ]
+    return _solve(grid, before, *arrays, tol, DroopBase(droop_base), loads_about_before, q_limits)
+
+
+class _Governors(NamedTuple):
+    """Which piece of its characteristic each unit is on."""
+
+    stage: Array  # 0 with the reserve unused, 1 partly used, 2 used up
+    capped: Array
+
+
+@functools.partial(jax.jit, static_argnums=(6, 7, 8))
+def _solve(
+    grid: Grid,
+    before: PowerFlowSolution | None,
+    droop: Array,
+    reserve: Array | None,
+    cap: Array | None,
+    tol: Array,
+    droop_base: DroopBase,
+    loads_about_before: bool,
+    q_limits: bool,
+) -> FrequencySolution:
+    stranded = (island_references(grid) < 0) & regulating(grid)
+    grid = grid.with_buses(kind=jnp.where(stranded, BusKind.SLACK, grid.buses.kind))
+    if loads_about_before and before is not None:
+        grid = _with_loads_about(grid, before.vm)
+    units, island = grid.generators, island_references(grid)
+    running = units.in_service & (island[units.bus] >= 0)
+    base = units.p if before is None else before.generator_p
+    spare = 0 * base if reserve is None else reserve * jnp.maximum(base, 0) * running
+    rating = {
+        DroopBase.MACHINE: jnp.where(units.base_mva > 0, units.base_mva / grid.base_mva, 1),
+        DroopBase.SYSTEM: 1,
+        DroopBase.SET_POINT: jnp.maximum(base + spare, 0),
+    }[droop_base]
+    gain = running * rating / droop
+    ceiling = jnp.full_like(base, jnp.inf) if cap is None else jnp.maximum(cap, base)
+
+    def by_island(values: Array) -> Array:
+        return jnp.zeros(len(island)).at[island[units.bus]].add(running * values)[island]
+
+    def settle(inputs: Any, state: _Governors) -> tuple[FrequencySolution, _Governors]:
+        grid, base, spare, gain, ceiling = inputs
+        origin = base + spare * (state.stage == 2)
+        response = jnp.where(state.stage == 1, spare, gain)
+        weight, p = response * ~state.capped, jnp.where(state.capped, ceiling, origin)
+        flow = power_flow(
+            grid.with_generators(p=p, participation=weight),
+            start=before,
+            tol=tol,
+            q_limits=q_limits,
+            distributed_slack=True,
+        )
+        total = by_island(weight)
+        ok = flow.converged & (island >= 0) & (total > 0)
+        extra = by_island(jnp.where(flow.converged, flow.generator_p - p, 0))
+        pull = extra / jnp.where(ok, total, 1)  # −Δω, or the share of the reserve that is used
+        restored = by_island(state.stage == 1) > 0
+        hz = jnp.where(ok, grid.frequency_hz * (1 - jnp.where(restored, 0, pull)), jnp.nan)
+        largest = jnp.zeros(len(island)).at[island].add(island >= 0).argmax()
+        solution = FrequencySolution(
+            frequency_hz=hz[largest],
+            bus_frequency_hz=hz,
+            set_point=running * (origin + (state.stage == 1) * spare * pull[units.bus]),
+            at_cap=state.capped,
+            converged=flow.converged & jnp.all(ok | (island < 0)),
+            flow=flow,
+        )
+        pull = pull[units.bus]
+        stage = state.stage - ((pull < 0) & (state.stage > 0) & running)
+        usable = by_island(spare * ~state.capped)[units.bus] > 0
+        stage = jnp.where(usable, stage, 2 * (pull >= 0))
+        # A cap is judged only once the stage is right.
+        over = running & (origin + response * pull > ceiling) & (stage == state.stage)
+        return solution, _Governors(stage.astype(jnp.int32), state.capped | over)
+
+    inputs = grid, base, spare, gain, ceiling
+    state = _Governors(jnp.full(len(base), 2, jnp.int32), jnp.zeros_like(running))
+    if reserve is not None or cap is not None:
+        state = _fixed_point(lambda state: settle(jax.lax.stop_gradient(inputs), state)[1], state)
+    return settle(inputs, state)[0]
+
+
+def _fixed_point(update: Any, state: _Governors) -> _Governors:
+    def advance(carry: tuple[_Governors, Array, Array]) -> tuple[_Governors, Array, Array]:
+        after = update(carry[0])
+        return after, jnp.asarray(eqx.tree_equal(after, carry[0])), carry[2] + 1
+
+    first = state, jnp.array(False), jnp.array(0)
+    return jax.lax.while_loop(lambda c: ~c[1] & (c[2] < _MOST_ROUNDS), advance, first)[0]
+
+
+def _with_loads_about(grid: Grid, vm: Array) -> Grid:
+    """The grid with each ZIP load restated at 1 pu, from these voltages."""
+    loads, columns = grid.loads, {}
+    vm = jnp.where(vm > 0, vm, 1)[loads.bus]
+    for name in "pq":
+        current, impedance = (getattr(loads, f"{name}_{part}") for part in ("current", "impedance"))
+        total = 1 - current - impedance + current / vm + impedance / vm**2
+        columns[name] = getattr(loads, name) * total
+        columns[f"{name}_current"] = current / vm / total
+        columns[f"{name}_impedance"] = impedance / vm**2 / total
+    return grid.with_loads(**columns)

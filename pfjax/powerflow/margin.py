@@ -1,0 +1,74 @@
+"""The result of a continuation power flow."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from pfjax.grid.results import AbstractResult, Status
+from pfjax.powerflow.solution import PowerFlowSolution
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class LoadabilityStatus(Status):
+    """What ended a continuation."""
+
+    NOSE = 0
+    REACTIVE_LIMIT = 1  # the voltage collapses as a unit meets its limit
+    LIMIT = 2  # the user's own; the margin is 0 if it is exceeded from the start
+    NO_BASE = 3  # the grid has no solution to begin with
+    NOT_FOUND = 4  # the voltages do not move, or never meet an end
+
+
+_ENDS = {
+    LoadabilityStatus.NOSE: "the nose of the PV curve",
+    LoadabilityStatus.REACTIVE_LIMIT: "a collapse where a unit meets its reactive limit",
+    LoadabilityStatus.LIMIT: "the given limit",
+    LoadabilityStatus.NO_BASE: "The base case has no solution. pfjax.explain(grid) says why.",
+    LoadabilityStatus.NOT_FOUND: "No end was found. Check that `towards` moves some power.",
+}
+
+
+class Loadability(AbstractResult):
+    """How far the injections can move. Without an end the margins are NaN, with derivatives 0."""
+
+    margin: Float[Array, ""]  # the scale at the critical point; by default 0.5 is 50 % more load
+    load_margin: Float[Array, ""]  # the active load added by then
+    status: Int[Array, ""]  # a LoadabilityStatus
+    weakest_bus: Int[Array, ""]  # whose voltage falls fastest there
+    critical: PowerFlowSolution
+    scale: Float[Array, " point"]  # of each point of the curve, then NaN
+    vm: Float[Array, "point bus"]
+
+    @property
+    def converged(self) -> Bool[Array, ""]:
+        """Whether there is a margin."""
+        return self.status <= LoadabilityStatus.LIMIT
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.status.shape
+
+    def _summary(self) -> str:
+        naming, end = self.critical._naming, _ENDS[LoadabilityStatus(int(self.status))]
+        if not self.converged:
+            return f"Loadability of {naming.name}: none. {end}"
+        return (
+            f"Loadability of {naming.name}: margin {self.margin:.6g}, set by {end}\n"
+            f"  Added load   {float(self.load_margin) * naming.base_mva:,.3f} MW\n"
+            f"  Weakest bus  {naming.buses['id'][self.weakest_bus]}, "
+            f"at {np.asarray(self.critical.vm)[self.weakest_bus]:.4f} pu"
+        )
+
+    def _tables(self) -> dict[str, "pd.DataFrame"]:
+        import pandas as pd
+
+        used = np.isfinite(self.scale)
+        curves = pd.DataFrame(
+            np.asarray(self.vm)[used],
+            index=pd.Index(np.asarray(self.scale)[used], name="scale"),
+            columns=[f"vm_pu_{bus_id}" for bus_id in self.critical._naming.buses["id"]],
+        )
+        return {"curves": curves, **self.critical.tables()}

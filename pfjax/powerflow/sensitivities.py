@@ -1,0 +1,137 @@
+"""Sensitivity matrices by name, from the implicit derivatives of the power flow."""
+
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+from numpy.typing import ArrayLike
+
+from pfjax.errors import CaseError
+from pfjax.grid.elements import Loads
+from pfjax.grid.model import Grid
+from pfjax.grid.positions import checked_positions
+from pfjax.grid.results import AbstractResult, Naming
+from pfjax.powerflow.solve import power_flow
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# The table that each name runs along.
+_OUTPUTS = {
+    **dict.fromkeys(("vm", "va"), "buses"),
+    **dict.fromkeys(("p_from", "q_from", "p_to", "q_to", "loading"), "branches"),
+    **dict.fromkeys(("generator_p", "generator_q"), "generators"),
+    "losses": "",
+}
+_INPUTS = {
+    **dict.fromkeys(("p", "q"), "buses"),
+    **dict.fromkeys(("r", "x", "b", "tap", "shift"), "branches"),
+    "vm_set": "generators",
+}
+_BATCH = 16
+
+
+class Sensitivity(AbstractResult):
+    """A dense matrix of derivatives, in per unit and radians. NaN if there is no solution."""
+
+    matrix: Float[Array, "row column"]
+    rows: Int[Array, " row"]
+    columns: Int[Array, " column"]
+    converged: Bool[Array, ""]
+    of: str = eqx.field(static=True)
+    to: str = eqx.field(static=True)
+    _naming: Naming = eqx.field(static=True)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.converged.shape
+
+    def _summary(self) -> str:
+        table = self._tables()["matrix"].to_string(max_rows=10, max_cols=8)
+        return f"d {self.of} / d {self.to} of {self._naming.name}, per unit and radians\n{table}"
+
+    def _tables(self) -> dict[str, "pd.DataFrame"]:
+        import pandas as pd
+
+        def labels(table: str, positions: Array) -> Any:
+            return self._naming.table(table).index[np.asarray(positions)] if table else [self.of]
+
+        index, columns = (
+            labels(_OUTPUTS[self.of], self.rows),
+            labels(_INPUTS[self.to], self.columns),
+        )
+        return {"matrix": pd.DataFrame(np.asarray(self.matrix), index=index, columns=columns)}
+
+
+def sensitivity(
+    grid: Grid,
+    of: str,
+    to: str,
+    *,
+    rows: ArrayLike | None = None,
+    columns: ArrayLike | None = None,
+    **options: Any,
+) -> Sensitivity:
+    """The derivatives of one field of the solution. Works under `jit`, `vmap` and `grad`.
+
+    Args:
+        of: "vm", "va", "p_from", "q_from", "p_to", "q_to", "loading", "generator_p",
+            "generator_q" or "losses".
+        to: "p" or "q" injected at each bus; "r", "x", "b", "tap" or "shift" of each branch; or
+            "vm_set" of each generator.
+        rows: The positions wanted along `of`, and `columns` along `to`. It takes one sparse
+            solve for each of the fewer. By default all, which is dense.
+        options: Those of `power_flow`.
+    """
+    for argument, name, known in (("of", of, _OUTPUTS), ("to", to, _INPUTS)):
+        if name not in known:
+            raise CaseError(f"{argument} is {name!r}. Give one of {', '.join(known)}.")
+    size = len(getattr(grid, _OUTPUTS[of])) if _OUTPUTS[of] else 1
+    chosen = checked_positions(rows, size, "rows")
+    moved = checked_positions(columns, len(getattr(grid, _INPUTS[to])), "columns")
+    base = power_flow(grid, **options)
+    matrix = _derivatives(grid, of, to, chosen, moved, options | {"start": base})
+    matrix = jnp.where(base.converged, matrix, jnp.nan)
+    return Sensitivity(matrix, chosen, moved, base.converged, of, to, Naming.of(grid))
+
+
+@eqx.filter_jit
+def _derivatives(
+    grid: Grid, of: str, to: str, rows: Array, columns: Array, options: dict[str, Any]
+) -> Array:
+    table = _INPUTS[to]
+    if table == "buses":
+        grid = _with_probes(grid)
+
+    def outputs(change: Array) -> Array:
+        if table == "buses":
+            probe = len(grid.loads) - len(grid.buses) + columns
+            changed = grid.with_loads(**{to: getattr(grid.loads, to).at[probe].subtract(change)})
+        else:
+            values = getattr(getattr(grid, table), to).at[columns].add(change)
+            changed = getattr(grid, f"with_{table}")(**{to: values})
+        return jnp.atleast_1d(getattr(power_flow(changed, **options), of))[rows]
+
+    def on_unit_vectors(linear: Any, size: int) -> Array:
+        return jax.lax.map(
+            lambda k: linear(jnp.zeros(size).at[k].set(1)), jnp.arange(size), batch_size=_BATCH
+        )
+
+    if len(columns) < len(rows):
+        return on_unit_vectors(jax.linearize(outputs, jnp.zeros(len(columns)))[1], len(columns)).T
+    return on_unit_vectors(jax.vjp(outputs, jnp.zeros(len(columns)))[1], len(rows))[0]
+
+
+def _with_probes(grid: Grid) -> Grid:
+    """The grid with one more load, of no power, at every bus."""
+    probes = Loads(bus=np.arange(len(grid.buses)))
+    joined = {
+        name: (np if column.is_label else jnp).append(
+            *(getattr(t, name) for t in (grid.loads, probes))
+        )
+        for name, column in Loads.columns().items()
+    }
+    return grid.replace(loads=Loads(**joined))

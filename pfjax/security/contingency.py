@@ -1,0 +1,117 @@
+"""AC contingency analysis: a full power flow after each outage, reduced to its violations."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from pfjax.grid.model import Grid
+from pfjax.numerics.implicit import finite
+from pfjax.numerics.tracing import is_tracing
+from pfjax.powerflow.solution import PowerFlowSolution, PowerFlowStatus
+from pfjax.powerflow.solve import Start, power_flow
+from pfjax.progress import progress_bar
+from pfjax.security.contingency_result import Contingencies
+from pfjax.security.outages import Outages, without
+
+# Outages times branches in one batch: a few tens of megabytes.
+_BATCH_ENTRIES = 2**20
+_LANES = 16
+# A voltage this far beyond a limit weighs as much as a flow at twice its rating.
+_VOLTAGE_SCALE = 0.1
+# So that a voltage held at its limit is no violation.
+_SLACK = 1e-6
+
+
+def contingency_analysis(
+    grid: Grid,
+    outages: Outages | None = None,
+    *,
+    start: Start = None,
+    progress: bool = False,
+    **options: Any,
+) -> Contingencies:
+    """Solve each outage from the base case, in bounded memory. Works under `jit`, `vmap`, `grad`.
+
+    Args:
+        grid: The intact network. Limits are `branches.rating`, `buses.vm_min` and `vm_max`.
+        outages: By default each branch alone.
+        start: For the base case.
+        options: Those of `power_flow`, such as `q_limits`.
+    """
+    outages = Outages.combinations(grid) if outages is None else outages
+    base = power_flow(grid, start=start, **options)
+    count = len(outages)
+    batches = -(-count * len(grid.branches) // _BATCH_ENTRIES) or 1
+    size = -(-max(count, 1) // (batches * _LANES)) * _LANES
+    if is_tracing((grid, outages, base)):
+        rows = jax.tree.map(lambda lists: _in_batches(jnp, lists, size), outages)
+        solve = jax.checkpoint(lambda batch: _assess(grid, base, batch, options))
+        found = jax.tree.map(lambda values: values.ravel()[:count], jax.lax.map(solve, rows))
+        return Contingencies(outages=outages, base=base, **found)
+    parts = []
+    with progress_bar("Outages", count, progress) as show:
+        rows = jax.tree.map(lambda lists: _in_batches(np, lists, size), outages)
+        for batch in zip(rows.branches, rows.generators, strict=True):
+            parts.append(jax.device_get(_assess(grid, base, Outages(*batch), options)))
+            show(min(len(parts) * size, count))
+    found = jax.device_put(jax.tree.map(lambda *values: np.concatenate(values)[:count], *parts))
+    return Contingencies(outages=outages, base=base, **found)
+
+
+def _in_batches(xp: Any, lists: Any, size: int) -> Any:
+    """Equal batches, filled up with outages of nothing."""
+    batches = max(1, -(-len(lists) // size))
+    lists = xp.pad(lists, ((0, batches * size - len(lists)), (0, 0)), constant_values=-1)
+    return lists.reshape(batches, size, lists.shape[1])
+
+
+@eqx.filter_jit
+def _assess(
+    grid: Grid, base: PowerFlowSolution, outages: Outages, options: dict[str, Any]
+) -> dict[str, Array]:
+    def solve(branches: Array, generators: Array) -> dict[str, Array]:
+        after = without(grid, branches, generators)
+        solution = power_flow(after, start=base, **options)
+        return _violations(grid, solution) | _changes(base, solution)
+
+    return jax.vmap(solve)(outages.branches, outages.generators)
+
+
+def _violations(grid: Grid, solution: PowerFlowSolution) -> dict[str, Array]:
+    vm, live, loading = finite(solution.vm), solution.energised, finite(solution.loading)
+    solved = ~jnp.isnan(solution.losses)
+    if not len(loading):
+        loading = jnp.zeros(1)
+    beyond = jnp.maximum(grid.buses.vm_min - vm, vm - grid.buses.vm_max)
+    beyond = jnp.where(live & solved, jnp.maximum(beyond, 0), 0)
+    overload = jnp.maximum(loading - 1, 0)
+    found = {
+        "overloads": (overload > _SLACK).sum(dtype=jnp.int32),
+        "voltage_violations": (beyond > _SLACK).sum(dtype=jnp.int32),
+        "severity": jnp.where(solved, overload.sum() + beyond.sum() / _VOLTAGE_SCALE, jnp.nan),
+    }
+    extremes = (
+        ("vm_min", "vm_min_bus", vm, jnp.where(live, -vm, -jnp.inf), live.any()),
+        ("vm_max", "vm_max_bus", vm, vm, live.any()),
+        ("worst_loading", "worst_branch", loading, loading, True),
+    )
+    for name, place, values, score, exists in extremes:
+        worst = score.argmax()
+        found[name] = jnp.where(solved & exists, values[worst], jnp.nan)
+        found[place] = jnp.where(solved & (values[worst] > 0), worst, -1).astype(jnp.int32)
+    return found | {"losses": solution.losses}
+
+
+def _changes(base: PowerFlowSolution, solution: PowerFlowSolution) -> dict[str, Array]:
+    """The status and what is lost. Islands that the base case has already do not count."""
+    split = (solution.islands > base.islands) | jnp.any(base.energised & ~solution.energised)
+    solved = jnp.where(split, PowerFlowStatus.ISLANDED, PowerFlowStatus.CONVERGED)
+    return {
+        "status": jnp.where(solution.converged, solved, solution.status).astype(jnp.int32),
+        "lost_load": solution.lost_load - base.lost_load,
+        "lost_generation": solution.lost_generation - base.lost_generation,
+    }

@@ -1,0 +1,58 @@
+import numpy as np
+import pytest
+
+import pfjax as pf
+from pfjax.security.outages import without
+from tests.gradients import check_gradient
+from tests.pypower_case import pypower_flow
+
+GRID = pf.load("case30")
+Status = pf.PowerFlowStatus
+
+
+def test_each_single_outage_matches_pypower():
+    outages = pf.Outages.combinations(GRID, generators=None)
+    found = pf.contingency_analysis(GRID, outages)
+    np.testing.assert_array_equal(found.status[:41] == Status.ISLANDED, pf.security.bridges(GRID))
+    for k, lost in enumerate(zip(outages.branches, outages.generators, strict=True)):
+        grid = without(GRID, *lost)
+        live = np.asarray(pf.power_flow(grid).energised)
+        v, _, lines, _ = pypower_flow(grid.with_buses(kind=np.where(live, grid.buses.kind, 4)))
+        loading = np.hypot(lines[:, [13, 15]], lines[:, [14, 16]]).max(axis=1) / 100
+        loading /= np.asarray(GRID.branches.rating)
+        assert found.vm_min[k] == pytest.approx(np.abs(v[live]).min(), abs=1e-7)
+        assert found.worst_loading[k] == pytest.approx(loading.max(), abs=1e-6)
+        assert found.overloads[k] == (loading > 1).sum()
+    assert found.lost_load[33] == pytest.approx(0.035)
+    assert found.lost_generation[15] == pytest.approx(0.37)
+    assert found.tables()["outages"]["severity"].is_monotonic_decreasing
+
+
+def test_lists_of_outages():
+    pairs = pf.Outages.combinations(GRID, 2, branches=[4, 6], generators=[1])
+    own = pf.Outages.of(GRID, [{"branches": [0, 1, 2]}, {"generators": [5]}])
+    both = pairs + own
+    lost = [
+        [sorted(set(row) - {-1}) for row in t.tolist()] for t in (both.branches, both.generators)
+    ]
+    assert lost == [[[4, 6], [4], [6], [0, 1, 2], []], [[], [1], [1], [], [5]]]
+    with pytest.raises(pf.CaseError, match="from 0 to 40"):
+        pf.Outages.of(GRID, [{"branches": [41]}])
+    with pytest.raises(pf.CaseError, match="'lines'"):
+        pf.Outages.of(GRID, [{"lines": [1]}])
+
+
+@pytest.mark.slow
+def test_divergence_is_apart_from_islanding():
+    found = pf.contingency_analysis(pf.load("tests/data/mpsa5.m"))
+    assert found.status[:3].tolist() == [Status.DIVERGED] * 3
+    assert np.isnan(found.vm_min[:3]).all() and found.status[3] == Status.ISLANDED
+
+
+@pytest.mark.slow
+def test_the_gradient_of_the_severity():
+    def severity(p):
+        found = pf.contingency_analysis(GRID.with_loads(p=p), start=pf.Voltages(), tol=1e-11)
+        return found.severity.sum() + found.vm_min.sum()
+
+    check_gradient(severity, GRID.loads.p, step=1e-7)
