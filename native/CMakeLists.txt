@@ -40,11 +40,15 @@ set(avx512_flags -mavx2 -mfma -mavx512f -mavx512dq -mavx512vl)
 
 add_library(_kernels MODULE handlers.cc call.cc workers.cc islands.cc)
 foreach(isa IN LISTS instruction_sets)
-  add_library(${isa} OBJECT sparse_solve.cc power_flow.cc jacobian_solve.cc branch_flows.cc)
+  add_library(${isa} OBJECT
+    sparse_solve.cc power_flow.cc jacobian_solve.cc branch_flows.cc tally.cc)
   target_compile_definitions(${isa} PRIVATE PFJAX_ISA=${isa})
   target_compile_options(${isa} PRIVATE ${${isa}_flags})
   target_link_libraries(_kernels PRIVATE ${isa})
 endforeach()
+
+# Lets the compiler vectorise the clamp of a bin's position.
+set_source_files_properties(tally.cc PROPERTIES COMPILE_OPTIONS -fno-trapping-math)
 
 target_include_directories(_kernels SYSTEM PRIVATE "${jaxlib_dir}/include")
 target_compile_definitions(_kernels PRIVATE PFJAX_JAXLIB_VERSION="${jaxlib_version}")

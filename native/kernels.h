@@ -11,6 +11,8 @@
   void power_flow(Call&);          \
   void jacobian_solve(Call&);      \
   void branch_flows(Call&);        \
+  void tally_events(Call&);        \
+  void tally_values(Call&);        \
   }
 
 namespace pfjax {

@@ -23,6 +23,8 @@ _KERNELS = (
     "jacobian_solve",
     "branch_flows",
     "island_references",
+    "tally_events",
+    "tally_values",
 )
 INSTRUCTION_SETS = ("baseline", "avx2", "avx512")
 
@@ -85,6 +87,14 @@ def call(kernel: str, results: Any, *arrays: Any, transposed: bool = False) -> A
     """Run a kernel. Under `vmap` it gets the whole batch, and sees which arrays are shared."""
     run = jax.ffi.ffi_call(f"pfjax_{kernel}", results, vmap_method="expand_dims")
     return run(*jax.lax.stop_gradient(arrays), transposed=transposed)
+
+
+def update(kernel: str, places: tuple[int, ...], *arrays: Any) -> Any:
+    """Run a kernel that changes the arrays at these places in place, and return those."""
+    results = [jax.ShapeDtypeStruct(arrays[place].shape, float) for place in places]
+    aliases = {place: number for number, place in enumerate(places)}
+    run = jax.ffi.ffi_call(f"pfjax_{kernel}", results, input_output_aliases=aliases)
+    return run(*arrays, transposed=False)
 
 
 def configure(instruction_set: str = INSTRUCTION_SETS[-1], threads: int | None = None) -> Backend:

@@ -14,9 +14,9 @@ from numpy.typing import ArrayLike
 BINS = 127  # odd, so that a constant lies inside a bin and not on an edge
 
 
-def bin_of(scaled: Float[Array, "*shape"]) -> Int[Array, "*shape"]:
-    """The bin of each value, given in scales from the centre."""
-    position = (scaled / (1 + jnp.abs(scaled)) + 1) * (BINS / 2)
+def bin_of(offset: Float[Array, "*shape"], scale: Array) -> Int[Array, "*shape"]:
+    """The bin of each value, given by its offset from the centre."""
+    position = (offset / (scale + jnp.abs(offset)) + 1) * (BINS / 2)
     return jnp.clip(position.astype(jnp.int32), 0, BINS - 1)
 
 

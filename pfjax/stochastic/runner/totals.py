@@ -1,5 +1,6 @@
 """Running sums of outcomes. They are taken about a fixed centre, so they merge by addition."""
 
+import math
 from collections.abc import Collection
 from typing import Any, NamedTuple
 
@@ -8,12 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
+from pfjax.sparse import native
 from pfjax.stochastic.runner.histogram import BINS, bin_of
 
-# {outcome's name: {kind of sum: array}}. The sums over whole samples stand under WHOLE.
-Totals = dict[str, dict[str, Any]]
+Sums = dict[str, Any]  # by kind
+Totals = dict[str, Sums]  # by outcome; the sums over whole samples stand under WHOLE
 WHOLE = ""
 
+_FUSED = ("first", "second", "min", "max", "bins")  # in the kernel's order
 _EXTREMES = {"min": (np.min, np.inf), "max": (np.max, -np.inf)}
 
 
@@ -65,7 +68,7 @@ def no_totals(batch: Outcome, quantiles: Collection[str], replicates: int) -> To
         if weighted:
             sums["weighted_square"] = np.zeros(shape)
         if name in quantiles:
-            sums["bins"] = np.zeros((*shape, BINS), float if weighted else np.uint32)
+            sums["bins"] = np.zeros((*shape, BINS))
     return totals
 
 
@@ -80,47 +83,54 @@ def added(
     used = wanted & ~batch.failed
     weight = jnp.where(used, 1.0 if batch.log_weight is None else jnp.exp(batch.log_weight), 0.0)
     whole = totals[WHOLE]
-    replicates = len(whole["count"])
-    member = index % replicates == jnp.arange(replicates)[:, None]
-    shares = member * weight
-    result = {
-        WHOLE: {
-            "count": whole["count"] + (member & used).sum(axis=1),
-            "weight": whole["weight"] + shares.sum(axis=1),
-        }
-    }
+    replicate = (index % len(whole["count"])).astype(jnp.int32)
+    member = replicate == jnp.arange(len(whole["count"]))[:, None]
+    result = {WHOLE: {"count": whole["count"] + (member & used).sum(axis=1)}}
+    result[WHOLE]["weight"] = whole["weight"] + member @ weight
     for name, values in batch.values.items():
-        result[name] = _added(totals[name], values, frames.get(name), used, weight, shares)
+        flat = values.reshape(len(index), math.prod(values.shape[1:]))
+        result[name] = _added(totals[name], flat, frames.get(name), weight, replicate)
     return result
 
 
-def _added(
-    sums: dict[str, Array],
-    values: Array,
-    frame: Frame | None,
-    used: Array,
-    weight: Array,
-    shares: Array,
-) -> dict[str, Array]:
-    rows = used.reshape(-1, *[1] * (values.ndim - 1))
-    centre = 0.0 if frame is None else frame.centre
-    offset = jnp.where(rows, values - centre, 0.0)
-    new = {"first": sums["first"] + jnp.tensordot(shares, offset, 1)}
+def _added(sums: Sums, values: Array, frame: Frame | None, weight: Array, replicate: Array) -> Sums:
+    arguments = sums, values, frame and jax.tree.map(jnp.ravel, frame), weight, replicate
+    new = native.on_cpu(lambda: _fused(*arguments), lambda: _portable(*arguments))
     if "weighted_square" in sums:
-        square = jnp.tensordot(weight**2, (offset + centre) ** 2, 1)
-        new["weighted_square"] = sums["weighted_square"] + square
-    if frame is not None:
-        new["second"] = sums["second"] + jnp.tensordot(weight, offset**2, 1)
-        new["min"] = jnp.minimum(sums["min"], jnp.where(rows, values, jnp.inf).min(axis=0))
-        new["max"] = jnp.maximum(sums["max"], jnp.where(rows, values, -jnp.inf).max(axis=0))
-    if frame is not None and "bins" in sums:
-        bins = sums["bins"]
-        slot = bin_of(offset / frame.scale).reshape(len(used), -1).T
-        slot += BINS * jnp.arange(len(slot), dtype=slot.dtype)[:, None]
-        entries = jnp.broadcast_to(weight.astype(bins.dtype), slot.shape)
-        filled = bins.ravel().at[slot].add(entries, mode="promise_in_bounds")
-        new["bins"] = filled.reshape(bins.shape)
-    return new
+        square = weight**2 @ jnp.where(weight[:, None] == 0, 0.0, values) ** 2
+        new["weighted_square"] = sums["weighted_square"].ravel() + square
+    return {kind: new[kind].reshape(old.shape) for kind, old in sums.items()}
+
+
+def _portable(
+    sums: Sums, values: Array, frame: Frame | None, weight: Array, replicate: Array
+) -> Sums:
+    rows, replicates = weight[:, None] != 0, len(sums["first"])
+    offset = jnp.where(rows, values - (frame.centre if frame else 0.0), 0.0)
+    shares = (replicate == jnp.arange(replicates)[:, None]) * weight
+    new = {"first": sums["first"] + (shares @ offset).reshape(sums["first"].shape)}
+    if frame is None:
+        return new
+    new["second"] = sums["second"].ravel() + weight @ offset**2
+    new["min"] = jnp.minimum(sums["min"].ravel(), jnp.where(rows, values, jnp.inf).min(axis=0))
+    new["max"] = jnp.maximum(sums["max"].ravel(), jnp.where(rows, values, -jnp.inf).max(axis=0))
+    if "bins" in sums:
+        slot = bin_of(offset, frame.scale) + BINS * jnp.arange(values.shape[1])
+        new["bins"] = sums["bins"].ravel().at[slot].add(weight[:, None], mode="promise_in_bounds")
+    return {kind: each.reshape(sums[kind].shape) for kind, each in new.items()}
+
+
+def _fused(sums: Sums, values: Array, frame: Frame | None, weight: Array, replicate: Array) -> Sums:
+    columns = values.shape[1]
+    chunk = weight, sums["first"].reshape(len(sums["first"]), columns), replicate, values
+    if frame is None:
+        results = native.update("tally_events", (1,), *chunk)
+    else:
+        moments = [sums[kind].reshape(columns, 1) for kind in _FUSED[1:-1]]
+        bins = sums["bins"].reshape(columns, BINS) if "bins" in sums else jnp.zeros((columns, 0))
+        results = native.update("tally_values", (1, 6, 7, 8, 9), *chunk, *frame, *moments, bins)
+    new = zip(_FUSED, results, strict=False)
+    return {kind: each.reshape(sums[kind].shape) for kind, each in new if kind in sums}
 
 
 def merged(parts: Totals) -> Totals:
@@ -129,7 +139,7 @@ def merged(parts: Totals) -> Totals:
     def merge(kind: str, stack: np.ndarray) -> np.ndarray:
         if kind in _EXTREMES:
             return np.asarray(_EXTREMES[kind][0](stack, axis=0))
-        return np.asarray(stack.sum(axis=0, dtype=stack.dtype))
+        return np.asarray(stack.sum(axis=0))
 
     return {name: {k: merge(k, v) for k, v in sums.items()} for name, sums in parts.items()}
 
