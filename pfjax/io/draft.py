@@ -11,7 +11,7 @@ from pfjax import grid as model
 from pfjax.errors import CaseError, ElementError
 from pfjax.grid.table import Table
 from pfjax.io.remarks import remark_on
-from pfjax.io.source import Source
+from pfjax.io.source import Source, raise_at
 
 TABLES: dict[str, type[Table]] = {
     "buses": model.Buses,
@@ -36,9 +36,8 @@ class InputRows(abc.ABC):
         """An error that begins with the place of a row."""
 
     def refuse(self, faulty: Any, message: str, *columns: Any) -> None:
-        """Raise at the first faulty row, with its entries of `columns` in the message's `{}`."""
-        for row in np.flatnonzero(faulty)[:1].tolist():
-            raise self.error(row, message.format(*(column[row] for column in columns)))
+        """Raise at the faulty rows, with their entries of `columns` in the message's `{}`."""
+        raise_at(faulty, lambda row: self.error(row, message.format(*(c[row] for c in columns))))
 
 
 def defaults(cls: Any) -> dict[str, Any]:

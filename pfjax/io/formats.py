@@ -80,25 +80,30 @@ def save(grid: Grid, path: str | os.PathLike[str]) -> None:
     """
     if not isinstance(grid, Grid):
         raise CaseError(f"save takes a grid and then a path, but got {type(grid).__name__} first.")
+
+    def warn(losses: list[str]) -> None:
+        if losses:
+            message = f"{Path(path).name} cannot hold all of the grid. {' '.join(losses)}"
+            warnings.warn(message, CaseWarning, stacklevel=4)
+
+    write(grid, path, warn)
+
+
+def write(grid: Grid, path: str | os.PathLike[str], report: Callable[[list[str]], None]) -> None:
+    """As `save`, but `report` is given what the format cannot hold."""
     target = Path(os.path.expanduser(path))  # noqa: PTH111 (Path's can raise)
     writers = {form.suffix: form.write for form in FORMATS if form.write}
     grid.validate()  # the with_* methods leave values unchecked
-    if write := writers.get(target.suffix.lower()):
+    if writer := writers.get(target.suffix.lower()):
         with atomic_path(target) as temporary:
-            _warn_of(write(grid, temporary, target.stem), target)
+            report(writer(grid, temporary, target.stem))
     elif writing.names_folder(path):
-        _warn_of(tables.write_folder(grid, target), target)
+        report(tables.write_folder(grid, target))
     else:
         raise CaseError(
             f"Cannot tell what to write to {path}. End it in {' or '.join(sorted(writers))}, "
             "or in / for a folder of CSV files."
         )
-
-
-def _warn_of(losses: list[str], target: Path) -> None:
-    if losses:
-        message = f"{target.name} cannot hold all of the grid. {' '.join(losses)}"
-        warnings.warn(message, CaseWarning, stacklevel=3)
 
 
 def _locate(case: object) -> Path:

@@ -8,10 +8,14 @@ import warnings
 from collections.abc import Callable, Iterator
 from functools import cached_property
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from pfjax.errors import CaseError, CaseWarning, ElementError
 
 MAX_BYTES = 256 * 2**20
+_MOST_ERRORS = 10
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _MARKS = {
@@ -95,9 +99,22 @@ class Source:
         try:
             yield
         except ElementError as error:
-            raise self.error(str(error), line_of(error.table, error.row)) from None
+            located = self.error(str(error), line_of(error.table, error.row))
+            located.__notes__ = getattr(error, "__notes__", [])
+            raise located from None
         except CaseError as error:
             raise self.error(str(error)) from None
+
+
+def raise_at(faulty: Any, error_at: Callable[[int], CaseError]) -> None:
+    """Raise the first faulty row's error, if any. Those of the next rows are its notes."""
+    if rows := np.flatnonzero(faulty).tolist():
+        error = error_at(rows[0])
+        for row in rows[1:_MOST_ERRORS]:
+            error.add_note(str(error_at(row)))
+        if len(rows) > _MOST_ERRORS:
+            error.add_note(f"More rows ({len(rows) - _MOST_ERRORS}) have the same fault.")
+        raise error
 
 
 def _wide_encoding(data: bytes) -> str | None:

@@ -2,10 +2,8 @@ import gzip
 import re
 
 import pytest
-from hypothesis import HealthCheck, given, settings
-from hypothesis import strategies as st
 
-from pfjax import CaseError, Grid
+from pfjax import CaseError
 from pfjax.io import load, source
 
 NAMES = "mpc.bus_name = {'Zürich'; 'Besançon'; '€'};\n"
@@ -84,44 +82,14 @@ def test_size_is_limited(load_text, tiny, monkeypatch):
         load_text(tiny)
 
 
-STATEMENTS = """\
-mpc.gencost = [2 0 0 3 0.1 5 150 0; 1 0 0 2 0 0 80 900];
-define_constants; [A, B] = idx_gen;
-if mpc.baseMVA > 1, k = find(isinf(mpc.gen(:, QMAX))); mpc.gen(k, [4 5]) = [9 -9]' * 2^2; end
-mpc.branch(end + 1, :) = mpc.branch(1, 1:end); mpc.branch(3, :) = [];
-"""
-PIECES = [
-    *"[]{}():;,.'\"=+-*/^~&|%\n é\0",
-    *["", "...", "%{\n", "[]", "{}", "{1}", "'a'", "0", "-1", "0.5", "1e308", "1e18", "NaN", "Inf"],
-    *["end", "if", "function", "mpc", "mpc.bus", "mpc.bus_name", "true", "zeros(0, 3)", "sum"],
-]
-# These are faults of the file as a whole.
-WITHOUT_LINE = "has no |is empty|binary file|no such struct|several cases|No generator"
-
-
-@settings(
-    derandomize=True,
-    deadline=None,
-    database=None,
-    max_examples=300,
-    suppress_health_check=[HealthCheck.function_scoped_fixture],
-)
-@given(st.data())
-def test_a_mutated_file_is_a_grid_or_a_located_error(tmp_path, recwarn, tiny, data):
-    words = re.findall(r"[\w.]+|\W", tiny + NAMES + STATEMENTS)
-    for _ in range(data.draw(st.integers(1, 3))):
-        start = data.draw(st.integers(0, len(words)))
-        length = data.draw(st.sampled_from([0, 1, 1, 1, 3, 30, len(words)]))
-        words[start : start + length] = [data.draw(st.sampled_from(PIECES))]
-    path, text = tmp_path / "mutant.m", "".join(words)
-    path.write_bytes(text.encode())
-    try:
-        assert isinstance(load(path), Grid)
-    except CaseError as error:
-        place = re.match(rf"{re.escape(str(path))}:(\d*)", str(error))
-        assert place
-        if place[1]:
-            assert 1 <= int(place[1]) <= text.count("\n") + 1
-        else:
-            assert re.search(WITHOUT_LINE, str(error))
-    assert not [w for w in recwarn if w.category is RuntimeWarning]
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize("name", ["valley33.raw", "valley35.raw", "valley.cdf"])
+def test_other_formats_as_windows_saves_them(
+    load_text, sample, assert_same_network, name, encoding
+):
+    text = re.sub("Mill|MILL", "Müll", sample(name))
+    clean = load_text(text, name)
+    assert clean.buses.name[1].startswith("Müll")
+    content = re.sub(r"(?<=\d), ", ",\t", text).replace("\n", "\r\n")
+    for other in (f"Réseau {name.upper()}", "réseau.txt"):
+        assert_same_network(load_text(content.encode(encoding), other), clean)

@@ -176,7 +176,7 @@ def test_dc_lines_and_facts_inject_their_schedules(valley):
     assert (grid.buses.kind[4], grid.branches.x[-1]) == (2, -0.1)
     records, stand_ins = grid.origin.extras["psse"]
     assert records["two-terminal DC"][0]["two-terminal converter"][1]["IBUS"] == 20
-    assert stand_ins["loads"] == range(3, 8)
+    assert stand_ins["VSC DC"] == {"loads": range(5, 6), "generators": range(2, 3)}
 
 
 def test_multi_terminal_dc_balances_at_the_converter_that_holds_the_voltage(valley):

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from pfjax.grid import Grid
+from pfjax.io.devices import unwritten
 from pfjax.io.matlab.literals import LINE_BREAKS
-from pfjax.io.psse.converters import unwritten
 
 
 def losses(grid: Grid) -> list[str]:

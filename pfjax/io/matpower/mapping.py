@@ -11,7 +11,7 @@ from pfjax.io.matpower import extras
 from pfjax.io.matpower.columns import COLUMNS, DEFAULT_HZ, OPTIONAL_COLUMNS
 from pfjax.io.matpower.costs import to_costs
 from pfjax.io.remarks import listing, remark_on
-from pfjax.io.source import Source
+from pfjax.io.source import Source, raise_at
 
 _FIELD_OF_TABLE = {"buses": "bus", "generators": "gen", "branches": "branch"}
 
@@ -131,9 +131,11 @@ class _Mapper:
         return version == "1"
 
     def refuse(self, field: str, name: str, faulty: np.ndarray, remedy: str) -> None:
-        for row in np.flatnonzero(faulty)[:1].tolist():
+        def error_at(row: int) -> ElementError:
             entry = f"{name} = {self.column[name][row]:.15g}"
-            raise ElementError(f"row {row + 1} of {field} has {entry}{remedy}", field, row)
+            return ElementError(f"row {row + 1} of {field} has {entry}{remedy}", field, row)
+
+        raise_at(faulty, error_at)
 
     def whole(self, field: str, name: str) -> np.ndarray:
         data = self.column[name]

@@ -21,12 +21,21 @@ ENDS = {
     "trafo3w": ("hv_bus", "mv_bus", "lv_bus"),
     "impedance": ("from_bus", "to_bus"),
 }
+_REQUIRED = {
+    "line": ("length_km", "r_ohm_per_km", "x_ohm_per_km", "c_nf_per_km"),
+    "trafo": ("sn_mva", "vn_hv_kv", "vn_lv_kv", "vk_percent", "vkr_percent", "pfe_kw"),
+    "trafo3w": ("sn_hv_mva", "sn_mv_mva", "sn_lv_mva", "vn_hv_kv", "vn_mv_kv", "vn_lv_kv"),
+    "impedance": ("sn_mva", "rft_pu", "xft_pu", "rtf_pu", "xtf_pu"),
+}
 _SWITCH_TYPES = {"line": "l", "trafo": "t", "trafo3w": "t3"}
 _SWITCH_R_TO_X = 2  # runpp's default
 
 
 def add_branches(net: Any, draft: Draft) -> None:
     tables = {kind: Elements(draft.source, net, kind) for kind in ENDS}
+    for kind, rows in tables.items():
+        for name in _REQUIRED[kind]:
+            rows.number(name)  # pandapower's own error would not name the element
     ends = {kind: [tables[kind].buses(draft, name) for name in ENDS[kind]] for kind in ENDS}
     sections, switches = _pi_sections(net, draft, ends), Elements(draft.source, net, "switch")
     known = np.isin(switches.text("et"), ["b", *_SWITCH_TYPES.values()])
@@ -51,10 +60,11 @@ def add_branches(net: Any, draft: Draft) -> None:
 def _pi_sections(net: Any, draft: Draft, ends: dict[str, Any]) -> dict[str, np.ndarray]:
     """pandapower's branch rows for each table, from a copy that holds only buses and branches."""
     pandapower = import_pandapower(draft.source)
-    from pandapower.converter.pypower.to_ppc import to_ppc
-
     kv = draft["buses"]["base_kv"]
     try:
+        from pandapower.converter.pypower.to_ppc import to_ppc
+        from pandapower.pd2ppc import _pd2ppc
+
         with warnings.catch_warnings(action="ignore"):
             bare = pandapower.create_empty_network(
                 f_hz=draft.frequency_hz, sn_mva=draft.base_mva, add_stdtypes=False
@@ -71,6 +81,7 @@ def _pi_sections(net: Any, draft: Draft, ends: dict[str, Any]) -> dict[str, np.n
                 bare["trafo_characteristic_table"] = net["trafo_characteristic_table"].copy()
             model = net.get("user_pf_options", {}).get("trafo_model", "t")
             to_ppc(bare, trafo_model=model, init="flat", mode="pf", check_connectivity=False)
+            _pd2ppc(bare)  # again with those options, as to_ppc deletes columns
     except Exception as error:  # pandapower raises many kinds, UserWarning among them
         raise draft.source.error(
             f"pandapower cannot model its branches ({type(error).__name__}: {error!s:.200}). "

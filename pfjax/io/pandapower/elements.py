@@ -16,7 +16,7 @@ class Elements(InputRows):
     def __init__(self, source: Source, net: Any, kind: str) -> None:
         import pandas as pd
 
-        self.source, self.kind = source, kind
+        self.source, self.net, self.kind = source, net, kind
         self.frame = net.get(kind, pd.DataFrame())
         index = self.frame.index
         if len(index) and not (index.inferred_type == "integer" and index.is_unique):
@@ -41,6 +41,14 @@ class Elements(InputRows):
             return values
         return np.where(np.isnan(values), default, values)
 
+    def power(self, draft: Draft, name: str) -> np.ndarray:
+        """A column of MW or Mvar in per unit, times `scaling`."""
+        return self.number(name) * self.number("scaling", 1) / draft.base_mva
+
+    def impedance(self, draft: Draft, name: str, bus: np.ndarray) -> np.ndarray:
+        """A column of ohms in per unit, at the base voltage of these buses."""
+        return self.number(name) * draft.base_mva / draft["buses"]["base_kv"][bus] ** 2
+
     def flag(self, name: str = "in_service", default: bool = True) -> np.ndarray:
         return self.number(name, default) != 0
 
@@ -55,5 +63,17 @@ class Elements(InputRows):
         names = self.text("name")
         return np.where(names == "", f"{self.kind} " + self.index.astype(str), names)
 
+    def records(self) -> list[dict[str, Any]]:
+        """Each row's numbers and texts by column, with its `index`."""
+        rows = zip(self.index.tolist(), self.frame.to_dict("records"), strict=True)
+        return [
+            {"index": index} | {k: v for k, v in row.items() if isinstance(v, int | float | str)}
+            for index, row in rows
+        ]
+
     def buses(self, draft: Draft, name: str = "bus", where: Any = True) -> np.ndarray:
-        return draft.bus_positions(self, self.number(name), where)
+        ids = self.number(name)
+        self.refuse(
+            (ids != np.floor(ids)) | (abs(ids) > 1e15), f"{name} is {{}}. Give an index.", ids
+        )
+        return draft.bus_positions(self, ids.astype(int), where)

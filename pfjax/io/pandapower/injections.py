@@ -3,17 +3,15 @@
 from typing import Any
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
-from pfjax.grid import BusKind
 from pfjax.io.draft import Draft
-from pfjax.io.pandapower.branches import add_inner_buses
+from pfjax.io.pandapower import sources
 from pfjax.io.pandapower.elements import Elements
+from pfjax.io.pandapower.islands import components
 from pfjax.io.remarks import listing
 
 KINDS = (
-    *("ext_grid", "gen", "sgen", "dcline", "load", "storage", "motor", "shunt", "ward", "xward"),
+    *("ext_grid", "gen", "sgen", "load", "storage", "motor", "shunt", "ward", "xward"),
     *("asymmetric_load", "asymmetric_sgen"),
 )
 _SHARES = {
@@ -25,117 +23,28 @@ _SHARES = {
 
 
 def add_injections(net: Any, draft: Draft) -> dict[str, dict[int, int]]:
-    """Add them all. Returns the generator of each index of `ext_grid`, `gen` and `sgen`."""
+    """Add them all. Returns the generator of each index that an OPF may dispatch, or else -1."""
     tables = {kind: Elements(draft.source, net, kind) for kind in KINDS}
-    units = _add_sources(draft, tables["ext_grid"], tables["gen"])
-    _add_dc_lines(draft, tables["dcline"])
-    _add_extended_wards(draft, tables["xward"])
+    units = sources.add_sources(draft, tables["ext_grid"], tables["gen"])
+    wards, static = tables["xward"], tables["sgen"]
+    sources.add_sources_behind_impedance(draft, wards, vm_set=wards.number("vm_pu"))
     shares = _shares_by_bus(draft, tables["load"])
-    units["sgen"] = _add_controllable(draft, tables["sgen"], shares)
-    _add_loads(draft, tables, shares, units["sgen"] < 0)
+    follows_voltage = np.any([*shares.values()], axis=0)[static.buses(draft)]
+    rows = sources.add_static_generators(draft, static, ~follows_voltage)
+    units["sgen"] = np.where(static.flag("controllable", False), rows, -1)
+    _add_loads(draft, tables, shares, follows_voltage)
     _add_shunts(net, draft, tables)
-    _stop_islands_without_a_slack(draft)
     return {
         kind: dict(zip(tables[kind].index.tolist(), rows.tolist(), strict=True))
         for kind, rows in units.items()
     }
 
 
-def _power(draft: Draft, rows: Elements, name: str, default: Any = None) -> np.ndarray:
-    return rows.number(name, default) * rows.number("scaling", 1) / draft.base_mva
-
-
-def _add_units(
-    draft: Draft, rows: Elements, bus: np.ndarray, kind: Any, where: Any = True, **columns: Any
-) -> np.ndarray:
-    """Add generators, and raise each running one's bus to `kind`."""
-    limits = {
-        f"{power}_{side}": rows.number(f"{side}_{power}_{unit}", sign * np.inf) / draft.base_mva
-        for power, unit in (("p", "mw"), ("q", "mvar"))
-        for side, sign in (("min", -1), ("max", 1))
-    }
-    np.maximum.at(draft["buses"]["kind"], bus, np.where(rows.flag() & where, kind, BusKind.PQ))
-    shared = {
-        "name": rows.labels(),
-        "base_mva": rows.number("sn_mva", 0),
-        "in_service": rows.flag(),
-    }
-    shared |= limits | {"participation": rows.number("slack_weight", 0)}
-    return draft.add("generators", rows, where, bus=bus, **shared | columns)
-
-
-def _add_sources(draft: Draft, grids: Elements, units: Elements) -> dict[str, np.ndarray]:
-    bus, running = grids.buses(draft), grids.flag()
-    angles, slack = draft["buses"]["va"], np.radians(grids.number("va_degree", 0))
-    kind = np.where(units.flag("slack", False), BusKind.SLACK, BusKind.PV)
-    angles[units.buses(draft)[units.flag() & (kind == BusKind.SLACK)]] = 0
-    angles[bus[running]] = slack[running]
-    settings = {"p": _power(draft, units, "p_mw"), "vm_set": units.number("vm_pu")}
-    return {
-        "ext_grid": _add_units(draft, grids, bus, BusKind.SLACK, vm_set=grids.number("vm_pu")),
-        "gen": _add_units(draft, units, units.buses(draft), kind, **settings),
-    }
-
-
-def _add_dc_lines(draft: Draft, lines: Elements) -> None:
-    order = lines.number("p_mw")
-    arriving = np.abs(order) * (1 - lines.number("loss_percent") / 100) - lines.number("loss_mw")
-    for end, sends in (("from", order > 0), ("to", order <= 0)):
-        p = np.where(sends, -np.abs(order), arriving) / draft.base_mva
-        _add_units(
-            draft,
-            lines,
-            lines.buses(draft, f"{end}_bus"),
-            BusKind.PV,
-            p=p,
-            p_min=p,
-            p_max=p,
-            q_min=lines.number(f"min_q_{end}_mvar", -np.inf) / draft.base_mva,
-            q_max=lines.number(f"max_q_{end}_mvar", np.inf) / draft.base_mva,
-            vm_set=lines.number(f"vm_{end}_pu"),
-        )
-    if len(lines):
-        draft.source.note(f"Each dcline ({len(lines)}) is two generators of fixed output.")
-
-
-def _add_extended_wards(draft: Draft, wards: Elements) -> None:
-    if not len(wards):
-        return
-    bus = wards.buses(draft)
-    inner = add_inner_buses(
-        draft, wards, bus, kind=np.where(wards.flag(), BusKind.PV, BusKind.ISOLATED)
-    )
-    ohms = draft["buses"]["base_kv"][bus] ** 2 / draft.base_mva
-    z = {"r": wards.number("r_ohm") / ohms, "x": wards.number("x_ohm") / ohms}
-    draft.add(
-        "branches", wards, from_bus=bus, to_bus=inner, name=wards.labels(), closed=wards.flag(), **z
-    )
-    _add_units(draft, wards, inner, BusKind.PV, vm_set=wards.number("vm_pu"), p_min=0.0, p_max=0.0)
-
-
-def _add_controllable(draft: Draft, rows: Elements, shares: dict[str, np.ndarray]) -> np.ndarray:
-    """Make generators of the static generators that an OPF may dispatch."""
-    bus, units = rows.buses(draft), draft["generators"]
-    vm_set = np.ones(len(draft["buses"]["id"]))
-    vm_set[units["bus"][units["in_service"]]] = units["vm_set"][units["in_service"]]
-    chosen = rows.flag("controllable", False) & ~np.any([*shares.values()], axis=0)[bus]
-    p, q = _power(draft, rows, "p_mw"), _power(draft, rows, "q_mvar")
-    return _add_units(draft, rows, bus, BusKind.PQ, chosen, p=p, q=q, vm_set=vm_set[bus])
-
-
-def _components(draft: Draft, joining: Any) -> np.ndarray:
-    branches, live = draft["branches"], draft["buses"]["kind"] != BusKind.ISOLATED
-    start, end = branches["from_bus"], branches["to_bus"]
-    used = joining & branches["closed"] & live[start] & live[end]
-    links = coo_array((np.ones(used.sum()), (start[used], end[used])), (len(live),) * 2)
-    return connected_components(links, directed=False)[1]
-
-
 def _shares_by_bus(draft: Draft, loads: Elements) -> dict[str, np.ndarray]:
     """The ZIP shares as runpp has them: the plain mean over the loads of a bus."""
     running = loads.flag()
     size = len(draft["buses"]["id"])
-    bus, node = loads.buses(draft)[running], _components(draft, draft["branches"]["tie"])
+    bus, node = loads.buses(draft)[running], components(draft, draft["branches"]["tie"])
     last = np.zeros(size, int)  # of buses that switches join, the last with a load decides
     np.maximum.at(last, node[bus], bus)
     count, is_loaded = np.bincount(bus, minlength=size).clip(1), np.isin(node, node[bus])
@@ -150,7 +59,7 @@ def _add_loads(
     draft: Draft,
     tables: dict[str, Elements],
     shares: dict[str, np.ndarray],
-    fixed_sgens: np.ndarray,
+    sgens_as_loads: np.ndarray,
 ) -> None:
     def add(kind: str, p: np.ndarray, q: np.ndarray, where: Any = True) -> None:
         rows = tables[kind]
@@ -160,16 +69,20 @@ def _add_loads(
         draft.add(
             "loads", rows, where, bus=bus, name=rows.labels(), p=p, q=q, in_service=running, **taken
         )
-        if (changed := ~np.isclose([*own.values()], [*taken.values()]).all(0)).any():
+        if (changed := where & ~np.isclose([*own.values()], [*taken.values()]).all(0)).any():
             draft.source.warn(
                 f"As in runpp, {kind} {listing(rows.index[changed])} takes the mean ZIP shares of "
                 "the loads at its bus, not its own."
             )
 
     def power(kind: str, *names: str) -> Any:
-        return sum(_power(draft, tables[kind], name) for name in names)
+        return sum(tables[kind].power(draft, name) for name in names)
 
-    for kind, sign, where in (("load", 1, True), ("sgen", -1, fixed_sgens), ("storage", 1, True)):
+    for kind, sign, where in (
+        ("load", 1, True),
+        ("sgen", -1, sgens_as_loads),
+        ("storage", 1, True),
+    ):
         add(kind, sign * power(kind, "p_mw"), sign * power(kind, "q_mvar"), where)
     motors = tables["motor"]
     p = (
@@ -185,9 +98,9 @@ def _add_loads(
         add(kind, sign * p, sign * q)
         if len(p):
             draft.source.note(f"The phases of each {kind} ({len(p)}) are added up.")
-    if fixed_sgens.any():
+    if sgens_as_loads.any():
         draft.source.note(
-            f"Static generators of fixed output ({fixed_sgens.sum()}) are negative loads."
+            f"Static generators beside ZIP loads ({sgens_as_loads.sum()}) are negative loads."
         )
 
 
@@ -210,16 +123,3 @@ def _add_shunts(net: Any, draft: Draft, tables: dict[str, Elements]) -> None:
     add(shunts, drawn * (kv / shunts.number("vn_kv", kv)) ** 2)
     for wards in (tables["ward"], tables["xward"]):
         add(wards, wards.number("pz_mw") + 1j * wards.number("qz_mvar"))
-
-
-def _stop_islands_without_a_slack(draft: Draft) -> None:
-    units, island = draft["generators"], _components(draft, True)
-    kind = draft["buses"]["kind"]
-    supplied = np.isin(island, island[kind == BusKind.SLACK]) | (kind == BusKind.ISOLATED)
-    if not (kind == BusKind.SLACK).any():
-        raise draft.source.error("there is no slack. Add an ext_grid, or set slack on a gen.")
-    if (stopped := units["in_service"] & ~supplied[units["bus"]]).any():
-        units["in_service"][stopped] = False
-        draft.source.warn(
-            f"As in runpp, {listing(units['name'][stopped])} does not run: its island has no slack."
-        )

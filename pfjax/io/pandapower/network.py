@@ -9,13 +9,14 @@ from pfjax.grid import BusKind, Grid
 from pfjax.io.draft import Draft
 from pfjax.io.matpower.columns import POLYNOMIAL, PW_LINEAR
 from pfjax.io.matpower.costs import to_costs
-from pfjax.io.pandapower import branches, injections
+from pfjax.io.pandapower import branches, converters, injections, islands, sources
 from pfjax.io.pandapower.elements import Elements
 from pfjax.io.pandapower.stored import read_net
 from pfjax.io.remarks import listing
 from pfjax.io.source import Source
 
 _READ = {"bus", "switch", "poly_cost", "pwl_cost", *branches.ENDS, *injections.KINDS}
+_READ |= {*converters.KINDS}
 _READ |= {"trafo_characteristic_table", "shunt_characteristic_table", "controller"}
 _SOLVER_OPTIONS = {"algorithm", "init", "init_vm_pu", "init_va_degree", "max_iteration", "numba"}
 _SOLVER_OPTIONS |= {"tolerance_mva", "lightsim2grid", "trafo_loading", "trafo_model"}
@@ -42,9 +43,14 @@ def to_grid(net: Any, source: Source) -> Grid:
     ):
         _add_buses(net, draft)
         branches.add_branches(net, draft)
-        costs = _costs(net, draft, injections.add_injections(net, draft))
+        units = injections.add_injections(net, draft)
+        extras = converters.add_converters(net, draft)
+        sources.share_set_points(draft)
+        islands.stop_islands_without_a_slack(draft)
+        islands.spread_angles(draft)
+        costs = _costs(net, draft, units)
         _remark_on_the_rest(net, source)
-    return draft.grid(**costs)
+    return draft.grid(extras, **costs)
 
 
 def _add_buses(net: Any, draft: Draft) -> None:
@@ -90,6 +96,10 @@ def _costs(net: Any, draft: Draft, units: dict[str, dict[int, int]]) -> dict[str
                     curves[power][unit] = [POLYNOMIAL, 0, 0, 3, *terms[power][row]]
     if others:
         draft.source.warn(f"The costs of {listing(others)} are left out: they are not dispatched.")
+    if curves["p"] and (fixed := ~Elements(draft.source, net, "gen").flag("controllable")).any():
+        draft.source.note(
+            f"An OPF also dispatches each gen that is not controllable ({fixed.sum()})."
+        )
     costs = {}
     for table, given in zip(("costs", "reactive_costs"), curves.values(), strict=True):
         if given:
@@ -117,7 +127,7 @@ def _remark_on_the_rest(net: Any, source: Source) -> None:
     for kind, table in net.items():
         if kind in _READ or kind.startswith(("_", "res_")) or not hasattr(table, "columns"):
             continue
-        if "in_service" in table and (count := table["in_service"].astype(bool).sum()):
+        if "in_service" in table and (count := table["in_service"].fillna(True).astype(bool).sum()):
             source.warn(f"The {kind} elements ({count}) are not modelled, and are left out.")
         elif len(table):
             source.note(f"The table {kind} is not used.")

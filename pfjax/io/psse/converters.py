@@ -4,11 +4,12 @@ A line-commutated converter becomes a load. A converter that can hold a voltage 
 of fixed output. The records are kept, with the rows that stand in for them, for a model to replace.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from pfjax.grid import BusKind, Grid
+from pfjax.grid import BusKind
+from pfjax.io.devices import Devices
 from pfjax.io.draft import Draft
 from pfjax.io.psse.equipment import buses_of, remote_buses
 from pfjax.io.psse.sections import RawFile
@@ -25,29 +26,20 @@ _PARTS = {
 _TEXTS = ("NAME", "MNAME", "DCNAME", "DCCKT", "METER", "ID")
 
 
-class Devices(NamedTuple):
-    """A record is a dictionary by field name, which lists its further lines under their kind."""
-
-    records: dict[str, list[dict[str, Any]]]
-    stand_ins: dict[str, range]  # the rows added to "loads", "generators" and "branches"
-
-
 def add_converters(raw: RawFile, draft: Draft) -> dict[str, Devices]:
     """Add the injections, and return what belongs in `origin.extras`."""
-    tables = ("loads", "generators", "branches")
-    before = {table: len(draft[table]["name"]) for table in tables}
     adders = (_add_two_terminal, _add_vsc, _add_multi_terminal, _add_facts)
-    records = {}
+    devices = Devices({}, {})
     for kind, add in zip(_PARTS, adders, strict=True):
         if len(raw[kind]):
-            add(raw, draft)
-            records[kind] = _as_dictionaries(raw, kind)
+            with devices.adding(draft, kind):
+                add(raw, draft)
+            devices.records[kind] = _as_dictionaries(raw, kind)
             draft.source.warn(
                 f"The {kind} devices ({listing(raw[kind].text('NAME'))}) are not modelled. "
                 "Added loads and generators inject their scheduled power."
             )
-    stand_ins = {table: range(before[table], len(draft[table]["name"])) for table in tables}
-    return {KEY: Devices(records, stand_ins)} if records else {}
+    return {KEY: devices} if devices.records else {}
 
 
 def _as_dictionaries(raw: RawFile, kind: str) -> list[dict[str, Any]]:
@@ -221,9 +213,3 @@ def _add_sources(
     q_min, q_max = (mvar / draft.base_mva for mvar in mvar_limits)
     columns = {"p": p, "p_min": p, "p_max": p, "q_min": q_min, "q_max": q_max, "vm_set": vm_set}
     draft.add("generators", records, where, bus=bus, name=names, regulated_bus=task[bus], **columns)
-
-
-def unwritten(grid: Grid) -> list[str]:
-    """What a writer should say of the records that were kept."""
-    kinds = grid.origin.extras[KEY].records if KEY in grid.origin.extras else ()
-    return [f"The {kind} records are left out; their injections stay." for kind in kinds]

@@ -102,6 +102,12 @@ def _impedances(raw: RawFile, draft: Draft, windings: _Windings) -> np.ndarray:
         rows = np.flatnonzero(has_three | (index == 0))
         pairs[index, rows] = _pair(records.take(rows), pair, code[rows], draft.base_mva)
 
+    if (disputed := (code != 1) & (np.abs(windings.nominal[windings.first] - 1) > 1e-6)).any():
+        draft.source.note(
+            "With CZ = 2 or 3, NOMV1 does not scale the impedance, as in PSS/E. MATPOWER "
+            "multiplies it by (NOMV1/BASKV)², and so differs in line "
+            f"{listing(np.array(heads.lines)[disputed])}."
+        )
     factor = _correction(raw, windings)
     corrects_pairs = (heads.whole("ZCOD", 0) == 1)[owner]
     pairs[side, owner] *= np.where(corrects_pairs, factor, 1)

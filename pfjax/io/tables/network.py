@@ -11,9 +11,9 @@ import numpy as np
 from pfjax.errors import CaseError
 from pfjax.grid import BusKind, Grid
 from pfjax.io.decimals import tidy
+from pfjax.io.devices import unwritten
 from pfjax.io.draft import TABLES, Draft
 from pfjax.io.matpower import extras
-from pfjax.io.psse.converters import unwritten
 from pfjax.io.records import MAX_NAME
 from pfjax.io.remarks import listing
 from pfjax.io.source import Source
@@ -85,6 +85,7 @@ def _by_name(source: Source, parts: Iterable[tuple[str, Any]]) -> dict[str, Any]
     return known
 
 
+@np.errstate(all="ignore")  # an overflow is refused as the grid is validated
 def _grid(source: Source, present: Mapping[str, Any], read: Callable[[str, Header], Rows]) -> Grid:
     if "case" in present:
         draft = _begin(source, read("case", Header(layout.CASE)))

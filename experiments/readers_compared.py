@@ -1,0 +1,87 @@
+"""Power flows of what pfjax reads, against those of independent programs with their own readers.
+
+python -m experiments.readers_compared pandapower [NAME ...]   # the networks that it ships
+python -m experiments.readers_compared powsybl FILE ...        # RAW or CDF; needs pypowsybl
+"""
+
+import inspect
+import logging
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+import pfjax as pf
+from experiments.harness import print_row
+
+
+def difference(grid: pf.Grid, expected: np.ndarray) -> str:
+    """The largest difference of complex voltage in pu, over the buses that `expected` has."""
+    solution = pf.power_flow(grid)
+    v, live = np.asarray(solution.v)[: len(expected)], np.isfinite(expected)
+    if (np.asarray(solution.energised)[: len(expected)] != live).any():
+        return "other buses are dead"
+    return f"{np.abs(v - expected)[live].max():.1e}"
+
+
+def against_pandapower(names: list[str]) -> None:
+    import pandapower
+    from pandapower import networks
+
+    def is_network(name: str, function: object) -> bool:
+        if not inspect.isfunction(function) or ".networks." not in function.__module__:
+            return False
+        return not name.startswith(("_", "sorted_")) and not name.endswith("_feeders")
+
+    for name in names or [n for n, function in vars(networks).items() if is_network(n, function)]:
+        net = getattr(networks, name)()
+        grid = pf.load(net)
+        try:
+            pandapower.runpp(net, numba=False, tolerance_mva=1e-9 * net.sn_mva, max_iteration=30)
+        except pandapower.LoadflowNotConverged:
+            print_row(name, len(grid.buses), "runpp does not converge")
+            continue
+        buses = net.res_bus.loc[net.bus.index]
+        v = (buses.vm_pu * np.exp(1j * np.radians(buses.va_degree))).to_numpy()
+        print_row(name, len(grid.buses), difference(grid, v))
+
+
+def against_powsybl(paths: list[str]) -> None:
+    import pypowsybl as powsybl
+
+    for path in map(Path, paths):
+        grid = pf.load(path)
+        slack = int(np.argmax(grid.buses.kind == pf.BusKind.SLACK))
+        try:
+            network = powsybl.network.load(path)
+        except powsybl.PyPowsyblError as error:
+            print_row(path.name, len(grid.buses), f"PowSyBl cannot read it: {error!s:.60}")
+            continue
+        options = powsybl.loadflow.Parameters(
+            distributed_slack=False,
+            use_reactive_limits=False,
+            voltage_init_mode=powsybl.loadflow.VoltageInitMode.DC_VALUES,
+            provider_parameters={"newtonRaphsonConvEpsPerEq": "1e-9"},
+        )
+        if (status := powsybl.loadflow.run_ac(network, options)[0].status.name) != "CONVERGED":
+            print_row(path.name, len(grid.buses), f"PowSyBl: {status}")
+            continue
+        buses = network.get_bus_breaker_view_buses()
+        kv = network.get_voltage_levels().nominal_v[buses.voltage_level_id].to_numpy()
+        found = buses.v_mag / kv * np.exp(1j * np.radians(buses.v_angle))
+        known = {name: v for name, v in found.items() if name[0] == "B"}
+        if len(known) < len(found):
+            print_row(path.name, len(grid.buses), "PowSyBl keeps its nodes, under other names")
+            continue
+        v = np.array([known[f"B{bus}"] for bus in grid.buses.id if f"B{bus}" in known])
+        v *= np.exp(1j * (float(grid.buses.va[slack]) - np.angle(v[slack])))
+        print_row(path.name, len(grid.buses), difference(grid, v))
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    logging.disable(logging.ERROR)
+    print_row("Case", "Buses", "Largest difference of voltage, pu")
+    print("|---|---|---|")
+    {"pandapower": against_pandapower, "powsybl": against_powsybl}[sys.argv[1]](sys.argv[2:])

@@ -1,0 +1,53 @@
+"""`pfjax check`."""
+
+import warnings
+from typing import Annotated, Any
+
+import typer
+
+import pfjax as pf
+from pfjax.cli.options import Case, Json
+from pfjax.cli.output import BAD_INPUT, finish
+
+_HEADINGS = {
+    "errors": "Errors, which stop the reading",
+    "warnings": "Left out or changed, so results may differ from those of the file's own program",
+    "doubts": "Valid, but worth a look",
+    "notes": "Ignored or assumed",
+}
+
+
+def command(
+    case: Case,
+    strict: Annotated[
+        bool, typer.Option("--strict", help="Exit with 2 on warnings and doubts, too.")
+    ] = False,
+    json: Json = False,
+) -> None:
+    """List a file's problems, and everything in it that is ignored."""
+    from pfjax.io.plausibility import doubts
+
+    found: dict[str, list[str]] = {kind: [] for kind in _HEADINGS}
+    document: dict[str, Any] = {}
+    try:
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            grid = pf.load(case)
+    except pf.CaseError as error:
+        found["errors"] = [str(error), *getattr(error, "__notes__", ())]
+        lines = [f"{case} cannot be read."]
+    else:
+        warned = tuple(str(w.message) for w in caught if w.category is pf.CaseWarning)
+        for note in grid.origin.notes:
+            found["warnings" if any(w.endswith(note) for w in warned) else "notes"].append(note)
+        found["doubts"] = doubts(grid)
+        document["counts"] = {name: len(rows) for name, rows in grid.tables().items()}
+        lines = [repr(grid)]
+    for kind, heading in _HEADINGS.items():
+        if found[kind]:
+            lines += ["", f"{heading}:", *(f"  - {sentence}" for sentence in found[kind])]
+    if not any(found.values()):
+        lines.append("No problem was found, and nothing is ignored.")
+    document = {"readable": not found["errors"], **document, **found}
+    finish(None, document if json else None, text="\n".join(lines))
+    if found["errors"] or (strict and (found["warnings"] or found["doubts"])):
+        raise typer.Exit(BAD_INPUT)

@@ -1,0 +1,34 @@
+"""`pfjax convert`."""
+
+import contextlib
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import pfjax as pf
+from pfjax.cli.options import Case, Json
+from pfjax.cli.output import finish
+
+Target = Annotated[
+    str, typer.Argument(help="A .m file, an .xlsx workbook, or a folder for CSV files.")
+]
+
+
+def command(case: Case, target: Target, json: Json = False) -> None:
+    """Write a case in another format, and list what that cannot hold."""
+    from pfjax.io.formats import write
+
+    with contextlib.suppress(OSError, RuntimeError):
+        if Path(case).expanduser().samefile(Path(target).expanduser()):
+            raise pf.CaseError(f"{target} is the case itself. Give another name to write to.")
+    grid = pf.load(case)
+    losses: list[str] = []
+    write(grid, target, losses.extend)
+    lines = [f"Wrote {grid!r} to {target}."]
+    lines += ["It cannot hold all of the grid:" if losses else "It holds all of the grid."]
+    lines += [f"  - {loss}" for loss in losses]
+    if grid.origin.notes:
+        lines += ["In reading the case:", *(f"  - {note}" for note in grid.origin.notes)]
+    document = {"path": target, "losses": losses, "notes": grid.origin.notes}
+    finish(None, document if json else None, text="\n".join(lines))
