@@ -2,11 +2,13 @@
 
 python -m experiments.readers_compared pandapower [NAME ...]   # the networks that it ships
 python -m experiments.readers_compared powsybl FILE ...        # RAW or CDF; needs pypowsybl
+python -m experiments.readers_compared powerio FILE ...        # RAW; needs powerio
 """
 
 import inspect
 import logging
 import sys
+import tempfile
 import warnings
 from pathlib import Path
 
@@ -58,11 +60,16 @@ def against_powsybl(paths: list[str]) -> None:
         except powsybl.PyPowsyblError as error:
             print_row(path.name, len(grid.buses), f"PowSyBl cannot read it: {error!s:.60}")
             continue
+        units = network.get_generators().index  # it frees the voltage of one without a range
+        network.update_generators(id=units, min_q=[-1e9] * len(units), max_q=[1e9] * len(units))
         options = powsybl.loadflow.Parameters(
             distributed_slack=False,
             use_reactive_limits=False,
             voltage_init_mode=powsybl.loadflow.VoltageInitMode.DC_VALUES,
-            provider_parameters={"newtonRaphsonConvEpsPerEq": "1e-9"},
+            provider_parameters={
+                "newtonRaphsonConvEpsPerEq": "1e-9",
+                "generatorsWithZeroMwTargetAreNotStarted": "false",
+            },
         )
         if (status := powsybl.loadflow.run_ac(network, options)[0].status.name) != "CONVERGED":
             print_row(path.name, len(grid.buses), f"PowSyBl: {status}")
@@ -75,8 +82,28 @@ def against_powsybl(paths: list[str]) -> None:
             print_row(path.name, len(grid.buses), "PowSyBl keeps its nodes, under other names")
             continue
         v = np.array([known[f"B{bus}"] for bus in grid.buses.id if f"B{bus}" in known])
+        v[np.asarray(grid.buses.kind)[: len(v)] == pf.BusKind.ISOLATED] = np.nan  # left as stored
         v *= np.exp(1j * (float(grid.buses.va[slack]) - np.angle(v[slack])))
         print_row(path.name, len(grid.buses), difference(grid, v))
+
+
+def against_powerio(paths: list[str]) -> None:
+    """powerio only reads, so pfjax solves the MATPOWER file that it makes."""
+    import powerio
+
+    for path in map(Path, paths):
+        grid = pf.load(path)
+        with tempfile.TemporaryDirectory() as folder:
+            try:
+                powerio.emit(powerio.parse(path), "matpower", Path(folder) / "other.m")
+                other = pf.load(Path(folder) / "other.m")
+            except (ValueError, OSError) as error:
+                print_row(path.name, len(grid.buses), f"powerio fails: {error!s:.90}")
+                continue
+        solution = pf.power_flow(other)
+        v = np.where(solution.energised, solution.v, np.nan)
+        shared = np.isin(other.buses.id, grid.buses.id)
+        print_row(path.name, len(grid.buses), difference(grid, v[shared]))
 
 
 if __name__ == "__main__":
@@ -84,4 +111,5 @@ if __name__ == "__main__":
     logging.disable(logging.ERROR)
     print_row("Case", "Buses", "Largest difference of voltage, pu")
     print("|---|---|---|")
-    {"pandapower": against_pandapower, "powsybl": against_powsybl}[sys.argv[1]](sys.argv[2:])
+    peers = {"pandapower": against_pandapower, "powsybl": against_powsybl}
+    (peers | {"powerio": against_powerio})[sys.argv[1]](sys.argv[2:])

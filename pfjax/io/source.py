@@ -25,7 +25,8 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _WINDOWS_1252 = {0xDC00 + n: bytes([n]).decode("cp1252", "replace") for n in range(128, 256)}
-_CONTROL = re.compile(r"[\x00-\x08\x0e-\x19]")
+_CONTROL = re.compile(r"[\x01-\x08\x0e-\x19]")
+_OTHER_SCRIPT = re.compile("[\udc80-\udcff]{4}")  # no Western word has so many accents in a row
 
 
 class Source:
@@ -56,8 +57,11 @@ class Source:
     def text(self) -> str:
         """The decoded file, with every line ending in a bare line feed."""
         text = self._decode().lstrip("\ufeff").rstrip("\x1a")  # DOS ends a file with Ctrl-Z
-        if "\x00" in text or _CONTROL.search(text, 0, 4096):
+        if _CONTROL.search(text, 0, 4096) or "\0" in text[:1]:
             raise self.error("is a binary file, not text. Give a case file in a supported format.")
+        if (null := text.find("\0")) >= 0:
+            message = "holds a null character, as a damaged or binary file does. Remove it."
+            raise self.error(message, text.count("\n", 0, null) + 1)
         if not text or text.isspace():
             raise self.error("is empty. Check that it was saved or copied in full.")
         return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
@@ -72,8 +76,13 @@ class Source:
             return self.data.decode("utf-8")
         except UnicodeDecodeError:
             # Byte by byte, as a UTF-8 file may have had one line edited in an older program.
-            self.note("Text that is not UTF-8 was read as Windows-1252.")
-            return self.data.decode("utf-8", errors="surrogateescape").translate(_WINDOWS_1252)
+            text = self.data.decode("utf-8", errors="surrogateescape")
+        sentence = "Text that is not UTF-8 was read as Windows-1252."
+        if _OTHER_SCRIPT.search(text):
+            self.warn(f"{sentence} It looks like another code page, so save the file as UTF-8.")
+        else:
+            self.note(sentence)
+        return text.translate(_WINDOWS_1252)
 
     def note(self, sentence: str) -> None:
         """Record something that was ignored or assumed."""

@@ -3,7 +3,7 @@ import re
 
 import pytest
 
-from pfjax import CaseError
+from pfjax import CaseError, CaseWarning
 from pfjax.io import load, source
 
 NAMES = "mpc.bus_name = {'Zürich'; 'Besançon'; '€'};\n"
@@ -27,7 +27,17 @@ def test_one_stray_byte_does_not_garble_the_rest(load_text, tiny):
 
 @pytest.mark.parametrize("name", ["RÉSEAU 1.M", "tiny.txt", "tiny"])
 def test_any_file_name_will_do(load_text, tiny, name):
-    assert len(load_text(tiny, name).buses) == 3
+    assert len(load_text(tiny.replace("tiny", name), name).buses) == 3
+
+
+def test_another_code_page_is_warned_of(load_text, tiny):
+    with pytest.warns(CaseWarning, match="another code page"):
+        load_text((tiny + "% Москва").encode("cp1251"))
+
+
+def test_a_null_character_is_located(load_text, tiny):
+    with pytest.raises(CaseError, match=":7: holds a null character"):
+        load_text(tiny.replace("21.7", "2\0\0\0"))
 
 
 def test_a_file_wins_over_a_name_but_a_folder_does_not(tmp_path, monkeypatch, tiny):

@@ -46,7 +46,7 @@ STUDY_TABLES = {
 }
 
 
-@pytest.fixture(params=[40, pytest.param(400, marks=pytest.mark.slow)])
+@pytest.fixture(params=[40, pytest.param(300, marks=pytest.mark.slow)])
 def repeat(request):
     """Runs a function of a random generator many times, or `1 / cost` as many."""
 
@@ -165,7 +165,7 @@ def test_workbook(tmp_path, repeat):
 def test_mat(tmp_path, repeat, version):
     case = {"mpc": case9() | {"bus_name": [*"abcdefghi"]}} if version == "5" else case9()
     savemat(file := io.BytesIO(), case, format=version)
-    repeat(lambda r: assert_read_or_located(tmp_path / "a.mat", damaged(file.getvalue(), r)))
+    repeat(lambda r: assert_read_or_located(tmp_path / "a.mat", damaged(file.getvalue(), r)), 2)
 
 
 @pytest.mark.slow

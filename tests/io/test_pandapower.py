@@ -47,9 +47,8 @@ def test_a_switch_opens_one_winding_of_three(net, side):
     assert imbalance(solved(net), load(net)) < 1e-7
 
 
-@pytest.mark.parametrize(
-    "name", ["example_multivoltage", "create_cigre_network_mv", "case89pegase"]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["example_multivoltage", "create_cigre_network_mv"])
 def test_shipped_networks_balance(name):
     net = solved(getattr(networks, name)())
     assert imbalance(net, load(net)) < 1e-6

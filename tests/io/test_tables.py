@@ -254,3 +254,5 @@ def test_scenarios(file):
     ):
         with pytest.raises(CaseError, match=message):
             read_scenarios(file(f"{header}\n1\n"), grid)
+    with pytest.raises(CaseError, match=":4: Total looks like a summary"):
+        read_scenarios(file(text + "\nTotal,,225,10,170"), grid)

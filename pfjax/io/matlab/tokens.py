@@ -31,6 +31,9 @@ _TEXT = {
     quote: re.compile(f"{quote}((?:[^{quote}\n]|{quote}{quote})*){quote}") for quote in ("'", '"')
 }
 _BLOCK_COMMENT_EDGE = re.compile(r"^[ \t]*%([{}])[ \t]*$", re.MULTILINE)
+_FOREIGN_NAME = re.compile(
+    r"^([ \t]*+function\b[^=\n]*+=)[\w \t.-]*?[^\0-\x7f][^(;,%\n]*", re.MULTILINE
+)
 _ENDS_VALUE = {"number", "text", "name", ")", "]", "}", "'", ".'"}
 _STARTS_VALUE = {"number", "text", "name", "(", "[", "{", "~"}
 _STARTS_ROW = {"[", "{", ";", "newline", "rows"}
@@ -40,6 +43,8 @@ _PLAIN_ROWS = {"[": read_numbers, "{": read_names}
 def tokenize(text: str) -> Iterator[Token]:
     """The tokens of a script, ending in `eof`."""
     text = _without_block_comments(text)
+    if not text.isascii():  # the function's name is never used, and may be that of any file
+        text = _FOREIGN_NAME.sub(r"\1 name", text, count=1)
     position, line, slow_until = 0, 1, 0
     brackets: list[str] = []
     previous, after_blank = "newline", False

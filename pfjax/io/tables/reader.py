@@ -98,6 +98,8 @@ class Rows(InputRows):
             )
         body = [n for n in range(top + 1, len(sheet.rows)) if not _is_comment(sheet.rows[n])]
         self.lines, self._rows = [sheet.lines[n] for n in body], [sheet.rows[n] for n in body]
+        if len(body) * len(sheet.rows[top]) > sheets.MAX_CELLS:
+            raise sheet.error(f"is over the limit of {sheets.MAX_CELLS} cells.", sheet.lines[top])
         self._places = self._find_columns(header, sheet.rows[top], sheet.lines[top])
         self._check_widths(sheet.rows[top])
         self.columns = {
@@ -193,7 +195,8 @@ class Rows(InputRows):
         words = {
             cell: _text(cell).casefold().removesuffix(".0").removesuffix(",0") for cell in {*cells}
         }
-        wanted = listing([*choices], 4) if column.choices else "true or false"
+        named = [word for word in choices if not word.isdigit()]
+        wanted = " or ".join(named) if column.choices else "true or false"
         faulty = [cell != "" and words[cell] not in choices for cell in cells]
         self.refuse(faulty, f"{column.header} is {{!r:.40}}. Give {wanted}.", cells)
         return [choices.get(words[cell], default) for cell in cells]

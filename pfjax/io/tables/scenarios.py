@@ -7,13 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from pfjax.grid import Grid
-from pfjax.io.tables.reader import Column, Rows, read_table
+from pfjax.io.tables.reader import Column, Rows, plain, read_table
 
 MAX_ENTRIES = 200_000_000
 _COLUMNS = (
     Column("scenario", dtype=str, default="", aliases=("hour", "time")),
     Column("load_scale", default=1.0),
 )
+_SUMMARIES = {"total", "totals", "grand_total", "sum", "summe"}
 _INJECTION = re.compile(r"(load|generator)_?(\d{1,15})_(mw|mvar)")
 
 
@@ -46,6 +47,8 @@ def read_scenarios(path: str | os.PathLike[str], grid: Grid) -> Scenarios:
         raise rows.sheet.error("sets nothing. Add columns like load_7_mw or generator_2_mw.")
     if len(rows) * (2 * len(grid.loads) + len(grid.generators)) > MAX_ENTRIES:
         raise rows.sheet.error(f"gives over the limit of {MAX_ENTRIES} injections. Split it.")
+    is_summary = [plain(name) in _SUMMARIES for name in rows["scenario"].tolist()]
+    rows.refuse(is_summary, "{} looks like a summary. Remove or rename the row.", rows["scenario"])
     base = {"mw": np.asarray(grid.loads.p), "mvar": np.asarray(grid.loads.q)}
     loads = {unit: np.outer(rows["load_scale"], power) for unit, power in base.items()}
     output = np.tile(np.asarray(grid.generators.p), (len(rows), 1))
