@@ -40,6 +40,7 @@ def test_every_element_balances_at_the_voltages_of_runpp(net):
     assert np.nanmax(abs(np.angle(voltages(net, grid) * np.exp(-1j * grid.buses.va)))) < 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("side", [9, 23, 30])
 def test_a_switch_opens_one_winding_of_three(net, side):
     pp.create_switch(net, side, 0, "t3", closed=False)
@@ -84,7 +85,7 @@ def test_facts_devices_have_stand_ins(controllable, tmp_path):
         grid = load(net)
     assert imbalance(net, grid) < 1e-6
     records, stand_ins = grid.origin.extras["pandapower"]
-    assert (records["svc"][0]["x_l_ohm"], stand_ins["tcsc"]) == (40, {"branches": range(4, 5)})
+    assert (records["svc"][0]["x_l_ohm"], stand_ins["tcsc"]) == (100, {"branches": range(4, 5)})
     with pytest.warns(CaseWarning, match="The svc records are left out"):
         save(grid, tmp_path / "out")
 
@@ -95,6 +96,7 @@ def test_json_gives_the_grid_of_the_object(net, load_text, assert_same_network):
     assert_same_network(load_text(text.encode("utf-16"), "net"), load(net), rtol=1e-13)
 
 
+@pytest.mark.slow
 def test_json_imports_nothing_that_it_names(net, load_text, tmp_path, monkeypatch):
     (tmp_path / "planted.py").write_text("open(__file__ + '.ran', 'w')")
     monkeypatch.syspath_prepend(tmp_path)

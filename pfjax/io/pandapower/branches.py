@@ -12,7 +12,7 @@ import numpy as np
 from pfjax.grid import BusKind
 from pfjax.io.draft import Draft, find, rating
 from pfjax.io.pandapower.elements import Elements
-from pfjax.io.pandapower.stored import import_pandapower
+from pfjax.io.pandapower.stored import empty_net, import_pandapower
 from pfjax.io.remarks import listing
 
 ENDS = {
@@ -66,9 +66,8 @@ def _pi_sections(net: Any, draft: Draft, ends: dict[str, Any]) -> dict[str, np.n
         from pandapower.pd2ppc import _pd2ppc
 
         with warnings.catch_warnings(action="ignore"):
-            bare = pandapower.create_empty_network(
-                f_hz=draft.frequency_hz, sn_mva=draft.base_mva, add_stdtypes=False
-            )
+            bare = empty_net(pandapower)
+            bare.update(f_hz=draft.frequency_hz, sn_mva=draft.base_mva)
             pandapower.create_buses(bare, len(kv), kv)
             pandapower.create_ext_grid(bare, 0)
             for kind, names in ENDS.items():

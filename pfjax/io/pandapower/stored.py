@@ -4,6 +4,8 @@ pandapower's own decoder imports the modules that a file names, and opens files 
 So only tables and plain values are taken, and pandapower just brings them up to its present format.
 """
 
+import copy
+import functools
 import json
 import re
 import warnings
@@ -22,6 +24,16 @@ def import_pandapower(source: Source) -> ModuleType:
     except ImportError:
         raise source.error("reading it needs pandapower. Run `pip install pandapower`.") from None
     return pandapower
+
+
+@functools.cache
+def _blank(pandapower: ModuleType) -> Any:
+    return pandapower.create_empty_network(add_stdtypes=False)
+
+
+def empty_net(pandapower: ModuleType) -> Any:
+    """A new network. Copying one takes a tenth of the time that making one does."""
+    return copy.deepcopy(_blank(pandapower))
 
 
 def recognises(source: Source) -> bool:
@@ -44,7 +56,7 @@ def read_net(source: Source) -> Any:
     pandapower, name = import_pandapower(source), "the network"
     try:
         with warnings.catch_warnings(action="ignore"):
-            net, controllers = pandapower.create_empty_network(add_stdtypes=False), None
+            net, controllers = empty_net(pandapower), None
             net.update({key: _plain(content[key]) for key in _SETTINGS if key in content})
             net["format_version"] = _plain(content.get("format_version", net.version))
             for name, value in content.items():
@@ -95,11 +107,9 @@ def _frame(value: dict[str, Any]) -> Any:
     else:
         frame = pd.DataFrame(table).map(_plain)
         frame.index = frame.index.astype(int)
+    # Casting entries to whole numbers or truth values would hide a bad one.
+    cast = "float" if len(frame) else "float|u?int|bool"
     for column, dtype in (value.get("dtype") or {}).items():
-        # Casting to a whole number or a truth value would hide a bad entry.
-        is_float = str(dtype).startswith("float")
-        if column in frame and (
-            is_float or (not len(frame) and re.match("u?int|bool", str(dtype)))
-        ):
-            frame[column] = frame[column].astype(float if is_float else dtype)
+        if column in frame and re.match(cast, str(dtype)) and frame[column].dtype != dtype:
+            frame[column] = frame[column].astype(float if len(frame) else dtype)
     return frame
