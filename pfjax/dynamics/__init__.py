@@ -2,6 +2,7 @@
 
 from pfjax.dynamics import blocks
 from pfjax.dynamics.catalogue import Models
+from pfjax.dynamics.clearing import ClearingStatus, ClearingTime, critical_clearing_time
 from pfjax.dynamics.events import (
     AbstractEvent,
     CloseBranch,
@@ -13,6 +14,7 @@ from pfjax.dynamics.events import (
     TripGenerator,
     TripLoad,
 )
+from pfjax.dynamics.frames import axis_parameters, park_matrix, to_network, to_rotor
 from pfjax.dynamics.model import (
     AbstractControl,
     AbstractDevice,
@@ -61,9 +63,13 @@ from pfjax.dynamics.models.steam import (
     ElectrohydraulicGovernor,
     PowerFrequencyGovernor,
 )
+from pfjax.dynamics.numerov import StormerNumerov
+from pfjax.dynamics.screening import FaultScreen, screen_faults
+from pfjax.dynamics.sequences import Grounding, SequenceData
 from pfjax.dynamics.simulation import simulate
 from pfjax.dynamics.system import DynamicSystem, initialise
 from pfjax.dynamics.trajectory import SimulationStatus, Trajectory
+from pfjax.dynamics.unbalanced import OpenConductor, UnbalancedFault
 from pfjax.numerics.dae_solvers import RK4, TRBDF2, ImplicitEuler, Trapezoid
 
 __all__ = [
@@ -102,6 +108,8 @@ __all__ = [
     "AbstractMachine",
     "AbstractStabiliser",
     "BusMeter",
+    "ClearingStatus",
+    "ClearingTime",
     "CloseBranch",
     "CompoundExciter",
     "ConstantFluxMachine",
@@ -109,22 +117,27 @@ __all__ = [
     "ElectrohydraulicGovernor",
     "ExponentialLoad",
     "Fault",
+    "FaultScreen",
     "FifthOrderMachine",
     "FourthOrderMachine",
+    "Grounding",
     "HydroGovernor",
     "ImplicitEuler",
     "LeadLagStabiliser",
     "Models",
     "NonlinearHydroGovernor",
     "OpenBranch",
+    "OpenConductor",
     "PotierMachine",
     "PowerFrequencyGovernor",
+    "SequenceData",
     "SetParameter",
     "Signals",
     "SimulationStatus",
     "SixthOrderMachine",
     "SlipMotor",
     "StepGenerator",
+    "StormerNumerov",
     "SwitchShunt",
     "ThirdOrderMachine",
     "ThirdOrderMotor",
@@ -132,8 +145,15 @@ __all__ = [
     "Trapezoid",
     "TripGenerator",
     "TripLoad",
+    "UnbalancedFault",
     "ZipLoad",
+    "axis_parameters",
     "blocks",
+    "critical_clearing_time",
     "initialise",
+    "park_matrix",
+    "screen_faults",
     "simulate",
+    "to_network",
+    "to_rotor",
 ]

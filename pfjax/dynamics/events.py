@@ -36,6 +36,7 @@ class Condition(NamedTuple):
     pm_step: Float[Array, " generator"]
     models: Models
     ports: tuple[Any, ...] = ()  # of unbalanced faults
+    sequences: Any = None  # the networks that those need
 
 
 class AbstractEvent(eqx.Module):
@@ -67,6 +68,9 @@ class AbstractEvent(eqx.Module):
                 f"{kind} has the times {', '.join(f'{t:g}' for t in known)} s. "
                 f"Give {' and then '.join(self.time_fields)}, counted from 0."
             )
+
+    def check_models(self, models: Models) -> None:
+        """Raise `CaseError` if it names a part that these models lack."""
 
 
 def is_between(time: Array, on: Any, off: Any) -> Array:
@@ -196,10 +200,14 @@ class SetParameter(AbstractEvent):
 
     time_fields = ("on", "off")
 
+    def check_models(self, models: Models) -> None:
+        rows = models[self.model]
+        values = [name for name, column in rows.columns().items() if not column.is_label]
+        if self.column not in values:
+            raise CaseError(f"There is no value {self.column!r}. Give one of {', '.join(values)}.")
+        checked_positions(self.row, len(rows), "SetParameter.row", ndim=0)
+
     def apply(self, condition: Condition, time: Array) -> Condition:
-        rows = condition.models[self.model]
-        if self.column not in rows.columns():
-            rows.replace(**{self.column: self.value})  # raises, with a hint
-        old = getattr(rows, self.column)
+        old = getattr(condition.models[self.model], self.column)
         new = jnp.where(_row(old, self.row) & is_between(time, self.on, self.off), self.value, old)
         return condition._replace(models=condition.models.replace(self.model, **{self.column: new}))

@@ -147,6 +147,12 @@ class AbstractMachine(AbstractGeneratorModel):
         """The rates of the windings' states."""
         return {}
 
+    def negative_sequence_reactance(self) -> Array:
+        """What an unbalanced fault assumes if it is given nothing."""
+        if hasattr(self, "xd2"):
+            return (self.xd2 + getattr(self, "xq2", self.xd2)) / 2
+        return getattr(self, "xd1", jnp.full(len(self), 0.25))
+
 
 @table
 class AbstractControl(AbstractGeneratorModel):

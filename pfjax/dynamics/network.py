@@ -5,6 +5,7 @@ from typing import Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from pfjax.dynamics.events import Condition
@@ -13,7 +14,7 @@ from pfjax.grid.islands import components, conducting
 from pfjax.grid.model import Grid
 from pfjax.powerflow.solution import PowerFlowSolution
 
-TIE_REACTANCE = 1e-6
+TIE = np.array([[1, -1], [-1, 1]]) / 1e-6j  # a tie stands as a small reactance
 
 
 def real_blocks(y: Complex[Array, " entry"]) -> Float[Array, "entry 2 2"]:
@@ -38,6 +39,7 @@ class Network(eqx.Module):
     shunt: Complex[Array, " bus"]  # all that balances the start, the next two included
     load: Complex[Array, " load"]  # the part of each that no model draws
     netted: Complex[Array, " generator"]  # a unit without a machine, as a negative load
+    devices: Complex[Array, " bus"]  # what the devices draw at the start
 
     @classmethod
     def balanced(
@@ -48,8 +50,10 @@ class Network(eqx.Module):
         injected: Complex[Array, " bus"],
         load: Complex[Array, " load"],
         netted: Complex[Array, " generator"],
+        drawn: Complex[Array, " bus"],
     ) -> Self:
-        """The network that takes exactly the models' `injected` currents at the flow's voltages."""
+        """The network that takes exactly the currents `injected` by machines, less those `drawn`
+        by devices, at the flow's voltages."""
         v, live, tie = flow.v, flow.energised, grid.branches.tie
         stamps, ends = grid.branches.admittances(), layout.branch_ends
         safe_v = jnp.where(live, v, 1)
@@ -59,11 +63,10 @@ class Network(eqx.Module):
             power = jnp.stack([flow.p_from - 1j * flow.q_from, flow.p_to - 1j * flow.q_to], -1)
             through = (power / jnp.abs(safe_v[ends]) ** 2)[:, :, None] * jnp.eye(2)
             through = jnp.where(conducting(grid)[:, None, None], through, stamps)
-            series = jnp.array([[1, -1], [-1, 1]]) / (1j * TIE_REACTANCE)
-            stamps = jnp.where(tie[:, None, None], through + series, stamps)
+            stamps = jnp.where(tie[:, None, None], through + TIE, stamps)
         into = jnp.where(conducting(grid)[:, None], (stamps * v[ends][:, None, :]).sum(axis=-1), 0)
-        rest = injected - jnp.zeros_like(v).at[ends].add(into)
-        return cls(stamps, rest / safe_v, load, netted)
+        rest = injected - drawn - jnp.zeros_like(v).at[ends].add(into)
+        return cls(stamps, rest / safe_v, load, netted, drawn / safe_v)
 
     def shunts(self, layout: Layout, condition: Condition) -> Complex[Array, " bus"]:
         """Each bus's admittance to ground."""
@@ -71,13 +74,13 @@ class Network(eqx.Module):
         shunt = shunt.at[layout.load_bus].add(self.load * (condition.load_share - 1))
         return shunt.at[layout.generator_bus].add(jnp.where(condition.running, 0, -self.netted))
 
-    def entries(
-        self, layout: Layout, closed: Bool[Array, " branch"], shunt: Complex[Array, " bus"]
-    ) -> Complex[Array, " entry"]:
-        """The admittance matrix at `layout.keys`."""
-        stamps = jnp.where(closed[:, None, None], self.stamps, 0)
-        places = jnp.append(layout.diagonal, layout.branch_entries)
-        return jax.ops.segment_sum(jnp.append(shunt, stamps), places, len(layout.keys))
+
+def matrix_entries(
+    layout: Layout, stamps: Complex[Array, "branch 2 2"], shunt: Complex[Array, " bus"]
+) -> Complex[Array, " entry"]:
+    """An admittance matrix at `layout.keys`."""
+    places = jnp.append(layout.diagonal, layout.branch_entries)
+    return jax.ops.segment_sum(jnp.append(shunt, stamps), places, len(layout.keys))
 
 
 def islands(layout: Layout, condition: Condition) -> tuple[Int[Array, " bus"], Bool[Array, " bus"]]:

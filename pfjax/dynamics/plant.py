@@ -12,20 +12,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from pfjax.dynamics.blocks import magnitude, reciprocal
+from pfjax.dynamics.frames import to_network, to_rotor
 from pfjax.dynamics.layout import PlantLayout, Wires
 from pfjax.dynamics.model import AbstractMachine, Signals, State
 from pfjax.dynamics.states import as_pairs, as_phasors, bounded_rates, named, stacked, take
 from pfjax.numerics.dae import AbstractUnits, Response, States, Terminals
-
-
-def to_rotor(phasor: Array, angle: Array) -> Array:
-    """d + jq of a phasor, for a q axis at `angle`."""
-    return phasor * jax.lax.complex(jnp.sin(angle), jnp.cos(angle))
-
-
-def to_network(dq: Array, angle: Array) -> Array:
-    """The inverse of `to_rotor`."""
-    return dq * jax.lax.complex(jnp.sin(angle), -jnp.cos(angle))
 
 
 def _stator(machine: AbstractMachine, x: State, constants: Any, v: Array) -> dict[str, Array]:

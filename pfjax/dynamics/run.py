@@ -8,12 +8,13 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from pfjax.dynamics.blocks import reciprocal
+from pfjax.dynamics.compiling import stepping_jit
 from pfjax.dynamics.events import AbstractEvent, Condition
 from pfjax.dynamics.network import islands
 from pfjax.dynamics.plant import Plant
@@ -26,7 +27,7 @@ from pfjax.numerics.dae_span import FixedStep, integrate_span
 from pfjax.numerics.dae_stage import chosen
 from pfjax.numerics.tracing import unfolded
 
-_WINDOW = 25  # the most saved times in a span
+_WINDOW = 50  # the most saved times in a span
 
 
 class Settings(NamedTuple):
@@ -72,7 +73,7 @@ def _spans(times: Array, events: tuple[AbstractEvent, ...], window: int) -> _Spa
     return _Spans(start, jnp.append(start[1:], times[-1]), asked, first, is_event)
 
 
-@eqx.filter_jit
+@stepping_jit
 def run(
     system: DynamicSystem,
     events: tuple[AbstractEvent, ...],
@@ -82,24 +83,27 @@ def run(
 ) -> Trajectory:
     """Integrate an initialised system through these events. `show` is told each time reached."""
     system, times = unfolded((system, jnp.asarray(times, float)))
-    window = int(np.clip(len(times) // 8, 1, _WINDOW))
+    fixed = isinstance(settings.controller, FixedStep)
+    # Long steps need a frame that is set often, however few times are saved.
+    window = int(np.clip(len(times) // (1 if fixed else 8), 1, _WINDOW))
     spans = _spans(times, events, window)
     padded = jnp.pad(times, (0, window), mode="edge")
     dt = jnp.asarray(settings.dt, float)
 
     def advance(carry: _Carry, span: _Spans) -> tuple[_Carry, dict[str, Any]]:
-        condition = system.condition
-        for event in events:
-            condition = event.apply(condition, span.asked)
         stopped = jnp.isfinite(carry.lost_at) & settings.stop_when_unstable
         going = system.converged & ~jnp.isfinite(carry.failed_at) & ~stopped
-        frame = jax.lax.stop_gradient(_frame_speed(system, condition, carry.point))
+        # A run that has ended rests at its start, where it holds up no other member of a batch.
+        point, condition = chosen(going, carry.point, system.start), system.condition
+        for event in events:
+            condition = event.apply(condition, jnp.where(going, span.asked, -1))
+        frame = jax.lax.stop_gradient(_frame_speed(system, condition, point))
         dae = system.equations(condition, frame)
         at = jax.lax.dynamic_slice_in_dim(padded, span.first, window + 1)
         length = jnp.where(going, span.end - span.start, 0)
         done = integrate_span(
             dae,
-            carry.point,
+            point,
             length,
             at - span.start,
             dt=jnp.where(span.follows_event, dt, carry.dt),
@@ -117,9 +121,9 @@ def run(
         if show is not None:
             jax.debug.callback(show, span.end)
         following = _Carry(
-            chosen(going, done.end, carry.point),
+            done.end,
             carry.turned + frame * length,
-            dt if isinstance(settings.controller, FixedStep) else jnp.maximum(2 * mean_step, dt),
+            dt if fixed else jnp.maximum(2 * mean_step, dt),
             jnp.minimum(carry.lost_at, jax.lax.stop_gradient(jnp.where(wide, at, jnp.inf).min())),
             jax.lax.stop_gradient(failed_at),
             jnp.where(going, done.effort.worst, carry.worst),
@@ -129,15 +133,15 @@ def run(
 
     never, zero = jnp.array(jnp.inf), jnp.int32(0)
     carry = _Carry(system.start, jnp.zeros(()), dt, never, never, zero, jnp.zeros(3, jnp.int32))
-    # Reverse mode keeps one point a span, and makes the span's steps again when it needs them.
-    carry, seen = jax.lax.scan(jax.checkpoint(advance, prevent_cse=False), carry, spans)
+    carry, seen = jax.lax.scan(advance, carry, spans)
     span = jnp.searchsorted(spans.start, times, side="right", method="compare_all") - 1
     place = jnp.clip(jnp.arange(len(times)) - spans.first[span], 0, window)
     known = seen.pop("known")[span, place]
+    running = seen.pop("running")[span, place] & known[:, None]
     saved = jax.tree.map(
         lambda values: jax.vmap(jnp.where, (0, 0, None))(known, values[span, place], jnp.nan), seen
     )
-    return _trajectory(system, times, saved, carry)
+    return _trajectory(system, times, saved | {"running": running}, carry)
 
 
 def _inertia(plant: Plant, running: Array) -> Array:
@@ -170,6 +174,10 @@ def _observe(
     island = islands(layout, condition)[0][layout.generator_bus[layout.plant.generator]]
     inertia, buses = _inertia(plant, running), len(layout.diagonal)
 
+    infinite = running & (inertia == 0)
+    weights = jnp.where(infinite.any(), infinite, inertia)
+    weights *= reciprocal(weights.sum())
+
     def one(point: Point, turned: Array) -> dict[str, Any]:
         signals, _ = plant.evaluate(point.x[0], point.v[plant.nodes])
         angle, speed = plant.rotors(point.x[0])
@@ -182,6 +190,8 @@ def _observe(
             "efd": jnp.where(running, signals.efd, 0),
             "v": as_phasors(point.v) * jnp.exp(1j * turned),
             "frequency_hz": _centre_speed(inertia, speed) * plant.omega / (2 * np.pi),
+            "centre_angle": angle @ weights + turned,
+            "running": running,
             "spread": jnp.where(running, angle - last, 0).max(),
             "states": _turned(system, system.flattened(point.x), turned) if keep_states else None,
         }
@@ -227,6 +237,7 @@ def _trajectory(system: DynamicSystem, times: Array, saved: Any, end: _Carry) ->
         steps=end.counts[0],
         iterations=end.counts[1],
         factorisations=end.counts[2],
+        nominal_hz=round(system.plant.omega / (2 * np.pi), 9),
         _naming=system.naming,
         _names=system.layout.names,
     )

@@ -1,6 +1,8 @@
 """The simulation function."""
 
+import dataclasses
 import math
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -15,19 +17,22 @@ from jaxtyping import Array
 from pfjax.dynamics.catalogue import Models
 from pfjax.dynamics.events import AbstractEvent
 from pfjax.dynamics.model import AbstractModel
+from pfjax.dynamics.numerov import StormerNumerov
 from pfjax.dynamics.run import Settings, run
-from pfjax.dynamics.system import initialise
+from pfjax.dynamics.sequences import SequenceData
+from pfjax.dynamics.system import DynamicSystem, initialise
 from pfjax.dynamics.trajectory import Trajectory
-from pfjax.errors import CaseError
+from pfjax.dynamics.unbalanced import couplings_of, is_unbalanced
+from pfjax.errors import CaseError, CaseWarning
 from pfjax.grid.model import Grid
 from pfjax.numerics.dae_solvers import RK4, TRBDF2, AbstractDAESolver, Partitioned, Trapezoid
 from pfjax.numerics.dae_span import FixedStep
-from pfjax.numerics.tracing import is_tracing
+from pfjax.numerics.tracing import is_tracing, quick_jit
 from pfjax.powerflow.solution import PowerFlowSolution
 from pfjax.progress import progress_bar
 
-_CHECKPOINTS = 32  # of the steps in a span, for reverse mode
-_SHORTEST_STEP = 1e-6
+_CHECKPOINTS = 6  # of the steps in a span, for reverse mode
+_SHORTEST_STEP = 1e-8  # as a share of a span
 
 
 def simulate(
@@ -43,6 +48,7 @@ def simulate(
     solver: diffrax.AbstractSolver | None = None,
     adjoint: diffrax.AbstractAdjoint | None = None,
     flow: PowerFlowSolution | None = None,
+    sequences: SequenceData | None = None,
     max_spread: ArrayLike = math.pi,
     stop_when_unstable: bool = False,
     keep_states: bool = False,
@@ -63,43 +69,92 @@ def simulate(
         dt: The step. A step that does not converge is halved.
         step_error: If given, steps adapt from `dt` to keep their estimated error this small.
             1e-5 suits runs of many minutes.
-        solver: `Trapezoid`, or `TRBDF2` if steps adapt; `ImplicitEuler`; or any explicit solver of
-            diffrax, which alternates with solving the network.
+        solver: `Trapezoid`, or `TRBDF2` if steps adapt; `ImplicitEuler`; `StormerNumerov`; or
+            any explicit solver of diffrax, which alternates with solving the network.
         adjoint: How diffrax differentiates. Forward mode needs `diffrax.ForwardMode()`.
         flow: The power flow of `grid` to start from. By default it is solved.
+        sequences: The negative and zero sequences, for unbalanced faults.
         max_spread: Synchronism is lost when two machines of an island are further apart.
         stop_when_unstable: End a run soon after that, which saves time in a batch.
         keep_states: Save every state of every model.
         progress: Show a bar, outside transformations.
     """
     events = (events,) if isinstance(events, AbstractEvent) else tuple(events)
+    saved = _saved_times(until, save_every, times)
+    system = prepare(grid, models, events, flow, sequences)
+    settings = settings_of(
+        system,
+        dt=dt,
+        solver=solver,
+        max_spread=max_spread,
+        stop=stop_when_unstable,
+        step_error=step_error,
+    )
+    settings = settings._replace(adjoint=adjoint or settings.adjoint, keep_states=keep_states)
+    arguments = system, jax.tree.map(as_numbers, events), saved, settings
+    if not progress or is_tracing(arguments):
+        return run(*arguments)
+    with progress_bar("Seconds", math.ceil(saved[-1]), True) as show:
+        return jax.block_until_ready(run(*arguments, lambda time: show(math.ceil(time))))
+
+
+def prepare(
+    grid: Grid,
+    models: Any,
+    events: tuple[AbstractEvent, ...],
+    flow: PowerFlowSolution | None,
+    sequences: SequenceData | None,
+) -> DynamicSystem:
+    """Check the events, and initialise a system that can take them."""
     for event in events:
         if not isinstance(event, AbstractEvent):
             raise TypeError(f"Expected an event such as Fault, not {type(event).__name__}.")
         event.check(grid)
-    saved = _saved_times(until, save_every, times)
-    for name, number in (("dt", dt), ("step_error", step_error), ("max_spread", max_spread)):
-        if not (
-            number is None or isinstance(number, jax.core.Tracer) or np.all(np.greater(number, 0))
-        ):
-            raise CaseError(f"{name} is {number}. Give a positive number.")
-    system = initialise(grid, models, flow=flow)
-    settings = Settings(
-        _numbers(dt),
-        *_stepping(solver, step_error),
-        adjoint or diffrax.RecursiveCheckpointAdjoint(_CHECKPOINTS),
-        _numbers(max_spread),
-        _numbers(stop_when_unstable),
-        keep_states,
+    system = initialise(grid, models, flow=flow, couplings=couplings_of(grid, events))
+    for event in events:
+        event.check_models(system.condition.models)
+    if not is_unbalanced(events):
+        return system
+    if sequences is None:
+        message = "The sequence impedances are assumed, as pfjax.dynamics.SequenceData describes."
+        warnings.warn(message, CaseWarning, stacklevel=3)
+    sequences = jax.tree.map(as_numbers, sequences or SequenceData())
+    networks = _sequence_networks(sequences, grid, system.condition.models)
+    return dataclasses.replace(system, condition=system.condition._replace(sequences=networks))
+
+
+_sequence_networks = quick_jit(SequenceData.networks)
+
+
+def settings_of(
+    system: DynamicSystem,
+    *,
+    dt: Any,
+    solver: Any,
+    max_spread: Any,
+    stop: bool,
+    step_error: Any = None,
+) -> Settings:
+    """Checked settings, in which a number is a value."""
+    check_positive(dt=dt, step_error=step_error, max_spread=max_spread)
+    if isinstance(solver, StormerNumerov):
+        solver.check(system.condition.models)
+    solver, controller = _stepping(solver, step_error)
+    adjoint = diffrax.RecursiveCheckpointAdjoint(_CHECKPOINTS)
+    return Settings(
+        as_numbers(dt), solver, controller, adjoint, as_numbers(max_spread), as_numbers(stop), False
     )
-    arguments = system, jax.tree.map(_numbers, events), saved, settings
-    if not progress or is_tracing(arguments):
-        return run(*arguments)
-    with progress_bar("Simulating", math.ceil(saved[-1]), True) as show:
-        return jax.block_until_ready(run(*arguments, lambda time: show(math.ceil(time))))
 
 
-def _numbers(value: Any) -> Any:
+def check_positive(**options: Any) -> None:
+    """Raise `CaseError` for an option that is given, concrete, and not above 0."""
+    for name, number in options.items():
+        known = number is not None and not isinstance(number, jax.core.Tracer)
+        if known and not np.all(np.greater(number, 0) & np.isfinite(number)):
+            raise CaseError(f"{name} is {number}. Give a positive number.")
+
+
+def as_numbers(value: Any) -> Any:
     """An array, so that another value compiles nothing."""
     return value if isinstance(value, jax.Array) else np.asarray(value)
 
@@ -132,12 +187,12 @@ def _stepping(solver: Any, step_error: Any) -> tuple[AbstractDAESolver, Any]:
     method = getattr(solver, "solver", solver)
     if not isinstance(solver, AbstractDAESolver):
         solver = Partitioned(solver)
-    solver = eqx.tree_at(lambda s: s.tol, solver, _numbers(solver.tol))
+    solver = eqx.tree_at(lambda s: s.tol, solver, as_numbers(solver.tol))
     if step_error is None:
         return solver, FixedStep()
     if not isinstance(method, diffrax.AbstractAdaptiveSolver) or isinstance(method, RK4):
         raise ValueError(f"{type(method).__name__} has no error estimate, so give no step_error.")
-    error = _numbers(step_error)
+    error = as_numbers(step_error)
     return solver, diffrax.PIDController(error, error, norm=_largest, dtmin=_SHORTEST_STEP)
 
 

@@ -29,16 +29,17 @@ from pfjax.dynamics.model import (
     generator_name,
     load_powers,
 )
-from pfjax.dynamics.network import Network, islands, real_blocks, regulated
+from pfjax.dynamics.network import Network, islands, matrix_entries, real_blocks, regulated
 from pfjax.dynamics.plant import Plant
 from pfjax.dynamics.states import Devices, as_pairs, as_phasors
+from pfjax.dynamics.unbalanced import coupling_entries
 from pfjax.errors import CaseError, CaseWarning
 from pfjax.grid.islands import conducting
 from pfjax.grid.model import Grid
 from pfjax.grid.results import Naming
 from pfjax.numerics.dae import DAE, Point
 from pfjax.numerics.implicit import finite
-from pfjax.numerics.tracing import is_tracing, unfolded
+from pfjax.numerics.tracing import is_tracing, quick_jit, unfolded
 from pfjax.powerflow.solution import PowerFlowSolution
 from pfjax.powerflow.solve import power_flow
 
@@ -126,9 +127,10 @@ class DynamicSystem(eqx.Module):
             devices.append(dataclasses.replace(group, table=rows, connected=connected, frame=frame))
         # An island without a machine is dead. Its buses need only a pivot.
         shunt = jnp.where(live, self.network.shunts(layout, condition), 1)
-        entries = self.network.entries(layout, condition.closed, shunt)
+        stamps = jnp.where(condition.closed[:, None, None], self.network.stamps, 0)
+        entries = matrix_entries(layout, stamps, shunt)
         if condition.ports:
-            entries += condition.ports[0].coupling(self, condition, shunt)
+            entries += coupling_entries(layout, self.network, condition, shunt)
         return DAE(layout.pattern, real_blocks(entries), (plant, *devices))
 
     def __repr__(self) -> str:
@@ -199,7 +201,7 @@ def _warn(grid: Grid, system: DynamicSystem) -> None:
         )
 
 
-@jax.jit
+@quick_jit
 def _initialise(
     grid: Grid, models: Models, layout: Layout, flow: PowerFlowSolution
 ) -> DynamicSystem:
@@ -225,18 +227,18 @@ def _initialise(
     injected = jnp.zeros_like(v).at[bus[own]].add(current[own])
     drawn = jnp.conj(load_powers(grid, jnp.abs(v)) / v[layout.load_bus])
 
-    devices, states = [], [x]
+    devices, states, by_devices = [], [x], jnp.zeros_like(v)
     for rows, nodes in zip(device_models(models), layout.device_nodes, strict=True):
         group, x = Devices.start(nodes, rows, v, live, rows.operating_point(grid, flow), omega)
         taken = as_phasors(group.respond(x, as_pairs(v[nodes])).flow)
-        injected = injected.at[nodes].add(-taken)
+        by_devices = by_devices.at[nodes].add(taken)
         if isinstance(rows, AbstractLoad):
             drawn = drawn.at[rows.load].add(-taken[:, 0])
         devices.append(group)
         states.append(x)
 
     load, netted = drawn / v[layout.load_bus], (-current / v[bus]).at[own].set(0)
-    network = Network.balanced(grid, flow, layout, injected, load, netted)
+    network = Network.balanced(grid, flow, layout, injected, load, netted, by_devices)
     closed, idle = conducting(grid), jnp.zeros(len(units))
     condition = Condition(
         closed,

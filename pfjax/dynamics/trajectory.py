@@ -46,10 +46,12 @@ class Trajectory(AbstractResult):
     efd: Float[Array, "time machine"]
     v: Complex[Array, "time bus"]
     frequency_hz: Float[Array, " time"]  # of the centre of inertia of the running machines
+    centre_angle: Float[Array, " time"]  # of that centre, or of the infinite buses if there are any
+    running: Bool[Array, "time machine"]
     spread: Float[Array, " time"]  # the widest angle between running machines of one island
     states: Float[Array, "time state"] | None  # as `state_names` orders them, if they were kept
     generator: Int[Array, " machine"]
-    in_service: Bool[Array, " machine"]  # at the start
+    in_service: Bool[Array, " machine"]  # before any event
     status: Int[Array, ""]  # a SimulationStatus
     lost_at: Float[Array, ""]  # the first saved time with too wide a spread, or infinity
     failed_at: Float[Array, ""]  # or infinity
@@ -60,6 +62,7 @@ class Trajectory(AbstractResult):
     steps: Int[Array, ""]
     iterations: Int[Array, ""]
     factorisations: Int[Array, ""]
+    nominal_hz: float = eqx.field(static=True)
     _naming: Naming = eqx.field(static=True)
     _names: Names = eqx.field(static=True)
 

@@ -11,12 +11,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from pfjax.numerics.dae import DAE, Point, States, clip
 from pfjax.numerics.dae_stage import Elimination, Solved, Stage, chosen, solve_stage
 
 Rates = tuple[States, ...]
+
+# A restart reads the rates off a step this long, which balances its drift against rounding.
+_PROBE = 1e-9
 
 
 class Effort(NamedTuple):
@@ -47,9 +50,24 @@ class SolverState(NamedTuple):
 
     rates: Rates
     factors: Elimination
-    factored_for: Float[Array, ""]  # the length of step; 0 if there are no factors yet
+    factored_for: Float[Array, ""]  # the length of step; negative before the first
     memory: Any
     effort: Effort
+
+
+class Step(NamedTuple):
+    """A step to take."""
+
+    h: Float[Array, ""]
+    restart: Bool[Array, ""]  # the first, which only finds the nodes' values and the rates
+    idle: Bool[Array, ""]
+    last: Bool[Array, ""]  # of its span
+
+    def solve(self, stage: Stage, guess: Point, factors: Any, stale: Array, tol: Any) -> Solved:
+        """Solve a stage. A restart cannot be made shorter, so it gets more attempts."""
+        rounds = jnp.where(self.restart, 25, 6)
+        stale |= self.restart
+        return solve_stage(stage, guess, factors, stale, tol, rounds=rounds, skip=self.idle)
 
 
 class _Interpolation(diffrax.AbstractLocalInterpolation):
@@ -61,12 +79,14 @@ class _Interpolation(diffrax.AbstractLocalInterpolation):
     y1: Point
     rates0: Rates
     rates1: Rates
+    h: Array
+    restart: Array
 
     def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> Any:
         if t1 is not None:
             return jax.tree.map(jnp.subtract, self.evaluate(t1), self.evaluate(t0))
-        h = self.t1 - self.t0
-        s = (t0 - self.t0) / _nonzero(h)
+        width = jnp.where(self.restart, 1, _nonzero(self.t1 - self.t0))
+        h, s = self.h, jnp.where(self.restart, 1, (t0 - self.t0) / width)
 
         def cubic(x0: Array, x1: Array, f0: Array, f1: Array) -> Array:
             bend = (1 - s) * (h * f0 - (x1 - x0)) - s * (h * f1 - (x1 - x0))
@@ -86,9 +106,11 @@ def add_scaled(tree: Any, weight: Any, other: Any) -> Any:
 
 
 class AbstractDAESolver(diffrax.AbstractSolver):
-    """Steps a `Point` of the `DAE` that is given as `args`. The first point must be consistent.
+    """Steps a `Point` of the `DAE` that is given as `args`. `integrate_span` drives it.
 
-    A step whose equations do not converge has an infinite error, so a controller can reject it.
+    The first step must be of no length: it solves the nodes anew, as is needed after a jump. Being
+    a step like any other, it adds nothing to the program. A step whose equations do not
+    converge has an infinite error, so a controller can reject it.
     """
 
     tol: Any = eqx.field(default=1e-6, kw_only=True)  # the largest last correction of an unknown
@@ -100,47 +122,42 @@ class AbstractDAESolver(diffrax.AbstractSolver):
     def first_stage(self, dae: DAE, y: Point) -> Stage:
         """A stage of the kind that this solver factors."""
 
-    def first_memory(self, y: Point, rates: Rates) -> Any:
+    def first_memory(self, zero: Point) -> Any:
         """What else the steps carry."""
         return None
 
     @abc.abstractmethod
     def advance(
-        self, dae: DAE, y: Point, h: Array, state: SolverState
+        self, dae: DAE, y: Point, step: Step, state: SolverState
     ) -> tuple[Point, Rates, SolverState, Array]:
         """The next point, the states' error, the next state, and whether all converged."""
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: Point, args: DAE) -> SolverState:
-        stage, rates = self.first_stage(args, y0), args.rates(y0)
-        factors = stage.blank_factors(stage.unknowns(y0))
-        memory = self.first_memory(y0, rates)
-        return SolverState(rates, factors, jnp.zeros(()), memory, Effort.none())
+        stage, still = self.first_stage(args, y0), jax.tree.map(jnp.zeros_like, y0)
+        factors, memory = stage.blank_factors(stage.unknowns(y0)), self.first_memory(still)
+        return SolverState(still.x, factors, jnp.array(-1.0), memory, Effort.none())
 
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: Point, args: DAE, solver_state: Any, made_jump: Any
     ) -> Any:
-        # The members of a batch that have finished go on taking steps of no length.
-        h = jnp.maximum(t1 - t0, 0)
-        y1, error, state, ok = _advance(self, args, y0, h, solver_state)
+        # The members of a batch that have finished go on taking steps, of no length.
+        step = Step(terms.contr(t0, t1), solver_state.factored_for < 0, t1 <= t0, t1 >= 1)
+        y1, error, state, ok = _advance(self, args, y0, step, solver_state)
         error = Point(error, jnp.zeros_like(y0.v))
         error = jax.tree.map(lambda e: jnp.where(ok, jax.lax.stop_gradient(e), jnp.inf), error)
         dense = {"y0": y0, "y1": y1, "rates0": solver_state.rates, "rates1": state.rates}
+        dense |= {"h": step.h, "restart": step.restart}
         results = diffrax.RESULTS
         return y1, error, dense, state, results.where(ok, results.successful, results.singular)
 
     def func(self, terms: Any, t0: Any, y0: Point, args: DAE) -> Point:
-        return vector_field(t0, y0, args)
+        return terms.vf(t0, y0, args)
 
 
 @eqx.filter_jit
 def _advance(solver: AbstractDAESolver, *arguments: Any) -> Any:
     # diffrax traces a step several times, and this traces it once.
     return solver.advance(*arguments)
-
-
-def vector_field(t: Any, y: Point, dae: DAE) -> Point:
-    """The function to make diffrax's `ODETerm` of."""
-    return Point(dae.rates(y), jnp.zeros_like(y.v))
 
 
 class _Trend(NamedTuple):
@@ -153,10 +170,12 @@ class _Trend(NamedTuple):
     def at(self, y: Point, s: Array) -> Point:
         return add_scaled(add_scaled(y, s, self.slope), s * (s + self.last_step), self.curvature)
 
-    def after(self, y0: Point, y1: Point, h: Array) -> "_Trend":
+    def after(self, y0: Point, y1: Point, rates: Rates, step: Step) -> "_Trend":
+        h = jnp.where(step.restart, 0, step.h)
         slope = jax.tree.map(lambda a, b: (b - a) / _nonzero(h), y0, y1)
-        span = _nonzero(h + self.last_step)
-        curvature = jax.tree.map(lambda a, b: (b - a) / span, self.slope, slope)
+        slope = chosen(step.restart, Point(rates, jnp.zeros_like(y0.v)), slope)
+        bend = jnp.where(step.restart, 0, 1 / _nonzero(h + self.last_step))
+        curvature = jax.tree.map(lambda a, b: (b - a) * bend, self.slope, slope)
         # The nodes had no slope to begin with.
         curvature = curvature._replace(v=jnp.where(self.last_step > 0, curvature.v, 0))
         return jax.lax.stop_gradient(_Trend(slope, curvature, h))
@@ -172,15 +191,15 @@ class AbstractSimultaneous(AbstractDAESolver):
     def first_stage(self, dae: DAE, y: Point) -> Stage:
         return Stage(dae, y.x, jnp.zeros(()))
 
-    def first_memory(self, y: Point, rates: Rates) -> _Trend:
-        flat = jax.tree.map(jnp.zeros_like, y)
-        return jax.lax.stop_gradient(_Trend(flat._replace(x=rates), flat, jnp.zeros(())))
+    def first_memory(self, zero: Point) -> _Trend:
+        return _Trend(zero, zero, jnp.zeros(()))
 
     def advance(
-        self, dae: DAE, y: Point, h: Array, state: SolverState
+        self, dae: DAE, y: Point, step: Step, state: SolverState
     ) -> tuple[Point, Rates, SolverState, Array]:
-        weight, tol, table = self.diagonal * h, jnp.asarray(self.tol), np.array(self.earlier)
-        stale = (h > 1.5 * state.factored_for) | (1.5 * h < state.factored_for)
+        h = jnp.where(step.restart, _PROBE, step.h)
+        weight, table = self.diagonal * h, np.array(self.earlier)
+        stale = (h > 1.5 * state.factored_for + _PROBE) | (1.5 * h < state.factored_for)
 
         def stage(carry: Any, row: Any) -> Any:
             _, rates, factors, effort, ok = carry
@@ -188,7 +207,7 @@ class AbstractSimultaneous(AbstractDAESolver):
             base = jax.tree.map(lambda x, f: x + h * _weighted(weights, f), y.x, rates)
             guess = state.memory.at(y, h * (weights.sum() + self.diagonal))
             equations = Stage(dae, base, weight)
-            solved = solve_stage(equations, guess, factors, stale & (index == 1), tol, skip=h == 0)
+            solved = step.solve(equations, guess, factors, stale & (index == 1), self.tol)
             # The rate that the stage implies is free, and unspoilt by stiffness.
             rate = jax.tree.map(
                 lambda x, start, held: jnp.where(held, 0, (x - start) / _nonzero(weight)),
@@ -205,12 +224,13 @@ class AbstractSimultaneous(AbstractDAESolver):
         else:
             carry, _ = jax.lax.scan(stage, carry, (1 + np.arange(len(table)), table))
         y1, rates, factors, effort, ok = carry
+        last = jax.tree.map(lambda f: f[-1], rates)
         renewed = effort.factorisations > state.effort.factorisations
         following = SolverState(
-            jax.tree.map(lambda f: f[-1], rates),
+            last,
             factors,
             jax.lax.stop_gradient(jnp.where(renewed, h, state.factored_for)),
-            state.memory.after(y, y1, h),
+            state.memory.after(y, y1, last, step),
             effort,
         )
         return y1, self._error(dae, y, h, rates, factors), following, ok
@@ -271,20 +291,19 @@ class AbstractAlternating(AbstractDAESolver):
     def first_stage(self, dae: DAE, y: Point) -> Stage:
         return Stage(dae, y.x, None)
 
-    def network(self, dae: DAE, y: Point, h: Array, state: SolverState) -> Solved:
+    def network(self, dae: DAE, y: Point, step: Step, state: SolverState) -> Solved:
         """The nodes' values for the states of `y`, from its own as a guess."""
-        stage, tol = self.first_stage(dae, y), jnp.asarray(self.tol)
-        stale = state.factored_for == 0
-        solved = solve_stage(stage, stage.unknowns(y), state.factors, stale, tol, skip=h == 0)
+        stage = self.first_stage(dae, y)
+        solved = step.solve(stage, stage.unknowns(y), state.factors, step.restart, self.tol)
         return solved._replace(point=y._replace(v=solved.point.v))
 
     def finish(
-        self, dae: DAE, y: Point, h: Array, state: SolverState
+        self, dae: DAE, y: Point, step: Step, state: SolverState
     ) -> tuple[Point, SolverState, Array]:
         """End a step at the states of `y`, brought within their bounds."""
         responses = dae.respond(y)
         x = tuple(clip(x, each.low, each.high) for x, each in zip(y.x, responses, strict=True))
-        solved = self.network(dae, Point(x, y.v), h, state)
+        solved = self.network(dae, Point(x, y.v), step, state)
         state = state._replace(
             rates=dae.rates(solved.point),
             factors=solved.factors,
@@ -309,15 +328,15 @@ class Partitioned(AbstractAlternating, diffrax.AbstractAdaptiveSolver):
         return self.solver.error_order(terms)
 
     def advance(
-        self, dae: DAE, y: Point, h: Array, state: SolverState
+        self, dae: DAE, y: Point, step: Step, state: SolverState
     ) -> tuple[Point, Rates, SolverState, Array]:
         def field(t: Any, x: Rates, args: None) -> Rates:
-            return dae.rates(self.network(dae, Point(x, y.v), h, state).point)
+            return dae.rates(self.network(dae, Point(x, y.v), step, state).point)
 
         term, t0 = diffrax.ODETerm(field), jnp.zeros(())
-        inner = self.solver.init(term, t0, h, y.x, None)
-        x, error, *_ = self.solver.step(term, t0, h, y.x, None, inner, False)
-        y1, state, ok = self.finish(dae, Point(x, y.v), h, state)
+        inner = self.solver.init(term, t0, step.h, y.x, None)
+        x, error, *_ = self.solver.step(term, t0, step.h, y.x, None, inner, False)
+        y1, state, ok = self.finish(dae, Point(x, y.v), step, state)
         return y1, jax.tree.map(jnp.zeros_like, x) if error is None else error, state, ok
 
 

@@ -1,18 +1,24 @@
-"""Integrating a `DAE` over a span of time in which nothing jumps."""
+"""Integrating a `DAE` over a span of time in which nothing jumps.
+
+diffrax sees every span as running from 0 to 1. The length is then an ordinary parameter, which
+can be batched and differentiated even where it is 0, and the program compiles faster.
+"""
 
 import warnings
 from typing import Any, NamedTuple
 
 import diffrax
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from pfjax.numerics.dae import DAE, Point, clip
-from pfjax.numerics.dae_solvers import AbstractDAESolver, Effort, add_scaled, vector_field
-from pfjax.numerics.dae_stage import chosen, settle
+from pfjax.numerics.dae_solvers import AbstractDAESolver, Effort
+from pfjax.numerics.dae_stage import chosen
 
 _INSTANT = 1e-9  # a shorter span or remainder is rounding error
+_RESTART = 1e-30  # the first step, which takes no time
 _HALVINGS = 6
 
 
@@ -22,36 +28,87 @@ class FixedStep(diffrax.AbstractStepSizeController):
     def wrap(self, direction: Any) -> "FixedStep":
         return self
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, dt0: Any, *unused: Any) -> Any:
-        return _landed(t0 + dt0, t1), (dt0, t1)
-
-    def adapt_step_size(
+    def init(
         self,
+        terms: Any,
         t0: Any,
         t1: Any,
         y0: Any,
-        y1_candidate: Any,
+        dt0: Any,
         args: Any,
-        y_error: Any,
+        func: Any,
         error_order: Any,
-        controller_state: Any,
     ) -> Any:
-        dt, end = controller_state
+        return _landed(t0 + dt0, t1), (dt0, t1)
+
+    def adapt_step_size(self, t0: Any, t1: Any, *rest: Any) -> Any:  # type: ignore[override]
+        *_, y_error, _, (dt, end) = rest
         h = jax.lax.stop_gradient(t1 - t0)
         # The shortest step is kept even if it failed, which ends the run with its status.
         keep = jnp.isfinite(y_error.v[0, 0]) | (h < dt / 2**_HALVINGS)
         start = jnp.where(keep, t1, t0)
-        length = jnp.where(keep, jnp.minimum(2 * h, dt), h / 2)
-        following = _landed(start + length, end)
-        return keep, start, following, False, controller_state, diffrax.RESULTS.successful
+        following = _landed(start + jnp.where(keep, jnp.minimum(2 * h, dt), h / 2), end)
+        return keep, start, following, False, (dt, end), diffrax.RESULTS.successful
 
 
 def _landed(time: Array, end: Array) -> Array:
     return jnp.where(time > end - _INSTANT, end, time)
 
 
+class _Restarted(diffrax.AbstractStepSizeController):
+    """Another controller, after the step in which the solver makes the start consistent."""
+
+    controller: diffrax.AbstractStepSizeController
+    dt0: Array
+
+    def wrap(self, direction: Any) -> "_Restarted":
+        return self
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, *rest: Any) -> Any:  # type: ignore[override]
+        return jnp.asarray(_RESTART), self.controller.init(terms, t0, t1, y0, self.dt0, *rest[1:])
+
+    def adapt_step_size(self, t0: Any, t1: Any, *rest: Any) -> Any:  # type: ignore[override]
+        first, inner = rest[-1]
+        arguments: Any = t0, t1, *rest[:-1], inner
+        keep, start, end, _, after, result = self.controller.adapt_step_size(*arguments)
+        restart, results = t0 == 0, diffrax.RESULTS
+        start, end, after = chosen(restart, (t1, first, inner), (start, end, after))
+        result = results.where(restart, results.successful, result)
+        return keep | restart, start, end, False, (first, after), result
+
+
+class _Unchecked(diffrax.AbstractAdjoint):
+    """Another adjoint, which saves at times that diffrax has not checked.
+
+    The check would be a call to Python, and JAX neither caches nor exports a program with one.
+    """
+
+    adjoint: diffrax.AbstractAdjoint
+    times: Array
+
+    def loop(self, *, saveat: Any, **rest: Any) -> Any:  # type: ignore[override]
+        return self.adjoint.loop(
+            saveat=eqx.tree_at(lambda s: s.subs.ts, saveat, self.times), **rest
+        )
+
+
+class _Stretched(diffrax.AbstractTerm):
+    """The equations, over a time that is `length` times diffrax's."""
+
+    length: Array
+
+    def vf(self, t: Any, y: Point, args: DAE) -> Point:
+        return Point(args.rates(y), jnp.zeros_like(y.v))
+
+    def contr(self, t0: Any, t1: Any, **unused: Any) -> Array:
+        return (t1 - t0) * self.length
+
+    def prod(self, vf: Point, control: Array) -> Point:
+        return jax.tree.map(lambda rate: rate * control, vf)
+
+
 class Span(NamedTuple):
-    """The outcome of a span. If it failed, the points after `reached` repeat the first."""
+    """The outcome of a span. If it failed, the points after `reached` repeat the start."""
 
     end: Point
     saved: Point  # with a leading axis of times
@@ -75,46 +132,40 @@ def integrate_span(
     """Solve the nodes anew for the states of `start`, then integrate from time 0 to `length`.
 
     `times` rise, and those outside the span give its ends. The result is differentiable by the
-    equations, the start, the times and the length, even where that is 0.
+    equations, the start, the times and the length. The controller's own sizes, such as a
+    shortest step, are shares of the span.
     """
-    settled = settle(dae, start, jnp.asarray(solver.tol))
-    responses = dae.respond(settled.point)
-    x = tuple(clip(x, each.low, each.high) for x, each in zip(start.x, responses, strict=True))
-    rates = tuple(each.held_rate(x) for x, each in zip(x, responses, strict=True))
-    first = Point(x, settled.point.v)
-    instant = (length < _INSTANT) | ~settled.converged
-    end = jnp.where(instant, 0, length)
-    within = clip(times, 0, end)
+    instant = length < _INSTANT
+    unit = jnp.where(instant, 1, length)
+    within = clip(times / unit, _RESTART, 1.0)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Complex dtype support")  # only parameters are complex
         solution = diffrax.diffeqsolve(
-            diffrax.ODETerm(vector_field),
+            _Stretched(length),
             solver,
             0.0,
-            end,
-            dt,
-            first,
+            1.0,
+            None,
+            start,
             dae,
-            saveat=diffrax.SaveAt(
-                subs=[diffrax.SubSaveAt(ts=within), diffrax.SubSaveAt(t1=True)], solver_state=True
+            saveat=diffrax.SaveAt(ts=within, t1=True, solver_state=True),
+            stepsize_controller=_Restarted(
+                controller, jnp.where(instant | (dt > unit), 1, dt / unit)
             ),
-            stepsize_controller=controller,
-            adjoint=adjoint,
+            adjoint=_Unchecked(adjoint, within),
             max_steps=None,
             throw=False,
         )
-    converged = settled.converged & (solution.result == diffrax.RESULTS.successful)
-    (saved, last), reached = solution.ys, solution.ts[1][0]
-    stepped = ~instant & (within <= reached)
-    saved = jax.vmap(chosen, (0, 0, None))(stepped, saved, first)
-    # Without a step, one of Euler's carries the derivative by the length.
-    nudged = first._replace(x=add_scaled(x, length, rates))
-    last = chosen(instant, nudged, jax.tree.map(lambda leaf: leaf[0], last))
-    before, during = Effort.none().plus(settled, start), solution.solver_state.effort
-    effort = Effort(
-        before.iterations + during.iterations,
-        before.factorisations + during.factorisations,
-        jnp.where(settled.converged, during.worst, before.worst),
+    # A run that fails puts its last point after the times that it passed, and infinity beyond.
+    passed = jnp.isfinite(solution.ts)
+    reached = jnp.where(passed, solution.ts, 0).max()
+    converged = solution.result == diffrax.RESULTS.successful
+    points = jax.vmap(chosen, (0, 0, None))(passed, solution.ys, start)
+    return Span(
+        jax.tree.map(lambda leaf: leaf[-1], points),
+        jax.tree.map(lambda leaf: leaf[:-1], points),
+        jnp.where(reached > _RESTART, reached * length, 0),
+        converged,
+        solution.stats["num_accepted_steps"].astype(jnp.int32) - 1,
+        solution.solver_state.effort,
     )
-    steps = solution.stats["num_accepted_steps"].astype(jnp.int32)
-    return Span(chosen(converged, last, first), saved, reached, converged, steps, effort)

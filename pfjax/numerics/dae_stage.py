@@ -23,11 +23,13 @@ _ITERATIONS = 7  # with one set of factors
 
 
 def _times(matrices: Array, vectors: Array) -> Array:
-    return (matrices * vectors[:, None, :]).sum(axis=-1)
+    # Written out, because XLA hands a reduction to a library whose set-up costs more than this.
+    terms = (matrices[j] * vectors[:, j, None] for j in range(vectors.shape[1]))
+    return sum(terms, jnp.zeros(matrices.shape[1:]))
 
 
 class _Eliminated(NamedTuple):
-    """A unit's Jacobian [[A, B], [C, D]] with its states eliminated."""
+    """A unit's Jacobian [[A, B], [C, D]] with its states eliminated, as (column, unit, row)."""
 
     inverse: Array  # A⁻¹
     follows: Array  # A⁻¹ B
@@ -48,18 +50,19 @@ class Elimination(eqx.Module):
         for a, b, c, d in jacobians:
             inverse = jnp.linalg.inv(a) if a.size else a
             follows = inverse @ b
-            units.append(_Eliminated(inverse, follows, c, d - c @ follows))
-            seen = units[-1].seen.reshape(len(d), -1, size, d.shape[-1] // size, size)
+            seen = d - c @ follows
+            units.append(_Eliminated(*(m.transpose(2, 0, 1) for m in (inverse, follows, c, seen))))
+            seen = seen.reshape(len(d), -1, size, d.shape[-1] // size, size)
             blocks.append(seen.swapaxes(2, 3).reshape(-1, size, size))
         return cls(tuple(units), dae.pattern.factor(jnp.concatenate(blocks)))
 
     def solve(self, dae: DAE, rhs: Point, *, transposed: bool = False) -> Point:
         """Solve with the Jacobian or its transpose."""
         if transposed:
-            passed = [_times(unit.follows.mT, x) for unit, x in zip(self.units, rhs.x, strict=True)]
+            passed = [_times(unit.follows.T, x) for unit, x in zip(self.units, rhs.x, strict=True)]
             v = dae.pattern.substitute(self.network, rhs.v - dae.gathered(passed), transposed=True)
             parts = zip(self.units, rhs.x, _at_terminals(dae, v), strict=True)
-            x = [_times(u.inverse.mT, x - _times(u.drives.mT, at)) for u, x, at in parts]
+            x = [_times(u.inverse.T, x - _times(u.drives.T, at)) for u, x, at in parts]
             return Point(tuple(x), v)
         alone = [_times(unit.inverse, x) for unit, x in zip(self.units, rhs.x, strict=True)]
         passed = [_times(unit.drives, x) for unit, x in zip(self.units, alone, strict=True)]
@@ -181,7 +184,7 @@ class Solved(NamedTuple):
     factorisations: Int[Array, ""]
 
 
-@functools.partial(jax.jit, static_argnames="rounds")
+@jax.jit
 def solve_stage(
     stage: Stage,
     guess: Point,
@@ -189,7 +192,7 @@ def solve_stage(
     stale: Bool[Array, ""],
     tol: Float[Array, ""],
     *,
-    rounds: int = 6,
+    rounds: Int[Array, ""] | int = 6,
     skip: Bool[Array, ""] | bool = False,
 ) -> Solved:
     """Iterate until no unknown moves by more than `tol`. The point has implicit derivatives.
@@ -246,12 +249,3 @@ def _iterate(stage: Stage, factors: Elimination, solved: Solved, tol: Array) -> 
 
     start = solved, jnp.array(jnp.inf), ~solved.converged, jnp.int32(0)
     return jax.lax.while_loop(lambda s: any_member(s[2]) & (s[3] < _ITERATIONS), correct, start)[0]
-
-
-def settle(dae: DAE, point: Point, tol: Array) -> Solved:
-    """Solve the algebraic equations for the states of `point`, as is needed after a jump."""
-    stage = Stage(dae, point.x, None)
-    guess = stage.unknowns(point)
-    solved = solve_stage(stage, guess, stage.blank_factors(guess), True, tol, rounds=25)
-    change = Point(jax.tree.map(jnp.zeros_like, point.x), solved.change.v)
-    return solved._replace(point=Point(point.x, solved.point.v), change=change)

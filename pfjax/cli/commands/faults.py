@@ -1,0 +1,59 @@
+"""`pfjax faults`."""
+
+import math
+from typing import Annotated
+
+import numpy as np
+import typer
+
+import pfjax as pf
+from pfjax.cli import dynamics_options as shared
+from pfjax.cli.options import Case, Json, Out, Plot, QLimits, positive
+from pfjax.cli.output import finish, records
+from pfjax.errors import CaseError
+
+
+def command(
+    case: Case,
+    dyr: shared.Dyr,
+    clearing: Annotated[float, typer.Option(callback=positive, help="Each fault's seconds.")] = 0.1,
+    bus: Annotated[
+        list[int] | None, typer.Option(help="Fault this bus, not all. May be repeated.")
+    ] = None,
+    branches: Annotated[
+        bool, typer.Option("--branches", help="Clear by opening each branch of the bus in turn.")
+    ] = False,
+    horizon: shared.Horizon = 3.0,
+    loads: shared.Loads = shared.LoadKind.IMPEDANCE,
+    dt: shared.Dt = 0.01,
+    max_spread: shared.MaxSpread = 180.0,
+    q_limits: QLimits = False,
+    skip_unknown: shared.SkipUnknown = False,
+    json: Json = False,
+    plot: Plot = None,
+    out: Out = None,
+) -> None:
+    """Screen bolted three-phase faults for a loss of synchronism."""
+    grid, models, flow = shared.read_study(case, dyr, skip_unknown, loads, q_limits)
+    buses = grid.bus_index(bus) if bus else np.arange(len(grid.buses))
+    opened = np.full(len(buses), -1)
+    if branches:
+        ends = np.stack([grid.branches.from_bus, grid.branches.to_bus], axis=-1)
+        opened, end = np.nonzero(np.isin(ends, buses) & np.asarray(grid.branches.closed)[:, None])
+        buses = ends[opened, end]
+        if not len(buses):
+            raise CaseError("No closed branch ends at these buses. Leave out --branches.")
+    screen = pf.dynamics.screen_faults(
+        grid,
+        models,
+        buses,
+        open_branches=opened,
+        clearing_s=clearing,
+        horizon=horizon,
+        dt=dt,
+        flow=flow,
+        max_spread=math.radians(max_spread),
+        progress=True,
+    )
+    document = {"faults": records(screen.tables()["faults"])} if json else None
+    finish(screen, document, solved=bool(flow.converged), plot=plot, out=out)

@@ -1,0 +1,131 @@
+"""`pfjax simulate`."""
+
+import math
+import sys
+import warnings
+from typing import Annotated, Any
+
+import numpy as np
+import typer
+
+import pfjax as pf
+from pfjax.cli import dynamics_options as shared
+from pfjax.cli.dynamics_options import FaultKind, LoadKind, branch_between, fields, repeated
+from pfjax.cli.options import Case, Json, Out, Plot, QLimits, positive
+from pfjax.cli.output import finish
+from pfjax.errors import CaseError, CaseWarning
+
+_FAULT, _BRANCH, _UNIT = "BUS,ON,OFF[,X]", "FROM,TO,AT[,CIRCUIT]", "BUS,AT[,ID]"
+_LOAD = "BUS,AT[,SHARE]"
+_MOST_SAVED = 5e8  # numbers
+_LONG = 30_000  # steps; a progress bar costs the cache of compiled code
+
+Texts = list[str] | None
+
+
+def command(
+    case: Case,
+    dyr: shared.Dyr,
+    until: Annotated[float, typer.Option(callback=positive, help="The end, in seconds.")],
+    fault: Annotated[Texts, repeated("--fault", _FAULT, "A fault, bolted or through X pu.")] = None,
+    fault_kind: shared.Kind = FaultKind.THREE_PHASE,
+    opened: Annotated[Texts, repeated("--open", _BRANCH, "Open a branch.")] = None,
+    closed: Annotated[Texts, repeated("--close", _BRANCH, "Close a branch.")] = None,
+    trip: Annotated[Texts, repeated("--trip-generator", _UNIT, "Trip a unit.")] = None,
+    shed: Annotated[Texts, repeated("--trip-load", _LOAD, "Trip the loads of a bus.")] = None,
+    toggles: Annotated[
+        bool, typer.Option("--toggles", help="Act on the DYR file's Toggle records.")
+    ] = False,
+    loads: shared.Loads = LoadKind.IMPEDANCE,
+    dt: shared.Dt = 0.01,
+    adaptive: Annotated[
+        bool, typer.Option("--adaptive", help="Adapt the step, as suits runs of many minutes.")
+    ] = False,
+    save_every: Annotated[float, typer.Option(callback=positive, help="Seconds.")] = 0.01,
+    max_spread: shared.MaxSpread = 180.0,
+    q_limits: QLimits = False,
+    skip_unknown: shared.SkipUnknown = False,
+    json: Json = False,
+    plot: Plot = None,
+    out: Out = None,
+) -> None:
+    """Simulate faults, switching and trips. Losing synchronism is a result, with status 0."""
+    from pfjax import dynamics
+    from pfjax.io.dynamics import load_toggles
+
+    with warnings.catch_warnings():
+        if toggles:
+            warnings.filterwarnings("ignore", ".*Toggle records", CaseWarning)
+        grid, models, flow = shared.read_study(case, dyr, skip_unknown, loads, q_limits)
+    if until / save_every * (2 * len(grid.buses) + 5 * len(grid.generators)) > _MOST_SAVED:
+        raise CaseError(f"{until:g} s is too much to keep. Give a longer --save-every.")
+    events = load_toggles(dyr, grid) if toggles else []
+    for text in fault or ():
+        bus, on, off, x = fields("--fault", text, _FAULT)
+        events.append(shared.fault_of(fault_kind, grid.bus_index(bus), on, off, x))
+    for text in opened or ():
+        one, other, at, circuit = fields("--open", text, _BRANCH)
+        events.append(dynamics.OpenBranch(branch_between(grid, one, other, circuit), at))
+    for text in closed or ():
+        one, other, at, circuit = fields("--close", text, _BRANCH)
+        events.append(dynamics.CloseBranch(branch_between(grid, one, other, circuit, False), at))
+    events += _trips(grid, trip or [], shed or [])
+    if late := [event for event in events if event.times()[0] > until]:
+        message = f"{len(late)} of the events come after --until {until:g}, and do not happen."
+        warnings.warn(message, CaseWarning, stacklevel=1)
+    run = pf.simulate(
+        grid,
+        models,
+        events,
+        until=until,
+        save_every=save_every,
+        dt=dt,
+        step_error=1e-5 if adaptive else None,
+        flow=flow,
+        max_spread=math.radians(max_spread),
+        progress=sys.stderr.isatty() and not adaptive and until / dt > _LONG,
+    )
+    finish(run, _document(run) if json else None, solved=bool(run.converged), plot=plot, out=out)
+
+
+def _trips(grid: Any, units: list[str], loads: list[str]) -> list[Any]:
+    from pfjax.dynamics import TripGenerator, TripLoad
+    from pfjax.io.psse.dyr import machine_rows
+
+    events: list[Any] = []
+    for text in units:
+        bus, at, name = fields("--trip-generator", text, _UNIT)
+        there = {key[1]: row for key, row in machine_rows(grid).items() if key[0] == bus}
+        if not there:
+            raise CaseError(f"There is no generator at bus {bus}.")
+        if name not in there and (name is not None or len(there) > 1):
+            raise CaseError(f"Bus {bus} has the machines {', '.join(there)}. Give one as the ID.")
+        events.append(TripGenerator(there[name or next(iter(there))], at))
+    for text in loads:
+        bus, at, share = fields("--trip-load", text, _LOAD)
+        rows = np.flatnonzero(grid.loads.bus == grid.bus_index(bus))
+        if not len(rows):
+            raise CaseError(f"There is no load at bus {bus}.")
+        if share is not None and share > 1:
+            raise CaseError(f"--trip-load {text} sheds more than the load. Give a share up to 1.")
+        events += [TripLoad(row, at, share=1.0 if share is None else share) for row in rows]
+    return events
+
+
+def _document(run: Any) -> dict[str, Any]:
+    angle, speed, running = np.degrees(run.angle), np.asarray(run.speed), np.asarray(run.in_service)
+    return {
+        "stable": bool(run.stable),
+        "status": pf.dynamics.SimulationStatus(int(run.status)).word,
+        "summary": run.summary(),
+        "lost_at_s": run.lost_at,
+        "failed_at_s": run.failed_at,
+        "time_s": np.round(np.asarray(run.time), 9),
+        "frequency_hz": run.frequency_hz,
+        "spread_deg": np.degrees(run.spread),
+        "machines": [
+            {"bus": bus, "id": name, "angle_deg": angle[:, i], "speed_pu": speed[:, i]}
+            for i, (bus, name) in enumerate(run.machine_labels())
+            if running[i]
+        ],
+    }

@@ -1,0 +1,141 @@
+"""The options of the subcommands that take dynamic models, and their events."""
+
+import enum
+import math
+import warnings
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+import typer
+
+import pfjax as pf
+from pfjax.cli.options import positive
+from pfjax.errors import CaseError, CaseWarning
+
+
+class LoadKind(enum.StrEnum):
+    """How loads follow the voltage."""
+
+    IMPEDANCE = "impedance"
+    CURRENT = "current"
+    POWER = "power"
+    MIXED = "mixed"
+
+
+class FaultKind(enum.StrEnum):
+    """The kinds of short circuit."""
+
+    THREE_PHASE = "3ph"
+    SLG = "slg"
+    LL = "ll"
+    DLG = "dlg"
+
+
+Dyr = Annotated[
+    Path,
+    typer.Option(
+        "--dyr", metavar="FILE", help="A DYR file, or a table of bus,id,h_s,d_pu,xd_transient_pu."
+    ),
+]
+SkipUnknown = Annotated[
+    bool, typer.Option("--skip-unknown", help="Go on without the records that are not supported.")
+]
+Loads = Annotated[
+    LoadKind,
+    typer.Option(
+        "--loads", help="What loads hold constant; mixed is current for P, impedance for Q."
+    ),
+]
+Kind = Annotated[
+    FaultKind, typer.Option("--fault-kind", help="Other than 3ph, sequence data are assumed.")
+]
+Dt = Annotated[float, typer.Option("--dt", callback=positive, help="The step, in seconds.")]
+Horizon = Annotated[
+    float,
+    typer.Option(callback=positive, help="Seconds after clearing that synchronism must hold."),
+]
+MaxSpread = Annotated[
+    float,
+    typer.Option(
+        "--max-spread", callback=positive, help="Degrees between machines that count as unstable."
+    ),
+]
+
+
+def repeated(name: str, form: str, text: str) -> Any:
+    """An option of fields with commas, which may be given several times."""
+    return typer.Option(name, metavar=form, help=f"{text} May be repeated.")
+
+
+def read_study(
+    case: str, dyr: Path, skip_unknown: bool, loads: LoadKind, q_limits: bool
+) -> tuple[Any, Any, Any]:
+    """The grid, its models and the power flow to start from."""
+    from pfjax.dynamics import ZipLoad
+    from pfjax.io.dynamics import load_models
+
+    grid = pf.load(case)
+    models = load_models(dyr, grid, skip_unknown=skip_unknown)
+    shares = {
+        LoadKind.CURRENT: {"p_current": 1.0, "q_current": 1.0},
+        LoadKind.POWER: {},
+        LoadKind.MIXED: {"p_current": 1.0, "q_impedance": 1.0},
+    }
+    if loads in shares:
+        models = models.plus(ZipLoad(load=np.arange(len(grid.loads)), **shares[loads]))
+    return grid, models, pf.power_flow(grid, tol=1e-10, q_limits=q_limits)
+
+
+def fields(option: str, text: str, form: str) -> list[Any]:
+    """The fields of `text` in a form like "BUS,AT[,ID]". One that is left out is None."""
+    required, _, optional = form.partition("[,")
+    names = required.split(",") + ([optional.rstrip("]")] if optional else [])
+    parts = [part.strip() for part in text.split(",")]
+    if not required.count(",") < len(parts) <= len(names):
+        raise CaseError(f"{option} is {text!r}. Give {form}.")
+    values: list[Any] = []
+    for name, part in zip(names, parts, strict=False):
+        try:
+            if name in ("ID", "CIRCUIT"):
+                values.append(part.strip("'\" ").upper())
+            elif name in ("BUS", "FROM", "TO"):
+                values.append(int(np.int64(part)))
+            elif 0 <= (number := float(part)) < math.inf:
+                values.append(number)
+            else:
+                raise ValueError
+        except (ValueError, OverflowError):
+            wanted = "a bus number" if name in ("BUS", "FROM", "TO") else "a number from 0 up"
+            raise CaseError(f"{option} {text} has {name} = {part!r}. Give {wanted}.") from None
+    return values + [None] * (len(names) - len(parts))
+
+
+def branch_between(
+    grid: Any, one: int, other: int, circuit: str | None, closed: bool = True
+) -> int:
+    """The position of a branch. Circuits without a name are 1, 2, ... in the file's order."""
+    branches, (i, j) = grid.branches, grid.bus_index([one, other])
+    ends = branches.from_bus, branches.to_bus
+    rows = np.flatnonzero(((ends[0] == i) & (ends[1] == j)) | ((ends[0] == j) & (ends[1] == i)))
+    if not len(rows):
+        raise CaseError(f"There is no branch between buses {one} and {other}.")
+    names = {row: branches.circuit[row].upper() or str(n) for n, row in enumerate(rows.tolist(), 1)}
+    listed = ", ".join(names.values())
+    found = [row for row in names if circuit in (None, names[row])]
+    if not found:
+        raise CaseError(f"Branch {one}-{other} has no circuit {circuit}. Give one of {listed}.")
+    row = next((row for row in found if np.asarray(branches.closed)[row] == closed), found[0])
+    if len(found) > 1:
+        message = f"Branch {one}-{other} has the circuits {listed}; {names[row]} is taken."
+        warnings.warn(message, CaseWarning, stacklevel=2)
+    return row
+
+
+def fault_of(kind: FaultKind, bus: int, on: float, off: float | None, x: float | None) -> Any:
+    """The event for a short circuit of this kind."""
+    from pfjax.dynamics import Fault, UnbalancedFault
+
+    if kind == FaultKind.THREE_PHASE:
+        return Fault(bus, on, off, x=x or 0.0)
+    return UnbalancedFault(bus, on, off, kind=kind.value, x=x or 0.0)

@@ -1,0 +1,186 @@
+"""The critical clearing time of a fault, by a batched search over simulations."""
+
+import dataclasses
+import enum
+import math
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float, Int
+
+from pfjax.dynamics.catalogue import Models
+from pfjax.dynamics.compiling import stepping_jit
+from pfjax.dynamics.events import AbstractEvent, Fault, OpenBranch
+from pfjax.dynamics.model import AbstractModel
+from pfjax.dynamics.run import Settings, run
+from pfjax.dynamics.sequences import SequenceData
+from pfjax.dynamics.simulation import as_numbers, check_positive, prepare, settings_of
+from pfjax.dynamics.system import DynamicSystem
+from pfjax.dynamics.trajectory import SimulationStatus, Trajectory
+from pfjax.grid.model import Grid
+from pfjax.grid.results import AbstractResult
+from pfjax.powerflow.solution import PowerFlowSolution
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+JUDGED_EVERY = 0.02  # seconds, at the most
+
+
+class ClearingStatus(enum.IntEnum):
+    """How a search ended. Compare a result's `status` array with these."""
+
+    FOUND = 0
+    ALWAYS_STABLE = 1  # up to the longest time tried
+    NEVER_STABLE = 2  # not even if it is cleared at once
+    STEP_FAILED = 3  # the run just beyond `cct_s` failed before it reached a verdict
+    NO_POWER_FLOW = 4
+
+    @property
+    def word(self) -> str:
+        """The status as the command line and tables spell it."""
+        return self.name.lower()
+
+
+class ClearingTime(AbstractResult):
+    """The first interval of clearing times in which stability is lost."""
+
+    cct_s: Float[Array, ""]  # the longest found stable; infinity if all were
+    unstable_s: Float[Array, ""]  # the shortest that was not
+    longest_s: Float[Array, ""]
+    status: Int[Array, ""]  # a ClearingStatus
+    time: Float[Array, "2 time"]  # of the runs just inside and just outside; NaN if there is none
+    spread: Float[Array, "2 time"]
+    _name: str = eqx.field(static=True)
+
+    @property
+    def converged(self) -> Bool[Array, ""]:
+        """Whether the search has an answer, which may be 0 or infinity."""
+        return self.status <= ClearingStatus.NEVER_STABLE
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.status.shape
+
+    def _summary(self) -> str:
+        found = f"{self.cct_s:.4f} s"
+        outcomes = [
+            f"{found} (unstable at {self.unstable_s:.4f} s)",
+            f"above {self.longest_s:g} s, the longest that was tried",
+            "0 s. Synchronism is lost however soon the fault is cleared",
+            f"at least {found}. A step fails at {self.unstable_s:.4f} s; simulate that case",
+            "no power flow to start from. pfjax.explain(grid) says why",
+        ]
+        return f"Critical clearing time in {self._name}: {outcomes[int(self.status)]}."
+
+    def _tables(self) -> dict[str, "pd.DataFrame"]:
+        import pandas as pd
+
+        row = {"cct_s": float(self.cct_s), "unstable_s": float(self.unstable_s)}
+        return {"clearing": pd.DataFrame([row | {"status": ClearingStatus(int(self.status)).word}])}
+
+
+def critical_clearing_time(
+    grid: Grid,
+    models: Models | Iterable[AbstractModel] | AbstractModel,
+    fault: ArrayLike | AbstractEvent,
+    *,
+    open_branches: Sequence[ArrayLike] | ArrayLike = (),
+    horizon: float = 3.0,
+    longest: float = 1.0,
+    resolution: ArrayLike = 2e-4,
+    batch: int = 8,
+    dt: ArrayLike = 0.01,
+    solver: Any = None,
+    flow: PowerFlowSolution | None = None,
+    sequences: SequenceData | None = None,
+    max_spread: ArrayLike = math.pi,
+) -> ClearingTime:
+    """How long a fault may last. Works under `jit` and `vmap`; a search has no derivative.
+
+    Stability need not be monotone in the clearing time, so each round simulates a batch of rising
+    times and keeps the interval below the first that is unstable.
+
+    Args:
+        grid: The network.
+        models: As for `simulate`, like `dt`, `solver`, `flow`, `sequences` and `max_spread`.
+        fault: The position of a bus with a bolted three-phase fault; or a `Fault` or
+            `UnbalancedFault`, whose times are then ignored.
+        open_branches: The positions of the branches that open when it is cleared.
+        horizon: How long after clearing synchronism must hold, in seconds.
+        longest: The longest clearing time to try.
+        resolution: The width of the final interval, at the most.
+        batch: The clearing times in a round.
+    """
+    check_positive(horizon=horizon, longest=longest, resolution=resolution, batch=batch)
+    fault = fault if isinstance(fault, AbstractEvent) else Fault(fault, 0.0)
+    branches: Any = open_branches
+    if not isinstance(branches, Sequence) and not np.ndim(branches):
+        branches = [branches]
+    events = cleared_at((fault, *(OpenBranch(branch, 0.0) for branch in branches)), longest)
+    system = prepare(grid, models, events, flow, sequences)
+    settings = settings_of(system, dt=dt, solver=solver, max_spread=max_spread, stop=True)
+    shares = np.linspace(0, 1, math.ceil((longest + horizon) / JUDGED_EVERY) + 1)
+    numbers = events, float(horizon), float(longest), resolution, shares, np.arange(1, batch + 1)
+    return _search(*(system, *jax.tree.map(as_numbers, numbers), settings))
+
+
+def cleared_at(events: tuple[AbstractEvent, ...], time: Any) -> tuple[AbstractEvent, ...]:
+    """A fault from 0 to `time`, and openings at that time."""
+    fault: Any = events[0]
+    openings = (dataclasses.replace(event, at=time) for event in events[1:])  # type: ignore[call-arg]
+    return dataclasses.replace(fault, on=0.0, off=time), *openings
+
+
+def _constant(leaf: Any) -> Any:
+    return jax.lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf
+
+
+@stepping_jit
+def _search(
+    system: DynamicSystem,
+    events: tuple[AbstractEvent, ...],
+    horizon: Array,
+    longest: Array,
+    resolution: Array,
+    shares: Array,
+    numbers: Array,
+    settings: Settings,
+) -> ClearingTime:
+    system, events, settings = jax.tree.map(_constant, (system, events, settings))
+
+    def trial(time: Array) -> dict[str, Array]:
+        found: Trajectory = run(
+            system, cleared_at(events, time), shares * (time + horizon), settings
+        )
+        return {"cleared": time, "status": found.status, "time": found.time, "spread": found.spread}
+
+    def narrow(ends: dict[str, Array]) -> dict[str, Array]:
+        low, high = ends["cleared"]
+        bracketed = jnp.isfinite(high)
+        width = (jnp.where(bracketed, high, longest) - low) / (len(numbers) + bracketed)
+        tried = jax.vmap(trial)(low + numbers * width)
+        tried = jax.tree.map(lambda old, new: jnp.concatenate([old[:1], new, old[1:]]), ends, tried)
+        first = (tried["status"] != SimulationStatus.STABLE).argmax()
+        return jax.tree.map(lambda each: jax.lax.dynamic_slice_in_dim(each, first - 1, 2), tried)
+
+    def is_wide(ends: dict[str, Array]) -> Array:
+        low, high = ends["cleared"]
+        return jnp.where(jnp.isfinite(high), high - low > resolution, low == 0) & system.converged
+
+    unknown = jnp.full((2, len(shares)), jnp.nan)
+    verdicts = jnp.array([SimulationStatus.STABLE.value, SimulationStatus.UNSTABLE.value])
+    ends = {"cleared": jnp.array([0, jnp.inf]), "status": verdicts}
+    ends = jax.lax.while_loop(is_wide, narrow, ends | {"time": unknown, "spread": unknown})
+    low, high = ends["cleared"]
+    failed = ends["status"][1] == SimulationStatus.STEP_FAILED
+    status = jnp.select([~system.converged, failed, low == 0, jnp.isinf(high)], [4, 3, 2, 1], 0)
+    cct = jnp.where(system.converged, jnp.where(jnp.isinf(high), jnp.inf, low), jnp.nan)
+    return ClearingTime(
+        cct, high, longest, status, ends["time"], ends["spread"], system.naming.name
+    )

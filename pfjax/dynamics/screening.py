@@ -1,0 +1,151 @@
+"""Verdicts on a list of faults."""
+
+import math
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float, Int
+
+from pfjax.dynamics.blocks import magnitude
+from pfjax.dynamics.catalogue import Models
+from pfjax.dynamics.clearing import JUDGED_EVERY
+from pfjax.dynamics.compiling import stepping_jit
+from pfjax.dynamics.events import Fault, OpenBranch
+from pfjax.dynamics.model import AbstractModel
+from pfjax.dynamics.run import Settings, run
+from pfjax.dynamics.simulation import as_numbers, check_positive, settings_of
+from pfjax.dynamics.system import DynamicSystem, initialise
+from pfjax.dynamics.trajectory import SimulationStatus
+from pfjax.errors import CaseError
+from pfjax.grid.model import Grid
+from pfjax.grid.positions import checked_positions
+from pfjax.grid.results import AbstractResult, Naming
+from pfjax.numerics.tracing import is_tracing
+from pfjax.powerflow.solution import PowerFlowSolution
+from pfjax.progress import progress_bar
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class FaultScreen(AbstractResult):
+    """One entry a fault. Times count from its start."""
+
+    bus: Int[Array, " fault"]
+    branch: Int[Array, " fault"]  # opened at clearing, or -1
+    clearing_s: Float[Array, " fault"]
+    status: Int[Array, " fault"]  # a SimulationStatus
+    spread: Float[Array, " fault"]  # the widest, up to a loss of synchronism
+    lost_at: Float[Array, " fault"]  # or infinity
+    vm_end: Float[Array, " fault"]  # the lowest on a live bus at the end; NaN unless stable
+    _naming: Naming = eqx.field(static=True)
+
+    @property
+    def stable(self) -> Bool[Array, " fault"]:
+        """Which faults the system rides through."""
+        return self.status == SimulationStatus.STABLE
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.status.shape[:-1]
+
+    def _summary(self) -> str:
+        counts = np.bincount(self.status, minlength=len(SimulationStatus))
+        outcome = ", ".join(f"{counts[s]} {s.word}" for s in SimulationStatus if counts[s])
+        order = np.lexsort((-np.nan_to_num(self.spread), self.lost_at, np.asarray(self.stable)))
+        worst = self._tables()["faults"].iloc[order[:10]].to_string(float_format="{:.3f}".format)
+        return f"{len(order)} faults in {self._naming.name}: {outcome}. The worst:\n{worst}"
+
+    def _tables(self) -> dict[str, "pd.DataFrame"]:
+        import pandas as pd
+
+        columns = {
+            "bus": self._naming.buses["id"][np.asarray(self.bus)],
+            "opened": [
+                self._naming.branch(row) if row >= 0 else "" for row in self.branch.tolist()
+            ],
+            "clearing_s": np.asarray(self.clearing_s),
+            "status": [SimulationStatus(status).word for status in self.status.tolist()],
+            "spread_deg": np.degrees(self.spread),
+            "lost_at_s": np.where(np.isinf(self.lost_at), np.nan, self.lost_at),
+            "vm_end_pu": np.asarray(self.vm_end),
+        }
+        return {"faults": pd.DataFrame(columns, pd.RangeIndex(1, len(self.bus) + 1, name="fault"))}
+
+
+def screen_faults(
+    grid: Grid,
+    models: Models | Iterable[AbstractModel] | AbstractModel,
+    buses: ArrayLike | None = None,
+    *,
+    open_branches: ArrayLike = -1,
+    clearing_s: ArrayLike = 0.1,
+    x: ArrayLike = 0.0,
+    horizon: float = 3.0,
+    batch: int = 16,
+    dt: ArrayLike = 0.01,
+    solver: Any = None,
+    flow: PowerFlowSolution | None = None,
+    max_spread: ArrayLike = math.pi,
+    progress: bool = False,
+) -> FaultScreen:
+    """Simulate three-phase faults in batches, and keep only the verdicts.
+
+    Args:
+        grid: The network.
+        models: As for `simulate`, like `dt`, `solver`, `flow` and `max_spread`.
+        buses: The position of each fault. By default there is one at every bus.
+        open_branches: The branch that each opens when it is cleared, or -1.
+        clearing_s: How long each lasts.
+        x: The reactance of each.
+        horizon: How long after clearing synchronism must hold, in seconds.
+        batch: How many run at once. Memory grows with this, not with the list.
+        progress: Show a bar, outside transformations.
+    """
+    check_positive(horizon=horizon, batch=batch, clearing_s=clearing_s)
+    columns = [checked_positions(buses, len(grid.buses), "buses"), open_branches, clearing_s, x]
+    count = np.size(columns[0])
+    if not count or any(np.shape(column) not in ((), (count,)) for column in columns):
+        raise CaseError("Give at least one bus, and the other arguments once or for each bus.")
+    if not isinstance(open_branches, jax.core.Tracer):
+        opened = np.ravel(open_branches)
+        checked_positions(opened[opened != -1], len(grid.branches), "open_branches")
+    system = initialise(grid, models, flow=flow)
+    settings = settings_of(system, dt=dt, solver=solver, max_spread=max_spread, stop=True)
+    shares = np.linspace(0, 1, math.ceil(horizon / JUDGED_EVERY) + 10)
+    arguments: Any = system, as_numbers(float(horizon)), shares, settings
+    traced = is_tracing((arguments, columns))
+    xp: Any = jnp if traced else np
+    faults = [xp.broadcast_to(xp.asarray(column), (count,)) for column in columns]
+    chunks = np.resize(np.arange(count), (math.ceil(count / batch), min(batch, count)))
+    if traced:
+        found = jax.lax.map(lambda rows: _verdicts([f[rows] for f in faults], *arguments), chunks)
+    else:
+        parts = []
+        with progress_bar("Faults", count, progress) as show:
+            for rows in chunks:
+                parts.append(jax.device_get(_verdicts([f[rows] for f in faults], *arguments)))
+                show(min(len(parts) * batch, count))
+        found = jax.tree.map(lambda *each: np.stack(each), *parts)
+    fields: Any = *faults[:3], *(each.ravel()[:count] for each in found), system.naming
+    return FaultScreen(*fields)
+
+
+@stepping_jit
+def _verdicts(
+    faults: list[Array], system: DynamicSystem, horizon: Array, shares: Array, settings: Settings
+) -> tuple[Array, ...]:
+    def verdict(bus: Array, branch: Array, time: Array, x: Array) -> tuple[Array, ...]:
+        events = Fault(bus, 0.0, time, x=x), OpenBranch(branch, time)
+        found = run(system, events, shares * (time + horizon), settings)
+        counted = jnp.isfinite(found.spread) & (found.time <= found.lost_at)
+        vm = magnitude(jnp.nan_to_num(found.v[-1]))
+        lowest = jnp.where(found.stable, jnp.where(vm > 1e-6, vm, jnp.inf).min(), jnp.nan)
+        return found.status, jnp.where(counted, found.spread, 0).max(), found.lost_at, lowest
+
+    return jax.vmap(verdict)(*faults)

@@ -1,0 +1,80 @@
+"""The negative- and zero-sequence networks, which neither MATPOWER nor RAW files describe."""
+
+import enum
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex
+
+from pfjax.dynamics.catalogue import Models
+from pfjax.dynamics.model import AbstractMachine
+from pfjax.dynamics.network import TIE
+from pfjax.errors import CaseError
+from pfjax.grid.model import Grid
+
+
+class Grounding(enum.IntEnum):
+    """The path that a branch gives to zero-sequence current."""
+
+    THROUGH = 0  # a line, or a transformer with two grounded wyes
+    FROM_END = 1  # a grounded wye at the from bus, facing a delta
+    TO_END = 2
+    NONE = 3
+
+
+class SequenceData(eqx.Module):
+    """What an unbalanced fault needs beyond the grid. Whatever is None is assumed.
+
+    Lines have 3 r, 3 x and 0.6 b in the zero sequence, and transformers their own r and x. A
+    transformer with a machine at one end has a delta there and a grounded wye at the other; any
+    other has two grounded wyes. A machine's x2 is the mean of its subtransient reactances, or else
+    X'd, and its x0 is half of that. Loads are their admittances in the negative sequence, and
+    ungrounded.
+    """
+
+    r0: Any = None  # of each branch, on the system base
+    x0: Any = None
+    b0: Any = None
+    grounding: Any = None  # of each branch, a Grounding
+    machine_x2: Any = None  # of each generator, on the machine base
+    machine_x0: Any = None  # with three times the neutral's; infinity if it is not grounded
+
+    def networks(self, grid: Grid, models: Models) -> "SequenceNetworks":
+        """The admittances, with the assumptions filled in."""
+        branches, units = grid.branches, grid.generators
+        x2, modelled = jnp.ones(len(units)), np.zeros(len(units), bool)
+        for rows in models:
+            if isinstance(rows, AbstractMachine):
+                x2 = x2.at[rows.generator].set(rows.negative_sequence_reactance())
+                modelled[rows.generator] = True
+        kv, ends = grid.buses.base_kv, (branches.from_bus, branches.to_bus)
+        transformer = (branches.tap != 1) | (branches.shift != 0) | (kv[ends[0]] != kv[ends[1]])
+        at_from, at_to = (np.isin(end, units.bus[modelled]) for end in ends)
+        step_up = np.select([at_to & ~at_from, at_from & ~at_to], [1, 2], 0)
+        factor = jnp.where(transformer, 1, 3)
+
+        def given(name: str, assumed: Array) -> Array:
+            data = getattr(self, name)
+            if data is not None and np.shape(data) not in ((), assumed.shape):
+                raise CaseError(f"SequenceData.{name} needs {len(assumed)} entries, or a scalar.")
+            return assumed if data is None else jnp.broadcast_to(jnp.asarray(data), assumed.shape)
+
+        series = {"r": given("r0", factor * branches.r), "x": given("x0", factor * branches.x)}
+        idle = dict.fromkeys(("g", "shift", "g_from", "b_from", "g_to", "b_to"), 0.0)
+        stamps = branches.replace(b=given("b0", 0.6 * branches.b), **series, **idle).admittances()
+        kept = jnp.array([[[1, 1], [1, 1]], [[1, 0], [0, 0]], [[0, 0], [0, 1]], [[0, 0], [0, 0]]])
+        stamps *= kept[given("grounding", jnp.where(transformer, step_up, 0))]
+        stamps += np.asarray(branches.tie)[:, None, None] * TIE
+        x2 = given("machine_x2", x2)
+        scale = modelled * jnp.where(units.base_mva > 0, units.base_mva / grid.base_mva, 1)
+        machines = [-1j * (scale / x) for x in (x2, given("machine_x0", x2 / 2))]
+        return SequenceNetworks(stamps, jnp.stack(machines))
+
+
+class SequenceNetworks(eqx.Module):
+    """The admittances that the positive-sequence network does not give, on the system base."""
+
+    zero_stamps: Complex[Array, "branch 2 2"]
+    machines: Complex[Array, "2 generator"]  # negative and zero
