@@ -83,9 +83,9 @@ XLA_FFI_Error* handle(XLA_FFI_CallFrame* frame) {
 #define PFJAX_VERSIONS(name) baseline::name
 #endif
 
-#define PFJAX_HANDLER(name, ...)                                     \
+#define PFJAX_HANDLER(name, ...)                                       \
   PFJAX_EXPORT XLA_FFI_Error* pfjax_##name(XLA_FFI_CallFrame* frame) { \
-    return handle<__VA_ARGS__>(frame);                               \
+    return handle<__VA_ARGS__>(frame);                                 \
   }
 
 PFJAX_HANDLER(factor, PFJAX_VERSIONS(factor))

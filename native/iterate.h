@@ -18,8 +18,8 @@ struct Problem {
   Size buses = network.buses;
   Indices unit_bus;
   Batched<const double> generation, start_va, start_vm, vm_set;
-  Batched<const bool> held;          // angle and magnitude, before any limit binds
-  Batched<const double> limits;      // of the reactive power that holds a magnitude; or empty
+  Batched<const bool> held;      // angle and magnitude, before any limit binds
+  Batched<const double> limits;  // of the reactive power that holds a magnitude; or empty
   Size limited = limits.core[0];
   Batched<const int8_t> start_side;  // -1 at the lower limit, 1 at the upper
   Batched<const double> tolerance;
@@ -77,9 +77,9 @@ struct Roles {
   };
 
   const Problem& problem;
-  S* free;    // 1 or 0, for each angle and magnitude
-  S* weight;  // makes a free mismatch 1 at its tolerance
-  Held* held;       // the buses that hold something in any lane, or would but for a limit
+  S* free;     // 1 or 0, for each angle and magnitude
+  S* weight;   // makes a free mismatch 1 at its tolerance
+  Held* held;  // the buses that hold something in any lane, or would but for a limit
   Size held_count = 0;
 
   Roles(const Problem& problem, Workspace& workspace)
@@ -177,14 +177,15 @@ class Iterate {
   S mismatch(const Admittances<kYLanes>& admittances, const R& roles) {
     const Admittances<kYLanes> y = admittances;
     const Demand<W> drawn = demand;
-    return prepare_step(roles, [&, v = v](Size k) { return balance(y, drawn, v, k); });
+    return prepare_step(roles,
+                        [&, v = v](Size k) PFJAX_INLINE_LAMBDA { return balance(y, drawn, v, k); });
   }
 
   // The same at a start that all lanes take, from which the network draws `sent`.
   template <class R>
   S mismatch_at(const Iterate<1>& start, const Complex<double>* sent, const R& roles) {
     const Demand<W> drawn = demand;
-    return prepare_step(roles, [&](Size k) {
+    return prepare_step(roles, [&](Size k) PFJAX_INLINE_LAMBDA {
       v[k] = {start.v[k].re, start.v[k].im};
       angle[k] = as<S>(start.angle[k]);
       scale[k] = as<S>(start.scale[k]);
@@ -203,12 +204,7 @@ class Iterate {
   // Takes the prepared step in the lanes where `active` is 1. The others stay as they are.
   template <class F, class R>
   void step(const Ldu<F, 2>& factors, const R& roles, S active, bool first) {
-    factors.template solve<false>(step_);
-    if (first) {
-      move(roles, active, rotation_less_one<S>);
-    } else {
-      move(roles, active, small_rotation_less_one<S>);
-    }
+    first ? move<true>(factors, roles, active) : move<false>(factors, roles, active);
     // A rounded rotation is not quite of unit length.
     const Real moved = as<Real>(active);
     for (const auto* at = roles.held; at != roles.held + roles.held_count; ++at) {
@@ -264,16 +260,15 @@ class Iterate {
     return worst;
   }
 
-  template <class R, class Rotation>
-  PFJAX_INLINE void move(const R& roles, S active, Rotation rotation_of) {
+  template <bool kLarge, class F, class R>
+  void move(const Ldu<F, 2>& factors, const R& roles, S active) {
     const auto* free = roles.free;
-    const S* step = step_;
     S *turned = angle, *row_scale = scale;
     Complex<Real>* voltage = v;
-    for (Size k = 0, end = buses_; k < end; ++k) {
-      const S turn = if_greater(active, S(0), -step[2 * k] * free[2 * k], S(0));
-      const S stretch = if_greater(active, S(0), -step[2 * k + 1] * free[2 * k + 1], S(0));
-      const Complex<S> rotation = rotation_of(turn);
+    factors.template solve<false>(step_, [=](Size k, const S* step) PFJAX_INLINE_LAMBDA {
+      const S turn = if_greater(active, S(0), -step[0] * free[2 * k], S(0));
+      const S stretch = if_greater(active, S(0), -step[1] * free[2 * k + 1], S(0));
+      const Complex<S> rotation = kLarge ? rotation_less_one(turn) : small_rotation_less_one(turn);
       const S growth = stretch + S(1);
       const Complex<Real> change{as<Real>(growth * rotation.re + stretch),
                                  as<Real>(growth * rotation.im)};
@@ -281,7 +276,7 @@ class Iterate {
       add_product(voltage[k], change, before);
       turned[k] += turn;
       row_scale[k] = row_scale[k] / (growth * growth);
-    }
+    });
   }
 
   template <int kYLanes, class R>
@@ -292,7 +287,8 @@ class Iterate {
     for (Size k = 0; k < buses_; ++k, place += S(1)) {
       const S unscale = S(1) / scale[k];
       const S p = step_[2 * k] * roles.free[2 * k] * unscale;
-      const S size = worse(magnitude(p), magnitude(step_[2 * k + 1] * roles.free[2 * k + 1] * unscale));
+      const S size =
+          worse(magnitude(p), magnitude(step_[2 * k + 1] * roles.free[2 * k + 1] * unscale));
       worst = if_greater(size, largest, place, worst);
       largest = worse(size, largest);
       imbalance += p;
@@ -311,8 +307,12 @@ class Iterate {
     }
     const Indices bus = problem_.unit_bus;
     const Complex<Real>* supply = demand.constant;
-    Writer(problem_.supply_p, tile).fill(bus.size, [=](Size i) { return supply[position[bus[i]]].re; });
-    Writer(problem_.supply_q, tile).fill(bus.size, [=](Size i) { return supply[position[bus[i]]].im; });
+    Writer(problem_.supply_p, tile).fill(bus.size, [=](Size i) {
+      return supply[position[bus[i]]].re;
+    });
+    Writer(problem_.supply_q, tile).fill(bus.size, [=](Size i) {
+      return supply[position[bus[i]]].im;
+    });
     Writer(problem_.losses, tile).set(0, losses + as<Real>(imbalance));
     Writer(problem_.mismatch, tile).set(0, as<Real>(largest));
     Writer(problem_.worst_position, tile).set(0, as<Real>(worst));

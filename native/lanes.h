@@ -11,7 +11,8 @@
 #include <immintrin.h>
 #endif
 
-#define PFJAX_INLINE inline __attribute__((always_inline))
+#define PFJAX_INLINE_LAMBDA __attribute__((always_inline))
+#define PFJAX_INLINE inline PFJAX_INLINE_LAMBDA
 
 namespace pfjax::PFJAX_ISA {
 
@@ -39,8 +40,8 @@ struct Pack {
     for (int p = 0; p < kParts; ++p) part[p] = value - Register{};
   }
 
-#define PFJAX_EACH_PART(expression)                              \
-  Pack result;                                                   \
+#define PFJAX_EACH_PART(expression)                               \
+  Pack result;                                                    \
   for (int p = 0; p < kParts; ++p) result.part[p] = (expression); \
   return result
 
@@ -65,7 +66,8 @@ struct Pack {
   }
   // The larger of two magnitudes, or NaN: as an integer, NaN is above every number.
   friend PFJAX_INLINE Pack worse(Pack a, Pack b) {
-    PFJAX_EACH_PART(Register(Bits(a.part[p]) > Bits(b.part[p]) ? Bits(a.part[p]) : Bits(b.part[p])));
+    PFJAX_EACH_PART(
+        Register(Bits(a.part[p]) > Bits(b.part[p]) ? Bits(a.part[p]) : Bits(b.part[p])));
   }
   friend PFJAX_INLINE Pack square_root(Pack a) {
     for (int p = 0; p < kParts; ++p) {
@@ -115,11 +117,31 @@ PFJAX_INLINE S from_lanes(Make make) {
     return make(0);
   } else {
     S result{};
-#pragma GCC unroll 8
+#pragma GCC unroll 16
     for (int i = 0; i < kLanes<S>; ++i) result.part[i / S::kWidth][i % S::kWidth] = make(i);
     return result;
   }
 }
+
+// Two registers of doubles as one of floats, and one half of that as doubles again.
+#if defined(__AVX512F__)
+PFJAX_INLINE __m512 narrow(__m512d low, __m512d high) {
+  const __m512 first = _mm512_castps256_ps512(_mm512_maskz_cvtpd_ps(-1, low));
+  return _mm512_insertf32x8(first, _mm512_maskz_cvtpd_ps(-1, high), 1);
+}
+template <int kHalf>
+PFJAX_INLINE __m512d widen(__m512 floats) {
+  return _mm512_maskz_cvtps_pd(-1, _mm512_extractf32x8_ps(floats, kHalf));
+}
+#elif defined(__AVX2__)
+PFJAX_INLINE __m256 narrow(__m256d low, __m256d high) {
+  return _mm256_set_m128(_mm256_cvtpd_ps(high), _mm256_cvtpd_ps(low));
+}
+template <int kHalf>
+PFJAX_INLINE __m256d widen(__m256 floats) {
+  return _mm256_cvtps_pd(_mm256_extractf128_ps(floats, kHalf));
+}
+#endif
 
 // Changes precision, or copies a number to every lane.
 template <class To, class From>
@@ -132,16 +154,19 @@ PFJAX_INLINE To as(const From& value) {
     To result;
     result.part[0] = __builtin_convertvector(value.part[0], typename To::Register);
     return result;
-#if defined(__AVX2__) && !defined(__AVX512F__)
-  } else if constexpr (std::is_same_v<To, Pack<float, 8>>) {
+#ifdef __AVX2__
+  } else if constexpr (2 * To::kParts == From::kParts) {
     To result;
-    result.part[0] =
-        _mm256_set_m128(_mm256_cvtpd_ps(value.part[1]), _mm256_cvtpd_ps(value.part[0]));
+    for (int p = 0; p < To::kParts; ++p) {
+      result.part[p] = narrow(value.part[2 * p], value.part[2 * p + 1]);
+    }
     return result;
-  } else if constexpr (std::is_same_v<To, Pack<double, 8>>) {
+  } else if constexpr (To::kParts == 2 * From::kParts) {
     To result;
-    result.part[0] = _mm256_cvtps_pd(_mm256_castps256_ps128(value.part[0]));
-    result.part[1] = _mm256_cvtps_pd(_mm256_extractf128_ps(value.part[0], 1));
+    for (int p = 0; p < From::kParts; ++p) {
+      result.part[2 * p] = widen<0>(value.part[p]);
+      result.part[2 * p + 1] = widen<1>(value.part[p]);
+    }
     return result;
 #endif
   } else {
@@ -193,7 +218,7 @@ struct Writer {
   }
 
   PFJAX_INLINE void set(Size index, const Lanes<double, W>& value) const {
-#pragma GCC unroll 8
+#pragma GCC unroll 16
     for (int i = 0; i < W; ++i) row[i][index] = lane(value, i);
   }
 
@@ -201,16 +226,19 @@ struct Writer {
   template <class Entry>
   PFJAX_INLINE void fill(Size count, Entry entry) const {
     Size index = 0;
-#if defined(__AVX2__) && !defined(__AVX512F__)
+#ifdef __AVX2__
     if constexpr (W % 4 == 0) {
       for (; index + 4 <= count; index += 4) {
-        const Pack<double, W> a = entry(index), b = entry(index + 1);
-        const Pack<double, W> c = entry(index + 2), d = entry(index + 3);
+        const Pack<double, W> entries[] = {entry(index), entry(index + 1), entry(index + 2),
+                                           entry(index + 3)};
         for (int p = 0; p < W / 4; ++p) {
-          const __m256d ab0 = _mm256_unpacklo_pd(a.part[p], b.part[p]);
-          const __m256d ab1 = _mm256_unpackhi_pd(a.part[p], b.part[p]);
-          const __m256d cd0 = _mm256_unpacklo_pd(c.part[p], d.part[p]);
-          const __m256d cd1 = _mm256_unpackhi_pd(c.part[p], d.part[p]);
+          const auto four = [&](int i) {
+            return _mm256_loadu_pd(reinterpret_cast<const double*>(entries + i) + 4 * p);
+          };
+          const __m256d ab0 = _mm256_unpacklo_pd(four(0), four(1));
+          const __m256d ab1 = _mm256_unpackhi_pd(four(0), four(1));
+          const __m256d cd0 = _mm256_unpacklo_pd(four(2), four(3));
+          const __m256d cd1 = _mm256_unpackhi_pd(four(2), four(3));
           _mm256_storeu_pd(row[4 * p] + index, _mm256_permute2f128_pd(ab0, cd0, 0x20));
           _mm256_storeu_pd(row[4 * p + 1] + index, _mm256_permute2f128_pd(ab1, cd1, 0x20));
           _mm256_storeu_pd(row[4 * p + 2] + index, _mm256_permute2f128_pd(ab0, cd0, 0x31));

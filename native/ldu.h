@@ -79,8 +79,9 @@ class Ldu {
   }
 
   // Solves in place, in the order of elimination. `x` may have more lanes than the factors.
-  template <bool kTransposed, class X>
-  void solve(X* x) const {
+  // `found(node, unknowns)` is called as each is known: its work hides the solve's latency.
+  template <bool kTransposed, class X, class Found>
+  PFJAX_INLINE void solve(X* x, Found found) const {
     const Elimination plan = plan_;
     const Ldu self = *this;
     const int size = self.size();
@@ -101,12 +102,14 @@ class Ldu {
       }
       if (!kTransposed) self.template apply<false>(sum, self.slot(k), sum);
       for (int i = 0; i < size; ++i) x[k * size + i] = sum[i];
+      found(k, sum);
     }
   }
 
   template <class X>
   void solve(X* x, bool transposed) const {
-    transposed ? solve<true>(x) : solve<false>(x);
+    const auto nothing = [](Size, const X*) {};
+    transposed ? solve<true>(x, nothing) : solve<false>(x, nothing);
   }
 
  private:

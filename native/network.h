@@ -149,7 +149,8 @@ struct Demand {
 
 // The current that a bus sends into the network and its shunt.
 template <int kYLanes, class Real>
-PFJAX_INLINE Complex<Real> current(const Admittances<kYLanes>& y, const Complex<Real>* v, Size bus) {
+PFJAX_INLINE Complex<Real> current(const Admittances<kYLanes>& y, const Complex<Real>* v,
+                                   Size bus) {
   auto sum = product(y.diagonal[bus], v[bus]);
   for (Size k = y.row_start[bus], end = y.row_start[bus + 1]; k < end; ++k) {
     add_product(sum, y.off_diagonal[k], v[y.column[k]]);

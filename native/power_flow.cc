@@ -15,10 +15,12 @@
 namespace pfjax::PFJAX_ISA {
 namespace {
 
-constexpr int kTileLanes = 8;
+// Sixteen floats fill the widest register, but sixteen networks would overflow the cache.
+constexpr int kOwnNetworkLanes = 8;
+constexpr int kSharedNetworkLanes = kRegisterBytes == 64 ? 16 : 8;
 constexpr Size kSmallestBatch = 3;
-constexpr double kDiverged = 1e10;        // pu of mismatch
-constexpr int kStepsOfARefactoring = 8;   // what a new round costs, with the steps it then needs
+constexpr double kDiverged = 1e10;       // pu of mismatch
+constexpr int kStepsOfARefactoring = 8;  // what a new round costs, with the steps it then needs
 constexpr double kNearEnoughForLimits = 1e-2;  // pu of mismatch
 
 // These three match pfjax/powerflow/reactive_limits.py.
@@ -106,7 +108,7 @@ class Worker {
   }
 
  private:
-  static constexpr int W = kTileLanes;
+  static constexpr int W = kYLanes == 1 ? kSharedNetworkLanes : kYLanes;
 
   struct Common {
     Admittances<1> y;
@@ -337,18 +339,19 @@ class Worker {
 
 void power_flow(Call& call) {
   const Problem problem(call);
-  const bool alone = call.members < kSmallestBatch;
+  const bool alone = call.members < kSmallestBatch, shared = problem.network.shares_admittances();
   const auto worker = [&](Tasks& tasks, Workspace& workspace) {
     if (alone) {
       Worker<1> solver(problem, workspace);
       for (Size task; tasks.next(task);) solver.solve_alone(task);
-    } else if (problem.network.shares_admittances()) {
+    } else if (shared) {
       Worker<1>(problem, workspace).solve_tiles(tasks, call.members);
     } else {
-      Worker<kTileLanes>(problem, workspace).solve_tiles(tasks, call.members);
+      Worker<kOwnNetworkLanes>(problem, workspace).solve_tiles(tasks, call.members);
     }
   };
-  const Size tasks = alone ? call.members : (call.members + kTileLanes - 1) / kTileLanes;
+  const Size lanes = alone ? 1 : shared ? kSharedNetworkLanes : kOwnNetworkLanes;
+  const Size tasks = (call.members + lanes - 1) / lanes;
   run_workers(call, tasks, 5 * problem.network.plan.cost(), worker);
 }
 

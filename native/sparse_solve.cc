@@ -14,12 +14,18 @@ void with_block_size(const Layout& blocks, Body body) {
   require(size == blocks.core[2] && size >= 1 && size <= kLargestBlock, "blocks",
           "must be square, and from 1 to 24 wide");
   switch (size) {
-    case 1: return body(BlockSize<1>{});
-    case 2: return body(BlockSize<2>{});
-    case 3: return body(BlockSize<3>{});
-    case 4: return body(BlockSize<4>{});
-    case 6: return body(BlockSize<6>{});
-    default: return body(BlockSize<0>{});
+    case 1:
+      return body(BlockSize<1>{});
+    case 2:
+      return body(BlockSize<2>{});
+    case 3:
+      return body(BlockSize<3>{});
+    case 4:
+      return body(BlockSize<4>{});
+    case 6:
+      return body(BlockSize<6>{});
+    default:
+      return body(BlockSize<0>{});
   }
 }
 
