@@ -1,5 +1,6 @@
 """What the benchmarks share: interleaved timing, thread limits, scenarios and the peer's model."""
 
+import functools
 import os
 import platform
 import resource
@@ -38,11 +39,25 @@ def threads() -> int:
     return len(os.sched_getaffinity(0))
 
 
-def rerun_on(cores: int, *arguments: str) -> None:
-    """Run this script again, confined to some cores so that XLA and the peer are confined too."""
-    allowed = sorted(os.sched_getaffinity(0))[-cores:]
-    command = [sys.executable, sys.argv[0], *arguments]
-    subprocess.run(command, check=True, preexec_fn=lambda: os.sched_setaffinity(0, allowed))
+def on_one_core_and_all(measure: Callable[[list[str]], None]) -> None:
+    """Call `measure(arguments)` in a process on one core, which confines XLA too, and on all."""
+    if sys.argv[1:2] == ["--here"]:
+        return measure(sys.argv[2:])
+    for cores in sorted({1, threads()}):
+        allowed = sorted(os.sched_getaffinity(0))[-cores:]
+        confine = functools.partial(os.sched_setaffinity, 0, allowed)
+        command = [sys.executable, sys.argv[0], "--here", *sys.argv[1:]]
+        subprocess.run(command, check=True, preexec_fn=confine)
+
+
+def in_fresh_process(*arguments: str) -> tuple[str, float]:
+    """Run Python with no compiled code at hand. Returns its output and its peak GiB."""
+    cold = os.environ | {"PFJAX_CACHE": "", "JAX_COMPILATION_CACHE_DIR": ""}
+    with subprocess.Popen([sys.executable, *arguments], stdout=subprocess.PIPE, env=cold) as child:
+        text = child.stdout.read().decode()
+        _, status, usage = os.wait4(child.pid, 0)
+    assert status == 0, f"{arguments} failed"
+    return text, usage.ru_maxrss / 2**20
 
 
 def race(jobs: dict[str, Callable[[], Any]], repeats: int = 5) -> dict[str, float]:
@@ -79,7 +94,12 @@ def load_scenarios(grid: pf.Grid, count: int, deviation: float) -> tuple[np.ndar
 def print_row(*cells: Any) -> None:
     """One row of a Markdown table."""
     text = (f"{c:,.0f}" if isinstance(c, float) and c >= 100 else c for c in cells)
-    print("|", " | ".join(f"{c:.3g}" if isinstance(c, float) else str(c) for c in text), "|")
+    print(
+        "|",
+        " | ".join(f"{c:.3g}" if isinstance(c, float) else str(c) for c in text),
+        "|",
+        flush=True,
+    )
 
 
 def print_header(*titles: str) -> None:

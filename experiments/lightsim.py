@@ -1,5 +1,6 @@
 """lightsim2grid as a peer: its own reading of a case, under each of its fast settings."""
 
+import time
 import warnings
 from pathlib import Path
 from typing import Any
@@ -43,3 +44,13 @@ def batches(kind: Any, model: Any) -> dict[str, Any]:
 def solved(solver: Any) -> np.ndarray:
     """Which rows of the last batch converged."""
     return np.asarray(solver.converged_mask(), bool)
+
+
+def contenders(jobs: dict[str, Any]) -> dict[str, Any]:
+    """The settings that one trial puts within 15 % of the fastest."""
+    seconds = {}
+    for name, job in jobs.items():
+        began = time.process_time()
+        job()
+        seconds[name] = time.process_time() - began
+    return {name: job for name, job in jobs.items() if seconds[name] < 1.15 * min(seconds.values())}

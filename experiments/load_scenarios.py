@@ -4,8 +4,6 @@ Usage: python experiments/load_scenarios.py [CASE...]
 """
 
 import functools
-import sys
-from collections.abc import Callable
 from typing import Any
 
 import harness
@@ -15,7 +13,7 @@ import numpy as np
 
 import pfjax as pf
 
-BATCHES = {"case118": 8192, "case1354pegase": 1024, "case9241pegase": 256}
+BATCHES = {"case118": 4096, "case1354pegase": 512, "case9241pegase": 128}
 
 
 def peer_jobs(case: str, grid: pf.Grid, base: Any, p: Any, q: Any, ours: Any) -> dict[str, Any]:
@@ -37,53 +35,55 @@ def peer_jobs(case: str, grid: pf.Grid, base: Any, p: Any, q: Any, ours: Any) ->
             error = np.abs(sweep.get_voltages()[:, : len(grid.buses)] - ours.v)[solved].max()
             assert error < 1e-6, f"the answers differ by {error}"
             jobs[f"peer {name}"] = job
-    return jobs
+    return lightsim.contenders(jobs)
 
 
-def measure(case: str, deviation: float) -> None:
-    """Print one row."""
+def measure(case: str) -> None:
+    """Print a row for an easy batch, and one for a hard batch."""
     grid, count = pf.load(case), BATCHES.get(case, 256)
-    base = pf.power_flow(grid)
-    p, q = harness.load_scenarios(grid, count, deviation)
+    base, limited_base = pf.power_flow(grid), pf.power_flow(grid, q_limits=True)
 
-    def solve(p: Any, q: Any) -> pf.PowerFlowSolution:
-        return pf.power_flow(grid.with_loads(p=p, q=q), start=base)
+    def solve(p: Any, q: Any, start: Any = base, **options: Any) -> pf.PowerFlowSolution:
+        return pf.power_flow(grid.with_loads(p=p, q=q), start=start, **options)
 
-    def voltages(p: Any, q: Any) -> Any:
-        solution = solve(p, q)
+    def voltages(p: Any, q: Any, **options: Any) -> Any:
+        solution = solve(p, q, **options)
         return solution.vm, solution.va, solution.converged
 
-    gradient = jax.value_and_grad(lambda p, q: solve(p, q).losses, argnums=(0, 1))
-    jobs: dict[str, Callable[[], Any]] = {}
-    jobs["voltages"], compile_time = harness.compiled(jax.vmap(voltages), p, q)
-    jobs["everything"], _ = harness.compiled(jax.vmap(solve), p, q)
-    jobs["gradient"], _ = harness.compiled(jax.vmap(gradient), p, q)
-    jobs |= peer_jobs(case, grid, base, p, q, jobs["everything"]())
-    micros = {name: 1e6 * seconds / count for name, seconds in harness.race(jobs).items()}
-    peer = min((name for name in micros if name.startswith("peer")), key=micros.__getitem__)
-    ours = micros["voltages"]
-    harness.print_row(
-        case,
-        f"{deviation:.0%}",
-        ours,
-        f"{micros[peer]:,.0f} ({peer[5:]})",
-        micros[peer] / ours,
-        micros[peer] / micros["everything"],
-        micros["gradient"] / ours,
-        compile_time,
-        harness.peak_gib(),
+    functions = {
+        "voltages": voltages,
+        "everything": solve,
+        "gradient": jax.value_and_grad(lambda p, q: solve(p, q).losses, argnums=(0, 1)),
+        "limits": functools.partial(voltages, start=limited_base, q_limits=True),
+    }
+    programs = {name: jax.jit(jax.vmap(function)) for name, function in functions.items()}
+    _, compile_time = harness.compiled(
+        programs["voltages"], *harness.load_scenarios(grid, count, 0)
     )
+    for deviation in (0.05, 0.2):
+        p, q = harness.load_scenarios(grid, count, deviation)
+        loads = jax.device_put((p, q))
+        jobs = {name: functools.partial(program, *loads) for name, program in programs.items()}
+        jobs |= peer_jobs(case, grid, base, p, q, jobs["everything"]())
+        micros = {name: 1e6 * seconds / count for name, seconds in harness.race(jobs).items()}
+        peer = min((name for name in micros if name.startswith("peer")), key=micros.__getitem__)
+        ours = micros["voltages"]
+        harness.print_row(
+            *(case, f"{deviation:.0%}", ours, f"{micros[peer]:,.0f} ({peer[5:]})"),
+            *(micros[peer] / ours, micros[peer] / micros["everything"]),
+            *(micros["gradient"] / ours, micros["limits"] / ours, compile_time, harness.peak_gib()),
+        )
+
+
+def main(cases: list[str]) -> None:
+    """Print the table."""
+    harness.print_header(
+        *("Case", "σ", "pfjax, µs", "lightsim2grid, µs", "Ratio", "Ratio, every field"),
+        *("Gradient / forward", "Limits / none", "Compile, s", "Peak GiB, both"),
+    )
+    for case in cases or BATCHES:
+        measure(case)
 
 
 if __name__ == "__main__":
-    if sys.argv[1:2] != ["--here"]:
-        for cores in sorted({1, harness.threads()}):
-            harness.rerun_on(cores, "--here", *sys.argv[1:])
-        sys.exit()
-    harness.print_header(
-        *("Case", "σ", "pfjax, µs", "lightsim2grid, µs", "Ratio", "Ratio, every field"),
-        *("Gradient / forward", "Compile, s", "Peak GiB, both"),
-    )
-    for case in sys.argv[2:] or BATCHES:
-        for deviation in (0.05, 0.2):
-            measure(case, deviation)
+    harness.on_one_core_and_all(main)

@@ -9,7 +9,7 @@ from hypothesis import HealthCheck, settings
 from pfjax.cli import main
 from pfjax.sparse import native
 
-# The tests spend their time compiling, and these cut it to a fifth. XLA aborts on a flag it does not know.
+# Tests spend their time compiling, and these cut it to a fifth. XLA aborts on an unknown flag.
 QUICK_COMPILE = "--xla_backend_optimization_level=0"
 if jaxlib.__version__.startswith("0.10."):
     QUICK_COMPILE += " --xla_cpu_use_fusion_emitters=false"

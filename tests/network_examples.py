@@ -33,7 +33,8 @@ class Example:
             if np.iscomplexobj(values):
                 values = np.stack([values.real, values.imag], axis=-1)
             expected = np.array(self.recomputed[key], float)
-            np.testing.assert_allclose(values, expected, rtol=0, atol=1e-9, err_msg=key)
+            bound = np.degrees(1e-9) if key.endswith("_deg") else 1e-9  # per unit and radians
+            np.testing.assert_allclose(values, expected, rtol=0, atol=bound, err_msg=key)
             if key in self.data["tolerance"]:
                 error = np.atleast_1d(np.abs(values - self.data["printed"][key]))
                 for place in self.data.get("misprints", {}).get(key, []):

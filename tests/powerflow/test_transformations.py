@@ -15,6 +15,7 @@ from tests.gradients import check_gradient
 from tests.pypower_case import imbalance, pypower_flow
 
 GRID = pf.load("case30")
+GRID = GRID.with_branches(b=GRID.branches.b + 0.01)  # or one has no flow, where |S| has a kink
 INPUTS = {
     "loads": ("p", "q", "p_current", "q_impedance"),
     "generators": ("p", "vm_set"),

@@ -1,0 +1,71 @@
+"""One compiled solve beside lightsim2grid, and how a batch's time grows with the grid.
+
+Usage: python experiments/single_solve.py
+"""
+
+from typing import Any
+
+import harness
+import jax
+import lightsim
+import numpy as np
+
+import pfjax as pf
+from pfjax.powerflow.layout import layout_of
+
+
+def single(case: str) -> None:
+    """Both start from the stored voltages, and build their own admittances and branch flows."""
+    grid, model = pf.load(case), lightsim.model_of(case)
+    start = pf.Voltages(grid.buses.vm, grid.buses.va)
+    v = np.ones(model.total_bus(), complex)
+    v[: len(grid.buses)] = np.asarray(start.vm) * np.exp(1j * np.asarray(start.va))
+    jobs = {
+        "ours": lambda: pf.power_flow(grid, start=start),
+        "peer": lambda: model.ac_pf(
+            v.copy(), harness.PEER_STEPS, harness.TOLERANCE * grid.base_mva
+        ),
+    }
+    assert np.abs(jobs["peer"]()[: len(grid.buses)] - jobs["ours"]().v).max() < 1e-6
+    seconds = harness.race(jobs, repeats=21)
+    harness.print_row(
+        case, *(1e3 * each for each in seconds.values()), seconds["peer"] / seconds["ours"]
+    )
+
+
+def batch(case: str, count: int) -> tuple[float, float, float, int]:
+    """The µs and steps of a load scenario, the compile time, and a factorisation's operations."""
+    grid = pf.load(case)
+    base = pf.power_flow(grid)
+
+    def solve(p: Any, q: Any) -> Any:
+        solution = pf.power_flow(grid.with_loads(p=p, q=q), start=base)
+        return solution.vm, solution.iterations, solution.converged
+
+    job, compile_time = harness.compiled(
+        jax.vmap(solve), *harness.load_scenarios(grid, count, 0.05)
+    )
+    _, steps, converged = job()
+    assert converged.all()
+    micros = 1e6 * harness.race({"batch": job})["batch"] / count
+    return micros, float(steps.mean()), compile_time, layout_of(grid).operations
+
+
+def main() -> None:
+    """Print the three tables."""
+    harness.print_header("Case", "pfjax, ms", "lightsim2grid, ms", "Ratio")
+    for case in ("case118", "case1354pegase", "case9241pegase"):
+        single(case)
+    harness.print_header("Case", "µs a scenario", "Steps", "Operations", "ns an operation")
+    for case in ("case2869pegase", "case9241pegase", "case_ACTIVSg10k", "case_ACTIVSg25k"):
+        micros, steps, _, operations = batch(case, 128)
+        harness.print_row(case, micros, steps, f"{operations:,}", 1e3 * micros / operations)
+    harness.print_header("Case", "Portable layer, µs a scenario", "Compile, s")
+    for case, count in (("case118", 256), ("case1354pegase", 32), ("case9241pegase", 8)):
+        with pf.portable():
+            micros, _, compile_time, _ = batch(case, count)
+        harness.print_row(case, micros, compile_time)
+
+
+if __name__ == "__main__":
+    main()
