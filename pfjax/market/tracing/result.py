@@ -1,0 +1,210 @@
+"""The result of tracing, which finds any part of the usage factors on request."""
+
+import functools
+from typing import TYPE_CHECKING
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+from numpy.typing import ArrayLike
+
+from pfjax.grid.positions import checked_positions
+from pfjax.grid.results import AbstractResult, Naming, Status
+from pfjax.grid.table import Labels
+from pfjax.market.tracing.mixing import Mixing, Streams, TracingMethod
+from pfjax.security.batches import map_in_batches
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_LISTED = 3
+_LEAST_SHARE = 1e-6  # that a table lists
+_BUSES_AT_ONCE = 128
+
+
+class TraceStatus(Status):
+    """How tracing ended. Compare a trace's `status` array with these."""
+
+    TRACED = 0
+    CYCLIC = 1  # traced, though some power goes round a loop
+    STALLED = 2  # elimination met such a loop
+    NO_FLOW = 3  # the power flow has no solution
+
+
+class PowerTrace(AbstractResult):
+    """Losses and branch flows shared among the buses that generate, and among those that consume.
+
+    Each allocation, plus `loss_unassigned`, sums to `losses`. Unless `converged`, allocations and
+    shares are NaN, with derivatives of 0.
+    """
+
+    loss_to_generators: Float[Array, " bus"]
+    loss_to_loads: Float[Array, " bus"]
+    loss_unassigned: Float[Array, ""]  # in branches that deliver nothing, and so count as loads
+    losses: Float[Array, ""]
+    elimination_round: Int[Array, " bus"]  # from 0; -1 on or below a cycle
+    status: Int[Array, ""]  # a TraceStatus
+    _from_generators: Streams
+    _to_loads: Streams
+    _naming: Naming = eqx.field(static=True)
+    _method: TracingMethod = eqx.field(static=True)
+
+    @property
+    def converged(self) -> Bool[Array, ""]:
+        """Whether the flows were traced."""
+        return self.status <= TraceStatus.CYCLIC
+
+    @property
+    def generation(self) -> Float[Array, " bus"]:
+        """The power that enters the network at each bus."""
+        return self._from_generators.own
+
+    @property
+    def load(self) -> Float[Array, " bus"]:
+        """The power that leaves the network at each bus."""
+        return self._to_loads.own
+
+    @property
+    def sent(self) -> Float[Array, " branch"]:
+        """The power into each branch's sending end, or 0 if it delivers nothing."""
+        return self._to_loads.arriving
+
+    @property
+    def order(self) -> Int[Array, " bus"]:
+        """The buses in the order of elimination. Those that a cycle feeds come last."""
+        rounds = self.elimination_round
+        return jnp.argsort(jnp.where(rounds < 0, rounds.shape[-1], rounds))
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.status.shape
+
+    def generator_usage(
+        self, *, branches: ArrayLike | None = None, buses: ArrayLike | None = None
+    ) -> Float[Array, "branch bus"]:
+        """The share of each branch's flow that was generated at each bus.
+
+        Both default to all, so choose on a large grid. An idle branch has a row of 0.
+        """
+        return self._usage(self._from_generators, branches, buses)
+
+    def load_usage(
+        self, *, branches: ArrayLike | None = None, buses: ArrayLike | None = None
+    ) -> Float[Array, "branch bus"]:
+        """Likewise, the share of each branch's flow that goes to the load at each bus."""
+        return self._usage(self._to_loads, branches, buses)
+
+    def supply(
+        self, *, sources: ArrayLike | None = None, sinks: ArrayLike | None = None
+    ) -> Float[Array, "source sink"]:
+        """The power that the generation at each of some buses delivers to the load at others."""
+        size = self.load.shape[-1]
+        sinks = checked_positions(sinks, size, "sinks")
+        sources = checked_positions(sources, size, "sources")
+        shares = self._shares(self._from_generators, sinks, sources, of_branches=False)
+        return shares.T * self.load[sinks]
+
+    def _usage(
+        self, streams: Streams, branches: ArrayLike | None, buses: ArrayLike | None
+    ) -> Array:
+        branches = checked_positions(branches, self.sent.shape[-1], "branches")
+        buses = checked_positions(buses, self.load.shape[-1], "buses")
+        return self._shares(streams, branches, buses, of_branches=True)
+
+    def _shares(self, streams: Streams, places: Array, buses: Array, of_branches: bool) -> Array:
+        if self.batch_shape:
+            raise ValueError("This is a batch. Take a .member(i), or ask inside jax.vmap.")
+        settings = self._naming.branches, self._method, of_branches
+        return _blends(streams, places, buses, self.converged, *settings)
+
+    def _batch_summary(self) -> str:
+        traced = np.count_nonzero(self.converged)
+        return f"{self.status.size} power traces of {self._naming.name}: {traced} traced."
+
+    def _summary(self) -> str:
+        naming, status = self._naming, TraceStatus(int(self.status))
+        head, base = f"Power trace of {naming.name}", naming.base_mva
+        if status == TraceStatus.NO_FLOW:
+            return f"{head}: the power flow has no solution. pfjax.explain(grid) says why."
+        if status == TraceStatus.STALLED:
+            return f"{head}: elimination stalled, since power goes round a loop. Use the matrix."
+        lines = [f"{head}: {float(self.losses) * base:,.6g} MW of losses"]
+        for name, allocation in (
+            ("generators", np.asarray(self.loss_to_generators)),
+            ("loads", np.asarray(self.loss_to_loads)),
+        ):
+            largest = [bus for bus in np.argsort(-allocation)[:_LISTED] if allocation[bus] > 0]
+            parts = [
+                f"{allocation[b] * base:,.4g} MW at bus {naming.buses['id'][b]}" for b in largest
+            ]
+            if parts:
+                lines.append(f"  Most to {name:<11} {', '.join(parts)}")
+        if abs(unassigned := float(self.loss_unassigned) * base) > 1e-6:
+            lines.append(f"  Unassigned: {unassigned:,.4g} MW, in branches that deliver nothing")
+        if status == TraceStatus.CYCLIC:
+            lines.append("  Some power goes round a loop.")
+        return "\n".join(lines)
+
+    def bus_table(self) -> "pd.DataFrame":
+        """The table of allocations alone, which is quick on any grid."""
+        powers = {
+            "generation_mw": self.generation,
+            "load_mw": self.load,
+            "loss_to_generators_mw": self.loss_to_generators,
+            "loss_to_loads_mw": self.loss_to_loads,
+        }
+        in_mw = {name: np.asarray(power) * self._naming.base_mva for name, power in powers.items()}
+        return self._naming.table("buses", **in_mw, elimination_round=self.elimination_round)
+
+    def _tables(self) -> dict[str, "pd.DataFrame"]:
+        return {
+            "buses": self.bus_table(),
+            "generator_usage": self._usage_table(self._from_generators),
+            "load_usage": self._usage_table(self._to_loads),
+        }
+
+    def _usage_table(self, streams: Streams) -> "pd.DataFrame":
+        """A row for each branch and each bus that uses it. The whole matrix is never held."""
+        users, naming = np.flatnonzero(np.asarray(streams.own) > 0), self._naming
+        width = min(_BUSES_AT_ONCE, len(streams.own))
+        found = [(np.zeros(0, int), np.zeros(0, int), np.zeros(0))]
+        for first in range(0, len(users), width):
+            some = users[first : first + width]
+            shares = np.asarray(self._usage(streams, None, np.resize(some, width)))[:, : len(some)]
+            row, column = np.nonzero(shares > _LEAST_SHARE)
+            found.append((row, some[column], shares[row, column]))
+        branch, bus, share = map(np.concatenate, zip(*found, strict=True))
+        order = np.lexsort((-share, branch))
+        branch, bus, share = branch[order], bus[order], share[order]
+        sent_mw = share * np.asarray(self.sent)[branch] * naming.base_mva
+        rows = naming.table("branches").iloc[branch]
+        return rows.assign(bus=naming.buses["id"][bus], share=share, sent_mw=sent_mw)
+
+
+@functools.partial(jax.jit, static_argnames=("branches", "method", "of_branches"))
+def _blends(
+    streams: Streams,
+    places: Array,
+    buses: Array,
+    traced: Array,
+    branches: Labels,
+    method: TracingMethod,
+    of_branches: bool,
+) -> Float[Array, "place bus"]:
+    """The share that each of `buses` has in the power of each place, a branch or a bus."""
+    mixing = Mixing(branches, streams)
+    solve, size = mixing.solver(method), len(mixing.own)
+    exists = traced & (places < len(mixing.tail if of_branches else mixing.own))[:, None]
+    carrying = mixing.carrying[places, None] if of_branches else True
+    at = mixing.tail[places] if of_branches else places
+
+    def row(bus: Array) -> Array:
+        return (mixing.own * solve(jax.nn.one_hot(bus, size), transposed=True))[buses]
+
+    def column(bus: Array) -> Array:
+        return solve(mixing.own * jax.nn.one_hot(bus, size))[at]
+
+    shares = map_in_batches(row, at) if len(at) < len(buses) else map_in_batches(column, buses).T
+    return jnp.where(exists & (buses < size), shares * carrying, jnp.nan)
