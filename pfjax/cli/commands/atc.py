@@ -1,0 +1,171 @@
+"""`pfjax atc`."""
+
+import enum
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import pfjax as pf
+from pfjax.cli.options import Case, Json, Out, Plot, QLimits, finite
+from pfjax.cli.output import finish, records, say
+from pfjax.cli.run_options import Checkpoint, Seed
+
+
+class Method(enum.StrEnum):
+    """The methods by name."""
+
+    ATC1 = "atc1"
+    ATC2 = "atc2"
+    ATC2_LP = "atc2-lp"
+    AC = "ac"
+
+
+class Convention(enum.StrEnum):
+    """The DC models by name."""
+
+    TEXTBOOK = "textbook"
+    MATPOWER = "matpower"
+    PGLIB = "pglib"
+
+
+def _flag(name: str, text: str) -> Any:
+    return typer.Option(name, help=text)
+
+
+def _amount(text: str, **bounds: Any) -> Any:
+    return typer.Option(callback=finite, help=text, **bounds)
+
+
+def command(
+    case: Case,
+    source: Annotated[int, typer.Option(metavar="BUS", help="Whose units send the power.")],
+    sink: Annotated[int, typer.Option(metavar="BUS", help="Where the new load is.")],
+    method: Annotated[
+        Method, typer.Option(help="atc2 redispatches by rule, and atc2-lp in the best way.")
+    ] = Method.ATC1,
+    n_1: Annotated[bool, _flag("--n-1", "It must fit after any one branch outage too.")] = False,
+    emergency: Annotated[
+        bool, _flag("--emergency", "With --n-1, use emergency ratings after an outage.")
+    ] = False,
+    limits: Annotated[str, typer.Option(help="Which limits count.")] = "flow,capacity,voltage",
+    ignore_violations: Annotated[
+        bool, _flag("--ignore-violations", "Pass over what is wrong before any transfer.")
+    ] = False,
+    reserved_mw: Annotated[float, _amount("Margins to take off: TRM and CBM.", min=0)] = 0.0,
+    cutoff: Annotated[
+        float | None, _amount("Ignore branches that take no more than this share.", min=0, max=1)
+    ] = None,
+    convention: Annotated[
+        Convention, typer.Option(help="The DC model. matpower has taps and phase shifts.")
+    ] = Convention.TEXTBOOK,
+    q_limits: QLimits = False,
+    reactive_ratio: Annotated[float | None, _amount("For ac, the Q/P of the new load.")] = None,
+    upgrades: Annotated[bool, _flag("--upgrades", "Rank the changes that buy the most.")] = False,
+    samples: Annotated[
+        int | None, typer.Option(min=1, metavar="N", help="Draw this many random states.")
+    ] = None,
+    outages: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="With --samples, outage rates to draw from.")
+    ] = None,
+    load_std: Annotated[
+        float | None,
+        _amount("With --samples, each load factor's deviation. [default: 0.05]", min=0),
+    ] = None,
+    seed: Seed = 0,
+    checkpoint: Checkpoint = None,
+    json: Json = False,
+    plot: Plot = None,
+    out: Out = None,
+) -> None:
+    """Find the available transfer capability between two buses, and its bottleneck."""
+    from pfjax.market.transfer import transfer_upgrades
+
+    if samples is None and (outages or checkpoint or load_std is not None):
+        raise typer.BadParameter("--outages, --load-std and --checkpoint go with --samples.")
+    if samples and upgrades:
+        raise typer.BadParameter("Give either --samples or --upgrades.")
+    if emergency and not n_1:
+        raise typer.BadParameter("--emergency goes with --n-1.")
+    grid = pf.load(case)
+    study = grid, grid.bus_index(source), grid.bus_index(sink)
+    options: dict[str, Any] = {
+        "method": method.value,
+        "outages": "all" if n_1 else None,
+        "outage_rating": _emergency_ratings(grid) if emergency else None,
+        "limits": limits.lower().replace(",", " ").split(),
+        "ignore_violations": ignore_violations,
+        "reserved": reserved_mw / grid.base_mva,
+        "cutoff": cutoff,
+        "convention": convention.value,
+        "q_limits": q_limits,
+        "reactive_ratio": reactive_ratio,
+    }
+    if (
+        method != Method.AC
+        and convention != Convention.MATPOWER
+        and any(grid.branches.shift.tolist())
+    ):
+        say("Note: this DC model leaves out phase shifts. See --convention matpower.", error=True)
+    result: Any
+    if samples:
+        run = {"samples": samples, "seed": seed, "checkpoint": checkpoint, "progress": not json}
+        result = _sampled(study, outages, 0.05 if load_std is None else load_std, run | options)
+        found, solved = result.initial.member(0), result.failed < result.samples
+    elif upgrades:
+        result = transfer_upgrades(*study, **options)
+        found, solved = result.base, bool(result.base.converged)
+    else:
+        result = found = pf.transfer_capability(*study, **options, progress=not json)
+        solved = bool(found.converged)
+    document = None
+    if json:
+        document = {"converged": solved, "source": source, "sink": sink, **_answer(grid, found)}
+        document |= _statistics(result) if samples else {}
+        document |= {"upgrades": records(result.ranking())} if upgrades else {}
+    finish(result, document, solved=solved, plot=plot, out=out)
+
+
+def _emergency_ratings(grid: pf.Grid) -> Any:
+    """Each branch's emergency rating, or its usual one if it has none."""
+    import numpy as np
+
+    branches = grid.branches
+    return np.where(np.isinf(branches.rating_emergency), branches.rating, branches.rating_emergency)
+
+
+def _sampled(study: tuple[Any, ...], table: Path | None, load_std: float, options: Any) -> Any:
+    from pfjax.io.tables.studies import read_outages
+    from pfjax.stochastic.transfer import monte_carlo_transfer, outage_inputs
+
+    grid, source, sink = study
+    inputs = [] if table is None else outage_inputs(read_outages(table, grid))
+    return monte_carlo_transfer(grid, source, sink, inputs, load_std=load_std, **options)
+
+
+def _answer(grid: pf.Grid, found: Any) -> dict[str, Any]:
+    from pfjax.market.transfer import TransferStatus
+
+    def branch(row: int) -> dict[str, Any]:
+        ends = grid.buses.id[[grid.branches.from_bus[row], grid.branches.to_bus[row]]]
+        return {"row": row + 1, "from_bus": ends[0], "to_bus": ends[1]}
+
+    status, at, outage = TransferStatus(int(found.status)), int(found.bottleneck), int(found.outage)
+    bottleneck = {"kind": status.word, "description": found.cause()}
+    if status.element is not None:
+        bottleneck |= branch(at) if status.element == "branch" else {"bus": grid.buses.id[at]}
+    return {
+        "method": found.method.value,
+        "atc_mw": float(found.atc) * grid.base_mva,
+        "status": status.word,
+        "bottleneck": bottleneck,
+        "outage": branch(outage) if outage >= 0 else None,
+        "skipped_outages": found.skipped_outages,
+        "notes": grid.origin.notes,
+    }
+
+
+def _statistics(result: Any) -> dict[str, Any]:
+    pair = result.pairs().drop(columns=["source", "sink", "initial_mw"]).iloc[0].to_dict()
+    causes = result.bottlenecks().to_dict("records")
+    return {"samples": result.samples, "failed": result.failed, **pair, "bottlenecks": causes}

@@ -1,0 +1,123 @@
+"""ATC on the AC power flow: follow the PV curve to a rating, a voltage limit or the nose."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from pfjax.grid.islands import island_references
+from pfjax.grid.model import Grid
+from pfjax.market.transfer.limit import TOLERANCE, Limit, Outcome, TransferStatus, ratio_where
+from pfjax.market.transfer.request import Transfer
+from pfjax.market.transfer.state import unit_total
+from pfjax.powerflow.continuation import loadability
+from pfjax.powerflow.margin import LoadabilityStatus
+from pfjax.powerflow.solution import PowerFlowSolution
+from pfjax.powerflow.solve import power_flow
+
+
+class _Kinds(NamedTuple):
+    """Something for each kind of limit."""
+
+    flow: Array
+    capacity: Array
+    voltage: Array
+
+
+_REACHED = TransferStatus.BRANCH, TransferStatus.CAPACITY, TransferStatus.VOLTAGE
+_VIOLATED = TransferStatus.OVERLOADED, TransferStatus.SHORT, TransferStatus.OFF_VOLTAGE
+# A set point often lies right on its limit, and must not be taken for the limit that was met.
+_GRACE = TOLERANCE, TOLERANCE, 100 * TOLERANCE
+
+
+def _excess(grid: Grid, solution: PowerFlowSolution) -> _Kinds:
+    buses = grid.buses
+    return _Kinds(
+        flow=solution.loading - 1,
+        capacity=unit_total(grid, solution.generator_p - grid.generators.p_max),
+        voltage=jnp.maximum(buses.vm_min - solution.vm, solution.vm - buses.vm_max),
+    )
+
+
+class _Watch(eqx.Module):
+    """The limits as one function of a solution, which rises through 0 where one is met."""
+
+    grid: Grid
+    watched: Bool[Array, " limit"]
+    allowance: Float[Array, " limit"]
+
+    def __call__(self, solution: PowerFlowSolution) -> Float[Array, " limit"]:
+        excess = jnp.concatenate(_excess(self.grid, solution)) - self.allowance
+        return jnp.where(self.watched & jnp.isfinite(excess), excess, -1)
+
+
+def on_ac_network(grid: Grid, transfer: Transfer) -> Outcome:
+    """The source's units rise, the sink gains a constant load, and the slack covers the losses."""
+    references = island_references(grid)
+    transfer, island = transfer.within(references)
+    grid, towards = _ends_of_path(grid, transfer)
+    base = power_flow(grid, q_limits=transfer.q_limits)
+    before = jax.lax.stop_gradient(_excess(grid, base))
+    sends, balances = transfer.source > 0, references == jnp.arange(len(island))
+    counts = _Kinds(
+        flow=island[grid.branches.from_bus],
+        capacity=transfer.limits_capacity & island & balances,
+        voltage=transfer.limits_voltage & island,
+    )
+    violations = jax.tree.map(lambda c, e: jnp.where(c & (e > TOLERANCE), e, 0), counts, before)
+    watched = jax.tree.map(lambda count, violation: count & (violation == 0), counts, violations)
+    watched = watched._replace(capacity=watched.capacity | (transfer.limits_capacity & sends))
+    allowance = [g * (jnp.abs(e) <= TOLERANCE) for g, e in zip(_GRACE, before, strict=True)]
+    watch = _Watch(grid, jnp.concatenate(watched), 2 * jnp.concatenate(allowance))
+    start = jax.lax.stop_gradient(base)
+    end = loadability(grid, towards, limit=watch, start=start, q_limits=transfer.q_limits, points=2)
+
+    limit = Limit.of(end.margin, TransferStatus.COLLAPSE, end.weakest_bus)
+    met = _limit_met(watch(start), watch(end.critical), [len(each) for each in before])
+    limit = limit.unless(end.status == LoadabilityStatus.LIMIT, end.margin, *met)
+    limit = limit.unless(~end.converged, jnp.nan, TransferStatus.FAILED)
+    unpowered = transfer.limits_capacity & sends & (unit_total(grid, jnp.ones(())) == 0)
+    limit = limit.unless(unpowered.any(), 0, TransferStatus.CAPACITY, unpowered.argmax())
+    for excess, status in zip(violations[::-1], _VIOLATED[::-1], strict=True):
+        excess = jnp.append(excess, 0)
+        limit = limit.unless(
+            excess.any() & ~transfer.ignores_violations, 0, status, excess.argmax()
+        )
+    limit = limit.unless(~base.converged, jnp.nan, TransferStatus.FAILED)
+    limit = limit.unless(~island.any(), 0, TransferStatus.SPLIT)
+
+    def at_limit(name: str) -> Array:
+        moved = limit.applied > 0
+        return jnp.where(moved, getattr(end.critical, name), getattr(start, name))
+
+    return Outcome(
+        limit, base.p_from, at_limit("p_from"), base.loading, at_limit("loading"), vm=at_limit("vm")
+    )
+
+
+def _ends_of_path(grid: Grid, transfer: Transfer) -> tuple[Grid, Grid]:
+    """The grid with an idle load at every bus, and the same with one unit of transfer."""
+    loads, units, size = grid.loads, grid.generators, len(grid.buses)
+    idle, columns = type(loads)(bus=np.arange(size)), {}
+    for name, column in loads.columns().items():
+        join = np.concatenate if column.is_label else jnp.concatenate
+        columns[name] = join([getattr(loads, name), getattr(idle, name)])
+    grid = eqx.tree_at(lambda grid: grid.loads, grid, type(loads)(**columns))
+    running = unit_total(grid, jnp.ones(()))
+    each = ratio_where(running > 0, transfer.source, running, 0)
+    # A source with no unit, which only a study without capacity has, is a negative load.
+    p = transfer.sink - transfer.source * (running == 0)
+    q = transfer.sink * transfer.reactive_ratio
+    towards = grid.with_loads(p=jnp.append(loads.p, p), q=jnp.append(loads.q, q))
+    return grid, towards.with_generators(p=units.p + each[units.bus])
+
+
+def _limit_met(before: Array, after: Array, sizes: list[int]) -> tuple[Array, Array]:
+    """The status and the element of the limit that is nearest, for how fast it was approached."""
+    nearest = jnp.argmax(after / (jnp.maximum(after - before, 0) + 1e-12))
+    starts = np.cumsum([0, *sizes[:-1]])
+    kind = jnp.sum(nearest >= starts[1:])
+    return jnp.array(_REACHED)[kind], nearest - jnp.asarray(starts)[kind]

@@ -1,0 +1,123 @@
+"""The transfer-capability function."""
+
+from collections.abc import Collection
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array
+
+from pfjax.grid.model import Grid
+from pfjax.grid.results import Naming
+from pfjax.market.transfer.limit import TransferStatus, not_negative
+from pfjax.market.transfer.methods import INTACT, find_limit
+from pfjax.market.transfer.outages import worst_outage
+from pfjax.market.transfer.request import LIMITS, Transfer, TransferMethod, normalised
+from pfjax.market.transfer.result import TransferCapability
+from pfjax.numerics.tracing import quick_jit
+from pfjax.powerflow.dc import DCConvention
+
+
+def transfer_capability(
+    grid: Grid,
+    source: ArrayLike,
+    sink: ArrayLike,
+    *,
+    method: TransferMethod | str = TransferMethod.ATC1,
+    outages: ArrayLike | Collection[int] | Literal["all"] | None = None,
+    outage_rating: ArrayLike | None = None,
+    limits: Collection[str] = LIMITS,
+    ignore_violations: ArrayLike = False,
+    reserved: ArrayLike = 0.0,
+    cutoff: ArrayLike | None = None,
+    convention: DCConvention = DCConvention.TEXTBOOK,
+    q_limits: bool = False,
+    reactive_ratio: ArrayLike | None = None,
+    max_steps: int = 100,
+    progress: bool = False,
+) -> TransferCapability:
+    """How much more power the units at `source` can send to a load at `sink`, and what ends it.
+
+    Works under `jit`, `vmap` and `grad`. A derivative is that of the limit that binds.
+
+    Args:
+        grid: The network. Its flows are the existing commitments.
+        source: A bus's position, from `grid.bus_index`; or a weight for every bus, as for an area.
+        sink: Likewise.
+        method: "atc1" holds every other injection. "atc2" lets other units redispatch by the
+            book's rule, and "atc2-lp" in the best way. "ac" is ATC1 on the AC power flow.
+        outages: Branch positions, or "all". The transfer must also fit without any one of them.
+        outage_rating: The branches' ratings after an outage, if not their usual ones.
+        limits: Which of "flow", "capacity" (of the source and the slack) and "voltage" count.
+        ignore_violations: Pass over what is wrong before any transfer, in place of answering 0:
+            overloads, voltages, a short slack, and outages that leave no path or no solution.
+        reserved: Per unit, taken off the answer: the reliability and capacity-benefit margins.
+        cutoff: For "atc1", a branch that takes no more than this share of the transfer is no limit.
+        convention: For the DC methods. The default has b = 1/x, and no taps, shifts or shunts.
+        q_limits: For "ac", hold units within their reactive limits.
+        reactive_ratio: For "ac", the Q/P of the sink's new load. It is 0 by default.
+        max_steps: For "atc2", the most pairs of units that move. It is a plain integer.
+        progress: Show a bar over the outages.
+    """
+    transfer = Transfer.of(
+        grid,
+        source,
+        sink,
+        method=method,
+        outages=outages,
+        outage_rating=outage_rating,
+        limits=limits,
+        ignore_violations=ignore_violations,
+        reserved=reserved,
+        cutoff=cutoff,
+        convention=convention,
+        q_limits=q_limits,
+        reactive_ratio=reactive_ratio,
+        max_steps=max_steps,
+    )
+    return capability_of(grid, transfer, progress)
+
+
+def read_transfer(grid: Grid, source: Any, sink: Any, **options: Any) -> Transfer:
+    """The arguments of `transfer_capability` as one pytree, for a study that repeats it."""
+    defaults = dict(transfer_capability.__kwdefaults__ or {})
+    del defaults["progress"]
+    return Transfer.of(grid, source, sink, **defaults | options)
+
+
+def capability_of(grid: Grid, transfer: Transfer, progress: bool = False) -> TransferCapability:
+    """Find the outage that limits, and solve that state again, now with its derivatives."""
+    solve = _solve_light if transfer.method is TransferMethod.ATC1 else _solve_heavy
+    if transfer.outages is None:
+        return solve(grid, transfer, np.int64(INTACT), np.int64(0))
+    return solve(grid, transfer, *worst_outage(grid, transfer, progress))
+
+
+def _capability(
+    grid: Grid, transfer: Transfer, outage: Array, skipped: Array
+) -> TransferCapability:
+    state = find_limit(grid, transfer, outage)._asdict()
+    # A traced position that was out of range has left no weight, or names no branch.
+    exists = (transfer.source.sum() > 0) & (transfer.sink.sum() > 0)
+    if transfer.outages is not None:
+        exists &= jnp.all(transfer.outages < len(grid.branches))
+    limit = state.pop("limit").unless(~exists, jnp.nan, TransferStatus.FAILED)
+    fit = limit.status < TransferStatus.OVERLOADED
+    return TransferCapability(
+        atc=jnp.where(fit, not_negative(limit.transfer - transfer.reserved), limit.transfer),
+        reserved=transfer.reserved,
+        status=limit.status,
+        bottleneck=limit.bottleneck,
+        outage=outage,
+        skipped_outages=skipped,
+        source=normalised(transfer.source),
+        sink=normalised(transfer.sink),
+        **state,
+        method=transfer.method,
+        _naming=Naming.of(grid),
+    )
+
+
+_solve_light, _solve_heavy = quick_jit(_capability), jax.jit(_capability)

@@ -1,0 +1,93 @@
+"""What ends a transfer, in the form that every method reports it."""
+
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from pfjax.grid.results import Status
+from pfjax.numerics.implicit import with_value
+
+# A limit that is passed by less than this, in per unit, is only met. A dispatch from an
+# optimiser sits that near its limits.
+TOLERANCE = 1e-7
+
+
+class TransferStatus(Status):
+    """What ends a transfer. From `OVERLOADED` on, the grid is not fit for any."""
+
+    BRANCH = 0  # the bottleneck branch reaches its rating
+    CAPACITY = 1  # the units at the bottleneck bus reach theirs
+    VOLTAGE = 2  # the bottleneck bus reaches a voltage limit
+    COLLAPSE = 3  # the nose of the curve; the bottleneck bus has fallen furthest
+    UNLIMITED = 4
+    OVERLOADED = 5  # the bottleneck branch is above its rating
+    SHORT = 6  # the bottleneck bus, the slack, lacks the capacity to balance the load
+    OFF_VOLTAGE = 7  # the bottleneck bus is outside its voltage limits
+    SPLIT = 8  # no live island holds both source and sink
+    FAILED = 9  # no power flow, or the search did not end
+
+    @property
+    def element(self) -> str | None:
+        """What the bottleneck is a position of: "branch", "bus", or None if there is none."""
+        if self in (TransferStatus.BRANCH, TransferStatus.OVERLOADED):
+            return "branch"
+        return None if self == TransferStatus.UNLIMITED or self >= TransferStatus.SPLIT else "bus"
+
+
+class Limit(NamedTuple):
+    """The largest transfer, and what ends it."""
+
+    transfer: Float[Array, ""]
+    status: Int[Array, ""]
+    bottleneck: Int[Array, ""]
+
+    @classmethod
+    def of(cls, transfer: Any, status: Any, bottleneck: Any = -1) -> Self:
+        """A limit whose fields have the usual types."""
+        codes = (jnp.asarray(code, jnp.int32) for code in (status, bottleneck))
+        return cls(jnp.asarray(transfer, float), *codes)
+
+    @classmethod
+    def least(cls, margins: Array, status: TransferStatus) -> Self:
+        """The least of some elements' margins, which are infinite where they set no limit."""
+        margins = jnp.append(margins, jnp.inf)
+        at = margins.argmin()
+        found = cls.of(margins[at], status, at)
+        return found.unless(margins[at] == jnp.inf, jnp.inf, TransferStatus.UNLIMITED)
+
+    def unless(self, condition: Array, transfer: Any, status: Any, bottleneck: Any = -1) -> Self:
+        """This limit, or another where the condition holds."""
+        other = self.of(transfer, status, bottleneck)
+        return jax.tree.map(lambda new, old: jnp.where(condition, new, old), other, self)
+
+    @property
+    def applied(self) -> Float[Array, ""]:
+        """The transfer at which to show the grid, which is 0 if there is no finite one."""
+        return jnp.where(jnp.isfinite(self.transfer), not_negative(self.transfer), 0)
+
+
+class Outcome(NamedTuple):
+    """A limit, and the grid before the transfer and at that limit. Each method adds its own."""
+
+    limit: Limit
+    flow_before: Float[Array, " branch"]
+    flow: Float[Array, " branch"]
+    loading_before: Float[Array, " branch"]
+    loading: Float[Array, " branch"]
+    margins: Float[Array, " branch"] | None = None
+    redispatch: Float[Array, " bus"] | None = None
+    shed: Float[Array, " bus"] | None = None
+    vm: Float[Array, " bus"] | None = None
+
+
+def ratio_where(counts: Any, room: Array, rate: Array, otherwise: float = jnp.inf) -> Array:
+    """room / rate where it counts and is finite, with no NaN in the gradient elsewhere."""
+    counts &= jnp.isfinite(room)
+    return jnp.where(counts, jnp.where(counts, room, 0) / jnp.where(counts, rate, 1), otherwise)
+
+
+def not_negative(amount: Array) -> Array:
+    """The amount or 0. It keeps its derivative at a limit just met, where an upgrade helps."""
+    return jnp.where(amount < -TOLERANCE, 0, with_value(amount, jnp.maximum(amount, 0)))

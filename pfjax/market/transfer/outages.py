@@ -1,0 +1,88 @@
+"""The search for the single outage that leaves the least transfer. It carries no derivatives."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int
+
+from pfjax.grid.bridges import bridges
+from pfjax.grid.model import Grid
+from pfjax.market.transfer.limit import TOLERANCE, Limit, TransferStatus
+from pfjax.market.transfer.methods import INTACT, find_limit
+from pfjax.market.transfer.request import Transfer, TransferMethod
+from pfjax.market.transfer.state import Path
+from pfjax.numerics.tracing import is_tracing, unfolded
+from pfjax.progress import progress_bar
+from pfjax.security.batches import into_batches, map_in_batches
+from pfjax.security.dc_switching import outage_response
+
+_BAR_STEPS = 50
+
+
+def worst_outage(
+    grid: Grid, transfer: Transfer, progress: bool
+) -> tuple[Int[Array, ""], Int[Array, ""]]:
+    """The outage that limits, or `INTACT`; and how many were passed over as violations."""
+    grid, transfer = jax.lax.stop_gradient((grid, transfer))
+    outages = jnp.append(INTACT, jnp.asarray(transfer.outages))
+    count = len(outages)
+    if not progress or is_tracing((grid, transfer, outages)):
+        return _choose(_limits(grid, transfer, outages), outages, transfer)
+    size, parts = max(16, -(-count // _BAR_STEPS)), []
+    with progress_bar("Outages", count, True) as show:
+        for first in range(0, count, size):
+            some = outages[jnp.minimum(jnp.arange(first, first + size), count - 1)]
+            parts.append(jax.block_until_ready(_limits(grid, transfer, some)))
+            show(min(first + size, count))
+    limits = jax.tree.map(lambda *each: jnp.concatenate(each)[:count], *parts)
+    return _choose(limits, outages, transfer)
+
+
+@jax.jit
+def _choose(limits: Limit, outages: Array, transfer: Transfer) -> tuple[Array, Array]:
+    unfit, intact = limits.status >= TransferStatus.OVERLOADED, outages == INTACT
+    skipped = unfit & ~intact & transfer.ignores_violations
+    # A violation outranks any limit, and the intact grid wins a tie.
+    score = jnp.where(unfit, -1, jnp.maximum(limits.transfer, 0)) - TOLERANCE * intact
+    return outages[jnp.where(skipped, jnp.inf, score).argmin()], skipped.sum()
+
+
+@jax.jit
+def _limits(grid: Grid, transfer: Transfer, outages: Array) -> Limit:
+    """The limit after each outage. Only those that the intact factors cannot follow are solved."""
+    grid, transfer, outages = unfolded((grid, transfer, outages))
+    closed = grid.branches.closed[outages] | (outages == INTACT)
+    unsolved = closed
+    limits = jax.vmap(lambda _: Limit.of(jnp.inf, TransferStatus.UNLIMITED))(outages)
+    if transfer.method is TransferMethod.ATC1:
+        limits, followed = _by_distribution_factors(grid, transfer, outages)
+        unsolved &= ~followed | (outages == INTACT)
+    queue = into_batches(jnp.argsort(~unsolved))
+
+    def solve(outage: Array) -> Limit:
+        return find_limit(grid, transfer, outage).limit
+
+    def solve_batch(number: Array, limits: Limit) -> Limit:
+        places = queue[number]
+        found = jax.vmap(solve)(outages[places])
+        return jax.tree.map(lambda old, new: old.at[places].set(new), limits, found)
+
+    limits = jax.lax.fori_loop(0, -(-unsolved.sum() // queue.shape[1]), solve_batch, limits)
+    return limits.unless(~closed, jnp.inf, TransferStatus.UNLIMITED)
+
+
+def _by_distribution_factors(
+    grid: Grid, transfer: Transfer, outages: Array
+) -> tuple[Limit, Bool[Array, " outage"]]:
+    path = Path.of(grid.with_branches(rating=transfer.rating(grid, True)), transfer)
+    state = path.state
+    islanding = bridges(grid) & state.network.live
+
+    def limit(outage: Array) -> tuple[Limit, Array]:
+        (_, shares), exists = outage_response(state.network, islanding, outage)
+        after = path._replace(
+            state=state._replace(flow=state.flow + state.flow[outage] * shares),
+            factor=path.factor + path.factor[outage] * shares,
+        ).excusing()
+        return after.vetoed(after.fixed_limit()), exists
+
+    return map_in_batches(limit, jnp.maximum(outages, 0))

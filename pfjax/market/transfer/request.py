@@ -1,0 +1,168 @@
+"""A transfer as a user asks for it: from where to where, and by which rules."""
+
+import enum
+from collections.abc import Collection
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from pfjax.errors import CaseError
+from pfjax.grid.model import Grid
+from pfjax.grid.positions import checked_positions
+from pfjax.powerflow.dc import DCConvention
+
+LIMITS = ("flow", "capacity", "voltage")
+_ROUNDING = 1e-8  # a smaller distribution factor is 0
+
+
+class TransferMethod(enum.Enum):
+    """What may change to make room for a transfer, and on which model."""
+
+    ATC1 = "atc1"  # nothing; DC
+    ATC2 = "atc2"  # the other units, in pairs by the book's rule; DC
+    ATC2_LP = "atc2-lp"  # the other units, in the best way; DC
+    AC = "ac"  # nothing but the slack, which makes up the losses
+
+
+class Transfer(eqx.Module):
+    """The options of `transfer_capability`, checked. `within` makes each end's weights sum to 1."""
+
+    source: Float[Array, " bus"]
+    sink: Float[Array, " bus"]
+    outages: Int[Array, " outage"] | None
+    outage_rating: Float[Array, " branch"] | None
+    reserved: Float[Array, ""]
+    cutoff: Float[Array, ""]
+    reactive_ratio: Float[Array, ""]
+    limits_flow: Bool[Array, ""]
+    limits_capacity: Bool[Array, ""]
+    limits_voltage: Bool[Array, ""]
+    ignores_violations: Bool[Array, ""]
+    method: TransferMethod = eqx.field(static=True)
+    convention: DCConvention = eqx.field(static=True)
+    q_limits: bool = eqx.field(static=True)
+    max_steps: int = eqx.field(static=True)
+
+    @classmethod
+    def of(
+        cls,
+        grid: Grid,
+        source: Any,
+        sink: Any,
+        *,
+        method: TransferMethod | str,
+        outages: Any,
+        outage_rating: Any,
+        limits: Collection[str],
+        ignore_violations: Any,
+        reserved: Any,
+        cutoff: Any,
+        convention: DCConvention,
+        q_limits: bool,
+        reactive_ratio: Any,
+        max_steps: int,
+    ) -> Self:
+        """Raises `CaseError` at an argument that makes no sense."""
+        if not isinstance(grid, Grid):
+            raise TypeError(f"Expected a Grid, not {type(grid).__name__}. Use pfjax.load.")
+        method = _read_method(method, cutoff, q_limits or reactive_ratio is not None)
+        cutoff = _ROUNDING if cutoff is None else cutoff
+        check_not_negative(reserved=reserved, cutoff=cutoff, max_steps=max_steps)
+        if isinstance(limits, str) or not set(limits) <= set(LIMITS):
+            raise CaseError(f"limits is {limits!r}. Give a list of some of {', '.join(LIMITS)}.")
+        ends = end_weights(grid, source, "source"), end_weights(grid, sink, "sink")
+        if all(isinstance(end, np.ndarray) for end in ends) and np.allclose(*map(normalised, ends)):
+            raise CaseError("The source and the sink are the same. Give two different buses.")
+        if outages is not None:
+            listed = None if isinstance(outages, str) and outages == "all" else outages
+            outages = checked_positions(listed, len(grid.branches), "outages")
+        if outage_rating is not None:
+            if outages is None:
+                raise CaseError("outage_rating applies after an outage. Give outages too.")
+            outage_rating = grid.branches.replace(rating=outage_rating).rating
+        return cls(
+            *ends,
+            outages=outages,
+            outage_rating=outage_rating,
+            reserved=_array(reserved, float),
+            cutoff=_array(cutoff, float),
+            reactive_ratio=_array(0 if reactive_ratio is None else reactive_ratio, float),
+            **{f"limits_{name}": _array(name in limits, bool) for name in LIMITS},
+            ignores_violations=_array(ignore_violations, bool),
+            method=method,
+            convention=DCConvention(convention),
+            q_limits=q_limits,
+            max_steps=int(max_steps),
+        )
+
+    @property
+    def direction(self) -> Float[Array, " bus"]:
+        """The injections of one unit of transfer."""
+        return self.source - self.sink
+
+    def rating(self, grid: Grid, after_outage: Any) -> Float[Array, " branch"]:
+        """The ratings that count."""
+        rating = grid.branches.rating
+        if self.outage_rating is not None:
+            rating = jnp.where(after_outage, self.outage_rating, rating)
+        return jnp.where(self.limits_flow, rating, jnp.inf)
+
+    def within(self, references: Int[Array, " bus"]) -> tuple[Self, Bool[Array, " bus"]]:
+        """The part inside the live island of the heaviest source bus, and that island if any."""
+        live = references >= 0
+        island = live & (references == references[jnp.argmax(self.source * live)])
+        island &= (self.source @ island > 0) & (self.sink @ island > 0)
+        ends = normalised(self.source * island), normalised(self.sink * island)
+        return eqx.tree_at(lambda transfer: (transfer.source, transfer.sink), self, ends), island
+
+
+def normalised(weights: Any) -> Any:
+    """Weights that sum to 1, unless they are all 0."""
+    return weights / (weights.sum() + (weights.sum() == 0))
+
+
+def end_weights(grid: Grid, given: Any, name: str) -> Any:
+    """A weight for each bus, from one position or from such weights."""
+    size = len(grid.buses)
+    traced = isinstance(given, jax.core.Tracer)
+    if not np.ndim(given):
+        position = checked_positions(given, size, name, ndim=0)
+        return (np.arange(size) == (position if traced else np.asarray(position))).astype(float)
+    weights = given if traced else np.asarray(given)
+    if weights.shape != (size,) or weights.dtype.kind not in "bf":
+        raise CaseError(
+            f"{name} has shape {weights.shape} and type {weights.dtype}. Give one position, or a "
+            f"float or boolean weight for each of the {size} buses. Map over pairs with jax.vmap."
+        )
+    if not traced and not (np.all(weights >= 0) and 0 < weights.sum() < np.inf):
+        raise CaseError(f"{name} must have finite weights, some positive and none negative.")
+    return weights.astype(float)
+
+
+def check_not_negative(**numbers: Any) -> None:
+    """Raise `CaseError` unless each is one finite number from 0 up, or is traced."""
+    for name, number in numbers.items():
+        traced = isinstance(number, jax.core.Tracer)
+        if np.ndim(number) or not (traced or 0 <= np.asarray(number) < np.inf):
+            raise CaseError(f"{name} is {number}. Give one number, 0 or more.")
+
+
+def _array(value: Any, dtype: type) -> Any:
+    return value.astype(dtype) if isinstance(value, jax.Array) else np.asarray(value, dtype)
+
+
+def _read_method(given: TransferMethod | str, cutoff: Any, reactive: bool) -> TransferMethod:
+    try:
+        method = TransferMethod(given)
+    except ValueError:
+        known = ", ".join(repr(each.value) for each in TransferMethod)
+        raise CaseError(f"method is {given!r}. Give one of {known}.") from None
+    if cutoff is not None and method is not TransferMethod.ATC1:
+        raise CaseError(f"A cutoff applies to the method atc1, not {method.value}. Leave it out.")
+    if reactive and method is not TransferMethod.AC:
+        raise CaseError(f"The method {method.value} has no reactive power. Choose the method ac.")
+    return method

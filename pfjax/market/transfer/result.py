@@ -1,0 +1,146 @@
+"""The result of a study of transfer capability."""
+
+from typing import TYPE_CHECKING
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from pfjax.grid.results import AbstractResult, Naming
+from pfjax.market.transfer.limit import TransferStatus
+from pfjax.market.transfer.request import TransferMethod
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_TITLES = {
+    TransferMethod.ATC1: "ATC1",
+    TransferMethod.ATC2: "ATC2",
+    TransferMethod.ATC2_LP: "ATC2 by LP",
+    TransferMethod.AC: "AC ATC",
+}
+_CAUSES = {
+    TransferStatus.BRANCH: "branch {} reaches its rating",
+    TransferStatus.CAPACITY: "bus {} has no more spare generation",
+    TransferStatus.VOLTAGE: "bus {} reaches its voltage limit",
+    TransferStatus.COLLAPSE: "the voltage collapses, furthest at bus {}",
+    TransferStatus.UNLIMITED: "no rating or capacity limits it",
+    TransferStatus.OVERLOADED: "branch {} is overloaded before any transfer",
+    TransferStatus.SHORT: "slack bus {} lacks the capacity to balance the load",
+    TransferStatus.OFF_VOLTAGE: "bus {} is outside its voltage limits before any transfer",
+    TransferStatus.SPLIT: "no live island holds both the source and the sink",
+    TransferStatus.FAILED: "no solution was found",
+}
+
+
+def cause_of(naming: Naming, status: TransferStatus, bottleneck: int) -> str:
+    """What ends a transfer, in words."""
+    if status.element == "branch":
+        return _CAUSES[status].format(naming.branch(bottleneck))
+    return _CAUSES[status].format(naming.buses["id"][bottleneck])
+
+
+def end_of(naming: Naming, weights: Float[Array, " bus"]) -> str:
+    """A source or a sink, in words."""
+    buses = np.flatnonzero(weights)
+    return f"bus {naming.buses['id'][buses[0]]}" if len(buses) == 1 else f"{len(buses)} buses"
+
+
+class TransferCapability(AbstractResult):
+    """The available transfer capability, in per unit, and the grid at that limit.
+
+    Flows and loadings are those after `outage`, and at the limit before `reserved` is taken off.
+    A field that the method does not find is None.
+    """
+
+    atc: Float[Array, ""]  # 0 if the grid is unfit, infinite if nothing limits, NaN if it failed
+    reserved: Float[Array, ""]
+    status: Int[Array, ""]  # a TransferStatus
+    bottleneck: Int[Array, ""]  # the position of a branch or a bus, as the status says; or -1
+    outage: Int[Array, ""]  # the branch whose loss sets the limit, or -1
+    skipped_outages: Int[Array, ""]  # by `ignore_violations`
+    source: Float[Array, " bus"]  # weights that sum to 1
+    sink: Float[Array, " bus"]
+    flow_before: Float[Array, " branch"]  # active, into the from end
+    flow: Float[Array, " branch"]
+    loading_before: Float[Array, " branch"]  # over the rating; 0 with none
+    loading: Float[Array, " branch"]
+    margins: Float[Array, " branch"] | None  # ATC1: the transfer that each branch alone allows
+    redispatch: Float[Array, " bus"] | None  # ATC2: the rise in generation, the transfer aside
+    shed: Float[Array, " bus"] | None  # ATC2 by rule: to make the state secure beforehand
+    vm: Float[Array, " bus"] | None  # AC
+    method: TransferMethod = eqx.field(static=True)
+    _naming: Naming = eqx.field(static=True)
+
+    @property
+    def atc_mw(self) -> Float[Array, ""]:
+        """`atc` in MW."""
+        return self.atc * self._naming.base_mva
+
+    @property
+    def converged(self) -> Bool[Array, ""]:
+        """Whether there is an answer, which may be 0."""
+        return self.status != TransferStatus.FAILED
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.status.shape
+
+    def headline(self) -> str:
+        """The transfer and its size, in one line."""
+        naming, size = self._naming, float(self.atc) * self._naming.base_mva
+        amount = {"inf": "unlimited", "nan": "unknown"}.get(str(size), f"{size:,.2f} MW")
+        ends = f"from {end_of(naming, self.source)} to {end_of(naming, self.sink)}"
+        return f"{_TITLES[self.method]} of {naming.name} {ends}: {amount}"
+
+    def cause(self) -> str:
+        """What ends the transfer, in words."""
+        naming, outage = self._naming, int(self.outage)
+        cause = cause_of(naming, TransferStatus(int(self.status)), int(self.bottleneck))
+        known = 0 <= outage < len(self.flow)
+        return f"with branch {naming.branch(outage)} out, {cause}" if known else cause
+
+    def _batch_summary(self) -> str:
+        statuses, counts = np.unique(self.status, return_counts=True)
+        found = zip(map(TransferStatus, statuses), counts, strict=True)
+        limits = ", ".join(f"{count} {status.word}" for status, count in found)
+        return f"{self.status.size} transfer capabilities of {self._naming.name}: {limits}."
+
+    def _summary(self) -> str:
+        base, status = self._naming.base_mva, TransferStatus(int(self.status))
+        lines = [self.headline(), f"  Bottleneck  {self.cause()}"]
+        if reserved := float(self.reserved):
+            lines.append(f"  Reserved    {reserved * base:,.2f} MW, already taken off")
+        if self.shed is not None and self.redispatch is not None:
+            raised = np.maximum(np.asarray(self.redispatch), 0).sum()
+            lines.append(f"  Redispatch  {raised * base:,.2f} MW")
+            if shed := np.asarray(self.shed).sum():
+                lines.append(f"  Load shed   {shed * base:,.2f} MW, to secure the grid beforehand")
+        if skipped := int(self.skipped_outages):
+            lines.append(f"  Skipped     {skipped} outages that leave no path or no solution")
+        if TransferStatus.OVERLOADED <= status <= TransferStatus.OFF_VOLTAGE:
+            lines.append(
+                "  To pass over what is wrong already, use the option to ignore violations."
+            )
+        return "\n".join(lines)
+
+    def _tables(self) -> dict[str, "pd.DataFrame"]:
+        naming = self._naming
+
+        def scaled(unit: str, scale: float, *names: str) -> dict[str, np.ndarray]:
+            found = {name: getattr(self, name) for name in names}
+            return {f"{k}_{unit}": np.asarray(v) * scale for k, v in found.items() if v is not None}
+
+        return {
+            "branches": naming.table(
+                "branches",
+                **scaled("mw", naming.base_mva, "flow_before", "flow", "margins"),
+                **scaled("percent", 100, "loading_before", "loading"),
+            ),
+            "buses": naming.table(
+                "buses",
+                **scaled("share", 1, "source", "sink"),
+                **scaled("mw", naming.base_mva, "redispatch", "shed"),
+                **scaled("pu", 1, "vm"),
+            ),
+        }

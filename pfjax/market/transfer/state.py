@@ -1,0 +1,132 @@
+"""The DC operating point that a transfer starts from."""
+
+from typing import Any, NamedTuple, Self
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from pfjax.grid.model import Grid
+from pfjax.market.transfer.limit import TOLERANCE, Limit, Outcome, TransferStatus, ratio_where
+from pfjax.market.transfer.request import Transfer
+from pfjax.powerflow.dc import DCConvention, DCNetwork, dc_network, injections
+from pfjax.security.dc_switching import finite
+
+
+def unit_total(grid: Grid, values: Float[Array, " generator"]) -> Float[Array, " bus"]:
+    """The sum over each bus's units in service."""
+    units = grid.generators
+    return jnp.zeros(len(grid.buses)).at[units.bus].add(jnp.where(units.in_service, values, 0))
+
+
+class State(NamedTuple):
+    """Units hold their schedule, and each island's reference bus balances it."""
+
+    network: DCNetwork
+    flow: Float[Array, " branch"]
+    rating: Float[Array, " branch"]  # infinite where it is not watched
+    up: Float[Array, " bus"]  # spare capacity; negative only at a reference that is short
+    down: Float[Array, " bus"]  # output above the minimum
+    load: Float[Array, " bus"]  # that could be shed
+
+    @classmethod
+    def of(cls, grid: Grid, convention: DCConvention) -> Self:
+        """The state of every live island."""
+        network, injection = dc_network(grid, convention), injections(grid, convention)
+        units, loads, live = grid.generators, grid.loads, network.energised
+        flow = finite(network, network.solve(injection)).flow
+        is_reference = network.references == jnp.arange(len(live))
+        balancing = jnp.where(is_reference, network.outflow(flow) - injection, 0)
+        up = unit_total(grid, units.p_max - units.p) - balancing
+        down = unit_total(grid, units.p - units.p_min) + balancing
+        load = jnp.zeros(len(live)).at[loads.bus].add(jnp.where(loads.in_service, loads.p, 0))
+        return cls(
+            network,
+            flow,
+            jnp.where(network.live, grid.branches.rating, jnp.inf),
+            jnp.where(live & (is_reference | (up >= 0)), up, 0),
+            jnp.where(live & (down >= 0), down, 0),
+            jnp.where(live & (load >= 0), load, 0),
+        )
+
+    @property
+    def excess(self) -> Float[Array, " branch"]:
+        """How far each flow is above its rating."""
+        return jnp.abs(self.flow) - self.rating
+
+    def response(self, injection: Float[Array, " bus"]) -> Float[Array, " branch"]:
+        """The flows that these injections add."""
+        return finite(self.network, self.network.response(injection)).flow
+
+    def moved(self, generation: Float[Array, " bus"], shed: Float[Array, " bus"]) -> Self:
+        """The state with this much more generation, and this much less load."""
+        return self._replace(
+            flow=self.flow + self.response(generation + shed),
+            up=self.up - generation,
+            down=self.down + generation,
+            load=self.load - shed,
+        )
+
+
+class Path(NamedTuple):
+    """A transfer, and the state of the island that carries it."""
+
+    state: State
+    transfer: Transfer
+    factor: Float[Array, " branch"]  # the flow that one unit of transfer adds
+    island: Bool[Array, " bus"]  # empty if the source and the sink are apart
+
+    @classmethod
+    def of(cls, grid: Grid, transfer: Transfer) -> Self:
+        """Other islands are left out, whatever their state."""
+        state = State.of(grid, transfer.convention)
+        transfer, island = transfer.within(state.network.references)
+        may_be_short = transfer.limits_capacity & ~transfer.ignores_violations
+        state = state._replace(
+            rating=jnp.where(island[state.network.structure.from_bus], state.rating, jnp.inf),
+            up=jnp.where(island & (may_be_short | (state.up >= 0)), state.up, 0),
+            down=state.down * island,
+            load=state.load * island,
+        )
+        return cls(state, transfer, state.response(transfer.direction), island)
+
+    def excusing(self) -> Self:
+        """The path, not watching the overloaded branches if the transfer ignores those."""
+        excused = self.transfer.ignores_violations & (self.state.excess > TOLERANCE)
+        rating = jnp.where(excused, jnp.inf, self.state.rating)
+        return self._replace(state=self.state._replace(rating=rating))
+
+    def margins(self) -> Float[Array, " branch"]:
+        """The transfer that brings each branch to its rating, (4.92)."""
+        room = self.state.rating - jnp.sign(self.factor) * self.state.flow
+        size = jnp.abs(self.factor)
+        return ratio_where(size > self.transfer.cutoff, room, size)
+
+    def capacity(self) -> Limit:
+        """The transfer that uses up the spare capacity of a source bus."""
+        source = self.transfer.source
+        counts = self.transfer.limits_capacity & (source > 0)
+        return Limit.least(ratio_where(counts, self.state.up, source), TransferStatus.CAPACITY)
+
+    def fixed_limit(self) -> Limit:
+        """The limit with every other injection fixed, if the state is fit."""
+        network, capacity = Limit.least(self.margins(), TransferStatus.BRANCH), self.capacity()
+        return network.unless(capacity.transfer < network.transfer, *capacity)
+
+    def vetoed(self, limit: Limit, *, insecure: Array | bool = True) -> Limit:
+        """The limit, or no transfer if the state is unfit. `insecure` lets violations count."""
+        state = self.state
+        worst: Int[Array, ""] = jnp.argmax(ratio_where(True, state.excess, state.rating, -1))
+        overloaded, short = state.excess.max() > TOLERANCE, state.up.min() < -TOLERANCE
+        return (
+            limit.unless(insecure & overloaded, 0, TransferStatus.OVERLOADED, worst)
+            .unless(insecure & short, 0, TransferStatus.SHORT, state.up.argmin())
+            .unless(~self.island.any(), 0, TransferStatus.SPLIT)
+            .unless(~state.network.ok, jnp.nan, TransferStatus.FAILED)
+        )
+
+    def outcome(self, limit: Limit, flow: Array, rating: Array, **more: Any) -> Outcome:
+        """The outcome with these flows at the limit."""
+        flows = self.state.flow, flow
+        loadings = [jnp.abs(each) * (1 / rating) for each in flows]
+        known = (jnp.where(self.state.network.ok, each, jnp.nan) for each in (*flows, *loadings))
+        return Outcome(limit, *known, **more)

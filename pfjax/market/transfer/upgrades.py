@@ -1,0 +1,175 @@
+"""Which change to the grid buys the most transfer: gradients shortlist, and new solves decide."""
+
+import dataclasses
+import functools
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float, Int
+
+from pfjax.errors import CaseError
+from pfjax.grid.model import Grid
+from pfjax.grid.results import AbstractResult, Status
+from pfjax.market.transfer.capability import capability_of, read_transfer
+from pfjax.market.transfer.limit import TOLERANCE
+from pfjax.market.transfer.request import Transfer
+from pfjax.market.transfer.result import TransferCapability
+from pfjax.numerics.implicit import finite
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class UpgradeKind(Status):
+    """What an upgrade changes: a column of the branches, or of the generators."""
+
+    RATING = 0
+    REACTANCE = 1
+    DISPATCH = 2  # the slack makes up the difference
+    CAPACITY = 3
+
+
+class Levers(NamedTuple):
+    """One number for each thing that an upgrade can change, in the order of `UpgradeKind`."""
+
+    rating: Float[Array, " branch"]  # it moves the rating after an outage by as much
+    reactance: Float[Array, " branch"]
+    dispatch: Float[Array, " generator"]
+    capacity: Float[Array, " generator"]
+
+
+class TransferUpgrades(AbstractResult):
+    """The gradient of ATC, and the best single upgrades by falling `gain`. All are in per unit."""
+
+    base: TransferCapability
+    gradient: Levers
+    kind: Int[Array, " upgrade"]  # an UpgradeKind
+    element: Int[Array, " upgrade"]  # the position of its branch or generator
+    change: Float[Array, " upgrade"]
+    predicted: Float[Array, " upgrade"]  # gradient times change; 0 if too few upgrades help
+    gain: Float[Array, " upgrade"]  # from a new solve, so it sees the next bottleneck
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.base.batch_shape
+
+    def ranking(self) -> "pd.DataFrame":
+        """The upgrades that the gradient favours, best first."""
+        import pandas as pd
+
+        naming, listed = self.base._naming, np.flatnonzero(np.asarray(self.predicted) > TOLERANCE)
+        kinds = [UpgradeKind(kind) for kind in np.asarray(self.kind)[listed]]
+        rows, changes = np.asarray(self.element)[listed], np.asarray(self.change)[listed]
+        columns = {
+            "upgrade": [self._describe(*each) for each in zip(kinds, rows, changes, strict=True)],
+            "kind": [kind.word for kind in kinds],
+            "row": rows + 1,
+            "change_pu": changes,
+            "predicted_mw": np.asarray(self.predicted)[listed] * naming.base_mva,
+            "gain_mw": np.asarray(self.gain)[listed] * naming.base_mva,
+        }
+        return pd.DataFrame(columns, index=pd.RangeIndex(1, len(listed) + 1, name="rank"))
+
+    def _describe(self, kind: UpgradeKind, row: int, change: float) -> str:
+        naming = self.base._naming
+        if kind == UpgradeKind.REACTANCE:
+            return f"reactance of branch {naming.branch(row)} {change:+.3g} pu"
+        amount = f"{change * naming.base_mva:+,.1f} MW"
+        if kind == UpgradeKind.RATING:
+            return f"rating of branch {naming.branch(row)} {amount}"
+        bus = naming.buses["id"][naming.generators["bus"][row]]
+        return f"{kind.word} of unit {row + 1} (bus {bus}) {amount}"
+
+    def _summary(self) -> str:
+        lines = [
+            f"  {row.gain_mw:+10,.2f} MW  {row.upgrade} (by the gradient {row.predicted_mw:+,.2f})"
+            for row in self.ranking().itertuples()
+        ]
+        head = "Upgrades, one at a time:" if lines else "No small upgrade raises it."
+        return "\n".join([self.base.summary(), head, *lines])
+
+    def _tables(self) -> dict[str, "pd.DataFrame"]:
+        tables, naming, by = self.base.tables(), self.base._naming, self.gradient
+        tables["branches"]["atc_by_rating"] = np.asarray(by.rating)
+        tables["branches"]["atc_by_reactance_mw_per_pu"] = (
+            np.asarray(by.reactance) * naming.base_mva
+        )
+        units = naming.table("generators", atc_by_dispatch=by.dispatch, atc_by_capacity=by.capacity)
+        return {"upgrades": self.ranking(), **tables, "generators": units}
+
+
+def transfer_upgrades(
+    grid: Grid,
+    source: ArrayLike,
+    sink: ArrayLike,
+    *,
+    size: ArrayLike = 0.1,
+    count: int = 8,
+    **options: Any,
+) -> TransferUpgrades:
+    """Rank single changes to a rating, a reactance, a unit's output or its capacity by ATC gained.
+
+    A change is `size` times the rating, reactance or capacity, in the direction that helps; an
+    output stays within its limits, and the source's own stays as it is. The `count` that the
+    gradient favours most are each solved again. `options` are those of `transfer_capability`.
+    Works under `jit` and `vmap`.
+    """
+    if not isinstance(size, jax.core.Tracer) and not (
+        np.ndim(size) == 0 and 0 < np.asarray(size) < 1
+    ):
+        raise CaseError(f"size is {size}. Give a share between 0 and 1, such as 0.1.")
+    if count < 1:
+        raise CaseError(f"count is {count}. Ask for 1 upgrade or more.")
+
+    return _rank(grid, read_transfer(grid, source, sink, **options), size, int(count))
+
+
+@functools.partial(jax.jit, static_argnames="count")
+def _rank(grid: Grid, transfer: Transfer, size: Array, count: int) -> TransferUpgrades:
+    tables = grid.branches, grid.branches, grid.generators, grid.generators
+    nothing = Levers(*(jnp.zeros(len(rows)) for rows in tables))
+    gradient, base = jax.grad(_upgraded, has_aux=True)(nothing, grid, transfer)
+    starts = np.cumsum([0, *map(len, tables[:-1])])
+    steps = jnp.concatenate(_steps(grid, transfer, gradient, size))
+    predicted, best = jax.lax.top_k(jnp.concatenate(gradient) * steps, min(count, len(steps)))
+
+    def gain(lever: Array) -> Array:
+        alone = jnp.where(jnp.arange(len(steps)) == lever, steps, 0)
+        return _upgraded(Levers(*jnp.split(alone, starts[1:])), grid, transfer)[0] - base.atc
+
+    helps = predicted > TOLERANCE
+    gains = jnp.where(helps, jax.lax.map(gain, best), 0)
+    order = jnp.argsort(jnp.where(helps, -gains, jnp.inf))
+    best = best[order]
+    kind = jnp.sum(best[:, None] >= starts[1:], axis=1)
+    element = best - jnp.asarray(starts)[kind]
+    return TransferUpgrades(
+        base, gradient, kind, element, steps[best], predicted[order], gains[order]
+    )
+
+
+def _upgraded(by: Levers, grid: Grid, transfer: Transfer) -> tuple[Array, TransferCapability]:
+    branches, units = grid.branches, grid.generators
+    grid = grid.with_branches(rating=branches.rating + by.rating, x=branches.x + by.reactance)
+    grid = grid.with_generators(p=units.p + by.dispatch, p_max=units.p_max + by.capacity)
+    if transfer.outage_rating is not None:
+        transfer = dataclasses.replace(transfer, outage_rating=transfer.outage_rating + by.rating)
+    found = capability_of(grid, transfer)
+    return found.atc, found
+
+
+def _steps(grid: Grid, transfer: Transfer, gradient: Levers, size: Array) -> Levers:
+    branches, units = grid.branches, grid.generators
+    reach = size * jnp.abs(jnp.where(jnp.isfinite(units.p_max), units.p_max, units.p))
+    room = jnp.where(gradient.dispatch > 0, units.p_max - units.p, units.p - units.p_min)
+    # Lowering the source's own output would only rename power that it sends already.
+    room = jnp.where(transfer.source[units.bus] > 0, 0, room)
+    return Levers(
+        rating=size * finite(branches.rating),
+        reactance=size * jnp.abs(branches.x) * jnp.sign(gradient.reactance),
+        dispatch=jnp.clip(room, 0, reach) * jnp.sign(gradient.dispatch),
+        capacity=reach,
+    )

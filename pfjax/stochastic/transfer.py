@@ -1,0 +1,136 @@
+"""Monte Carlo transfer capability under random outages and loads."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+from numpy.typing import ArrayLike
+
+from pfjax.errors import CaseError
+from pfjax.grid.model import Grid
+from pfjax.market.transfer.capability import capability_of, read_transfer
+from pfjax.market.transfer.limit import TransferStatus
+from pfjax.market.transfer.request import Transfer, TransferMethod
+from pfjax.market.transfer.result import TransferCapability
+from pfjax.stochastic.inputs import BranchOutages
+from pfjax.stochastic.normals import normal_of, random_bits
+from pfjax.stochastic.runner import Outcome, Stop, run_samples
+from pfjax.stochastic.transfer_result import MonteCarloTransfer
+from pfjax.stochastic.uncertainty import Inputs, Uncertainty
+
+_RUN_OPTIONS = ("chunk", "devices", "checkpoint", "keep", "progress")
+
+
+class GeneratorOutages(BranchOutages):
+    """Each generator is out with its own `probability`."""
+
+    table = "generators"
+
+    def apply(self, grid: Grid, values: Array) -> Grid:
+        out = self._spread(grid, values, 0.0) == 1
+        return grid.with_generators(in_service=grid.generators.in_service & ~out)
+
+
+def outage_inputs(rates: Any) -> list[BranchOutages]:
+    """The inputs for a table of failures a year and hours of repair, from `read_outages`."""
+    units = rates.generator_failures_per_year * rates.generator_repair_hours
+    branches = rates.branch_failures_per_year * rates.branch_repair_hours
+    return [GeneratorOutages(units / (8760 + units)), BranchOutages(branches / (8760 + branches))]
+
+
+class _Study(NamedTuple):
+    grid: Grid
+    uncertainty: Uncertainty
+    transfer: Transfer  # with a row of weights for each pair
+
+
+def monte_carlo_transfer(
+    grid: Grid,
+    source: ArrayLike,
+    sink: ArrayLike,
+    inputs: Inputs | None = None,
+    *,
+    samples: int = 10_000,
+    seed: int | Array = 0,
+    load_std: float | None = None,
+    beta: float | None = None,
+    **options: Any,
+) -> MonteCarloTransfer:
+    """The law of the transfer capability over random states, and how often each element limits it.
+
+    A state that is split, short or overloaded counts, with 0. One that has no finite answer for
+    some pair is counted in `failed`, and left out of the statistics.
+
+    Args:
+        grid: The network.
+        source: As in `transfer_capability`, or a list of positions, one for each pair.
+        sink: Likewise. All pairs see the same states, and share each one's factors.
+        inputs: As in `monte_carlo`, such as `[GeneratorOutages(0.04), BranchOutages(0.001)]`.
+        samples: How many states; with `beta`, the most.
+        seed: The same seed gives the same result on any devices, to rounding.
+        load_std: Scale each load by its own normal factor. With no `inputs` it is 0.05.
+        beta: Stop once every mean has this standard error, as a share of itself.
+        options: Those of `transfer_capability`; and `progress`, `checkpoint`, `keep`, `chunk`
+            and `devices`, as in `run_samples`.
+    """
+    run_options = {name: options.pop(name) for name in _RUN_OPTIONS if name in options}
+    transfers = [read_transfer(grid, *pair, **options) for pair in _pairs(source, sink)]
+    ends: Any = np.array([(each.source, each.sink) for each in transfers])
+    transfer = dataclasses.replace(transfers[0], source=ends[:, 0], sink=ends[:, 1])
+    study = _Study(grid, Uncertainty.of(grid, inputs, load_std), transfer)
+    initial = _each_pair(grid, transfer)
+    if np.isinf(initial.atc).any():
+        raise CaseError(
+            "No rating or capacity limits this transfer, so it has no statistics. "
+            "Give the branches ratings, or the source's units a finite capacity."
+        )
+    run = run_samples(
+        _sample,
+        study,
+        samples=samples,
+        seed=seed,
+        quantiles=["atc"],
+        stop=None if beta is None else Stop(beta, ("atc",)),
+        **run_options,
+    )
+    return MonteCarloTransfer(initial, run)
+
+
+def _pairs(source: Any, sink: Any) -> list[tuple[Any, Any]]:
+    def ends(given: Any) -> list[Any]:
+        is_list = np.ndim(given) == 1 and np.asarray(given).dtype.kind in "iu"
+        return list(np.asarray(given)) if is_list else [given]
+
+    sources, sinks = ends(source), ends(sink)
+    count = max(len(sources), len(sinks))
+    if not count or not {len(sources), len(sinks)} <= {1, count}:
+        raise CaseError(
+            f"There are {len(sources)} sources and {len(sinks)} sinks. Give one, or as many."
+        )
+    return [(sources[i % len(sources)], sinks[i % len(sinks)]) for i in range(count)]
+
+
+@jax.jit
+def _each_pair(grid: Grid, transfer: Transfer) -> TransferCapability:
+    def one(source: Array, sink: Array) -> TransferCapability:
+        return capability_of(grid, dataclasses.replace(transfer, source=source, sink=sink))
+
+    return jax.vmap(one)(transfer.source, transfer.sink)
+
+
+def _sample(study: _Study, key: Array, _: Array) -> Outcome:
+    grid, uncertainty, transfer = study
+    draws = uncertainty.values(normal_of(random_bits(key, uncertainty.dimensions)))
+    found = _each_pair(uncertainty.apply(grid, draws), transfer)
+    status, bottleneck = found.status[:, None], found.bottleneck[:, None]
+    values = {"atc": found.atc, "status": status == jnp.arange(len(TransferStatus))}
+    kinds = [TransferStatus.BRANCH, TransferStatus.CAPACITY]
+    if transfer.method is TransferMethod.AC:
+        kinds += [TransferStatus.VOLTAGE, TransferStatus.COLLAPSE]
+    for kind in kinds:
+        elements = jnp.arange(len(grid.branches if kind.element == "branch" else grid.buses))
+        values[kind.word] = (status == kind) & (bottleneck == elements)
+    return Outcome(values, failed=~jnp.isfinite(found.atc).all())
