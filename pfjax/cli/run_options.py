@@ -1,11 +1,14 @@
 """The options of every subcommand that samples."""
 
+import os
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from pfjax.errors import CaseError
+
+_LAUNCHERS = {"ompi": "OMPI_MCA_orte_hnp_uri", "slurm": "SLURM_STEP_NODELIST"}
 
 Samples = Annotated[int, typer.Option(min=1, max=2**32 - 1, metavar="N", help="How many to draw.")]
 Seed = Annotated[int, typer.Option(help="The same seed gives the same result on any devices.")]
@@ -20,18 +23,22 @@ Distributed = Annotated[
     bool,
     typer.Option("--distributed", help="Share the run among the tasks of a Slurm or MPI job."),
 ]
+DistributedSlack = Annotated[
+    bool, typer.Option("--distributed-slack", help="Share the imbalance among all units.")
+]
 
 
 def join_processes(distributed: bool) -> bool:
     """Join the other processes of the job, if asked. Returns whether this one should report."""
     if not distributed:
         return True
+    launcher = next((name for name, sign in _LAUNCHERS.items() if sign in os.environ), None)
+    if launcher is None:
+        raise CaseError("--distributed found no job. Start the command with srun or mpirun.")
     import jax
 
     try:
-        jax.distributed.initialize()
+        jax.distributed.initialize(cluster_detection_method=launcher)
     except (ValueError, RuntimeError) as error:
-        raise CaseError(
-            f"Cannot join the other processes ({error}). Start the command with srun or mpirun."
-        ) from None
+        raise CaseError(f"Cannot join the job's other processes: {error}") from None
     return jax.process_index() == 0

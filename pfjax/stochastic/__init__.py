@@ -11,15 +11,21 @@ from pfjax.stochastic.inputs import (
     LoadScale,
 )
 from pfjax.stochastic.laws import AbstractLaw, Continuous, Discrete, Normal, Wind
+from pfjax.stochastic.linearised_flow import cumulant_flow
+from pfjax.stochastic.linearised_result import CumulantFlow
+from pfjax.stochastic.outages import outage_injection
 from pfjax.stochastic.runner import Outcome, Sampled, Statistic, Stop, run_samples
 from pfjax.stochastic.sampled_flow import monte_carlo
 from pfjax.stochastic.sampled_result import MonteCarloFlow
+from pfjax.stochastic.series import time_series
+from pfjax.stochastic.series_result import TimeSeries
 
 __all__ = [
     "AbstractLaw",
     "BranchOutages",
     "Continuous",
     "Correlated",
+    "CumulantFlow",
     "Cumulants",
     "Discrete",
     "GeneratorP",
@@ -33,7 +39,11 @@ __all__ = [
     "Sampled",
     "Statistic",
     "Stop",
+    "TimeSeries",
     "Wind",
+    "cumulant_flow",
     "monte_carlo",
+    "outage_injection",
     "run_samples",
+    "time_series",
 ]

@@ -1,7 +1,7 @@
 """Moments and cumulants, and the laws that series and von Mises' method make of them."""
 
 import math
-from typing import Literal
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
@@ -22,13 +22,23 @@ def cumulants_of(
     """K₁ to K_order of a discrete law, by way of its central moments."""
     mean = (values * probabilities).sum(axis=-1)
     offset = values - mean[..., None]
-    moment = {n: (offset**n * probabilities).sum(axis=-1) for n in range(2, order + 1)}
-    k = {1: mean}
+    moments = [(offset**n * probabilities).sum(axis=-1) for n in range(2, order + 1)]
+    return from_central_moments(mean, moments)
+
+
+def from_central_moments(mean: Array, moments: list[Array]) -> Float[Array, "... order"]:
+    """K₁, K₂, ... from the mean and M₂, M₃, ..."""
+    k, moment = {1: mean}, dict(enumerate(moments, 2))
     for n in moment:
         k[n] = moment[n] - sum(
             math.comb(n - 1, j - 1) * k[j] * moment[n - j] for j in range(2, n - 1)
         )
     return jnp.stack(list(k.values()), axis=-1)
+
+
+def is_improper(probability: Any) -> Any:
+    """Whether a series' probability lies outside 0 to 1."""
+    return abs(probability - 0.5) > 0.5 + _NEGLIGIBLE
 
 
 def _moments(k: dict[int, Array], order: int) -> list[Array]:
@@ -89,7 +99,7 @@ class Cumulants(eqx.Module):
 
     def is_improper(self, x: ArrayLike, method: Method = "gram-charlier") -> Bool[Array, "*shape"]:
         """Whether the series has broken down at `x`, by giving a probability outside 0 to 1."""
-        return jnp.abs(self.above(x, method) - 0.5) > 0.5 + _NEGLIGIBLE
+        return is_improper(self.above(x, method))
 
     @jax.jit
     def von_mises(self) -> tuple[Float[Array, "*shape point"], Float[Array, "*shape point"]]:

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from pfjax.errors import CaseError
+from pfjax.grid.elements import Loads
 from pfjax.grid.model import Grid
 from pfjax.grid.positions import checked_positions
 from pfjax.stochastic.laws import AbstractLaw, Discrete, checked
@@ -116,12 +117,16 @@ class Injection(AbstractInput):
         self.q_per_p, self.bus = checked("q_per_p", q_per_p), tuple(self.rows.tolist())
 
     def apply(self, grid: Grid, values: Array) -> Grid:
-        new = type(grid.loads)(bus=list(self.bus), p=-values, q=-values * self.q_per_p)
-        columns = {}
-        for name, column in new.columns().items():
-            join: Any = np.concatenate if column.is_label else jnp.concatenate
-            columns[name] = join([getattr(grid.loads, name), getattr(new, name)])
-        return eqx.tree_at(lambda grid: grid.loads, grid, type(new)(**columns))
+        return with_plants(grid, self.bus, values, values * self.q_per_p)
+
+
+def with_plants(grid: Grid, bus: Sequence[int], p: Array, q: Array) -> Grid:
+    """The grid with these injections, as negative loads after its own."""
+    new, columns = Loads(bus=list(bus), p=-p, q=-q), {}
+    for name, column in Loads.columns().items():
+        join: Any = np.concatenate if column.is_label else jnp.concatenate
+        columns[name] = join([getattr(grid.loads, name), getattr(new, name)])
+    return eqx.tree_at(lambda grid: grid.loads, grid, Loads(**columns))
 
 
 class BranchOutages(AbstractInput):

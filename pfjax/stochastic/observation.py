@@ -12,7 +12,8 @@ from jaxtyping import Array
 from pfjax.errors import CaseError
 from pfjax.grid.elements import BusKind
 from pfjax.grid.model import Grid
-from pfjax.powerflow.solution import PowerFlowSolution
+from pfjax.numerics.tracing import is_tracing
+from pfjax.powerflow.solution import PowerFlowSolution, PowerFlowStatus
 from pfjax.powerflow.solve import power_flow
 
 Outputs = Sequence[str] | Callable[[PowerFlowSolution], dict[str, Array]]
@@ -62,7 +63,7 @@ class Observer(eqx.Module):
     def starting_from(self, grid: Grid) -> Self:
         """An observer that starts from this grid's solution, or failing that its voltages."""
         base = self.solve(grid)
-        if np.asarray(base.status) > 1:
+        if not is_tracing(base) and np.asarray(base.status) > PowerFlowStatus.ISLANDED:
             base = eqx.tree_at(lambda s: (s.vm, s.va), base, (grid.buses.vm, grid.buses.va))
         return type(self)(base, self.options, self.switches, self.outputs)
 

@@ -1,5 +1,6 @@
 """The Monte Carlo power flow."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -14,7 +15,7 @@ from pfjax.grid.model import Grid
 from pfjax.grid.results import Naming
 from pfjax.stochastic.normals import SobolPoints, normal_of, random_bits
 from pfjax.stochastic.observation import Observer, Outputs, violations
-from pfjax.stochastic.runner import Outcome, run_samples
+from pfjax.stochastic.runner import Outcome, Stop, run_samples
 from pfjax.stochastic.runner.arguments import key_of, sample_count
 from pfjax.stochastic.sampled_result import MonteCarloFlow
 from pfjax.stochastic.uncertainty import Inputs, Uncertainty, Values
@@ -41,6 +42,8 @@ def monte_carlo(
     distributed_slack: bool = False,
     tol: float = 1e-8,
     solver: Any = None,
+    stop: Stop | None = None,
+    progress: bool = False,
     **run_options: Any,
 ) -> MonteCarloFlow:
     """Solve the AC power flow of many random cases, and gather statistics in bounded memory.
@@ -61,8 +64,9 @@ def monte_carlo(
         sobol: Draw scrambled Sobol points, in 16 replicates that give the errors.
         control_variates: Sharpen each mean by the linearised power flow, whose mean is known.
         q_limits: As in `power_flow`, and so are `regulators`, `distributed_slack`, `tol`, `solver`.
-        run_options: `progress`, `checkpoint`, `stop`, `keep`, `chunk` or `devices`, as in
-            `run_samples`.
+        stop: A target error, such as `Stop(0.01, ("any_overload",))`.
+        progress: Show a bar.
+        run_options: `checkpoint`, `keep`, `chunk` or `devices`, as in `run_samples`.
     """
     if not isinstance(grid, Grid):
         raise TypeError(f"Expected a Grid, not {type(grid).__name__}. Read one with pfjax.load.")
@@ -83,15 +87,17 @@ def monte_carlo(
         draws, central, means = inputs if is_pytree else jax.tree_util.Partial(inputs), grid, None
     else:
         draws = Uncertainty.of(grid, inputs, load_std)
-        means, central = _at_means(draws, grid)
+        means, central = draws.at_means(grid)
     identity = grid, draws, observer, sobol, control_variates
     observer, points = observer.starting_from(central), None
     if sobol:
         scramble = jax.random.fold_in(key, 2**32 - 1)  # the one index that no sample has
         points = SobolPoints.of(draws.dimensions, samples, SOBOL_REPLICATES, scramble)
     study = _Study(grid, draws, observer, points, means if control_variates else None)
-    if run_options.get("progress") is True:
-        run_options["progress"] = "Power flows"
+    if control_variates and stop:
+        shapes = jax.eval_shape(observer.quantities, observer.start)
+        sharpened = {name: name + _RESIDUAL for name in shapes if shapes[name].dtype == float}
+        stop = dataclasses.replace(stop, outcomes=tuple(sharpened.get(n, n) for n in stop.outcomes))
     run = run_samples(
         _sample,
         study,
@@ -99,7 +105,9 @@ def monte_carlo(
         seed=key,
         quantiles=observer.with_histograms() if quantiles else (),
         replicates=SOBOL_REPLICATES if sobol else 1,
+        stop=stop,
         identity=identity,
+        progress=progress and "Power flows",
         **run_options,
     )
     statistics = {name: each for name, each in run.statistics.items() if _RESIDUAL not in name}
@@ -119,12 +127,6 @@ class _Study(eqx.Module):
     observer: Observer
     points: SobolPoints | None
     means: Values | None  # where to linearise, for control variates
-
-
-@jax.jit
-def _at_means(uncertainty: Uncertainty, grid: Grid) -> tuple[Values, Grid]:
-    means = uncertainty.means()
-    return means, uncertainty.apply(grid, means)
 
 
 def _sample(study: _Study, key: Array, index: Array) -> Outcome:

@@ -7,12 +7,10 @@ import numpy as np
 
 from pfjax.grid.results import AbstractResult, Naming
 from pfjax.stochastic.runner import Statistic
-from pfjax.stochastic.tabulation import likeliest, tables_of
+from pfjax.stochastic.tabulation import likeliest, spread_of, tables_of
 
 if TYPE_CHECKING:
     import pandas as pd
-
-SHARES = (0.01, 0.05, 0.5, 0.95, 0.99)  # the quantiles that tables show
 
 
 class MonteCarloFlow(AbstractResult):
@@ -41,7 +39,7 @@ class MonteCarloFlow(AbstractResult):
         return ()
 
     def _is_concrete(self) -> bool:
-        return True
+        return True  # the counts are plain integers
 
     def _summary(self) -> str:
         head = f"Monte Carlo power flow of {self._naming.name}: {self.samples:,} samples, "
@@ -102,16 +100,6 @@ class MonteCarloFlow(AbstractResult):
             else:
                 columns[name] = {"mean": each.mean, "stderr": each.stderr} | spread_of(each)
         return tables_of(self._naming, columns)
-
-
-def spread_of(statistic: Statistic) -> dict[str, np.ndarray]:
-    """The columns that say how a quantity is spread."""
-    found = {"std": statistic.std, "min": statistic.min}
-    if statistic.histogram is not None:
-        found |= {
-            f"p{100 * s:02.0f}": q for s, q in zip(SHARES, statistic.quantile(SHARES), strict=True)
-        }
-    return found | {"max": statistic.max}
 
 
 def _chance(event: Statistic, where: Any = ()) -> str:

@@ -5,11 +5,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pfjax.grid.results import Naming
+from pfjax.stochastic.runner import Statistic
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _LISTED = 3
+_SHARES = (0.01, 0.05, 0.5, 0.95, 0.99)
 # Each output's table and unit. Any other output goes, as it is, in the table "system".
 _PLACES = {
     "vm": ("buses", "pu"),
@@ -54,6 +56,17 @@ def tables_of(naming: Naming, columns: dict[str, dict[str, Any]]) -> dict[str, "
     if system:
         tables["system"] = pd.DataFrame.from_dict(system, orient="index").rename_axis("quantity")
     return tables
+
+
+def spread_of(statistic: Statistic) -> dict[str, np.ndarray]:
+    """The columns that say how a quantity is spread."""
+    found = {"std": statistic.std, "min": statistic.min}
+    if statistic.histogram is not None:
+        found |= {
+            f"p{100 * s:02.0f}": q
+            for s, q in zip(_SHARES, statistic.quantile(_SHARES), strict=True)
+        }
+    return found | {"max": statistic.max}
 
 
 def likeliest(probabilities: np.ndarray, above: float = 0.0) -> list[int]:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -87,9 +88,11 @@ class Uncertainty(eqx.Module):
         parts = split(z, [group.dimensions for group in self.groups])
         return [x for g, part in zip(self.groups, parts, strict=True) for x in g.values(part)]
 
-    def means(self) -> Values:
-        """The mean of every variable."""
-        return [own[:, 0] for group in self.groups for own in group.cumulants(1)]
+    @jax.jit
+    def at_means(self, grid: Grid) -> tuple[Values, Grid]:
+        """The mean of every variable, and the grid there."""
+        means = [own[:, 0] for group in self.groups for own in group.cumulants(1)]
+        return means, self.apply(grid, means)
 
     def apply(self, grid: Grid, values: Values) -> Grid:
         """The grid at these values. A branch is out only at 1, so at its mean it stays in."""

@@ -7,7 +7,15 @@ import typer
 import pfjax as pf
 from pfjax.cli.options import Case, Json, Out, Plot, QLimits, finite
 from pfjax.cli.output import finish, records
-from pfjax.cli.run_options import Checkpoint, Chunk, Distributed, Samples, Seed, join_processes
+from pfjax.cli.run_options import (
+    Checkpoint,
+    Chunk,
+    Distributed,
+    DistributedSlack,
+    Samples,
+    Seed,
+    join_processes,
+)
 
 
 def command(
@@ -21,9 +29,7 @@ def command(
         float, typer.Option(min=0, max=1, callback=finite, help="Between any two loads' factors.")
     ] = 0.0,
     q_limits: QLimits = False,
-    distributed_slack: Annotated[
-        bool, typer.Option("--distributed-slack", help="Share the imbalance among all units.")
-    ] = False,
+    distributed_slack: DistributedSlack = False,
     sobol: Annotated[bool, typer.Option("--sobol", help="Draw scrambled Sobol points.")] = False,
     control_variates: Annotated[
         bool, typer.Option("--control-variates", help="Sharpen means by the linearised flow.")

@@ -1,0 +1,204 @@
+"""Probabilistic load flow by cumulants: Wang, Song and Irving, section 3.5."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float
+
+from pfjax.errors import CaseError
+from pfjax.grid.elements import BusKind
+from pfjax.grid.model import Grid
+from pfjax.grid.results import Naming
+from pfjax.stochastic.cumulants import Cumulants, from_central_moments
+from pfjax.stochastic.inputs import AbstractInput, BranchOutages, Correlated
+from pfjax.stochastic.laws import Normal
+from pfjax.stochastic.linearised_result import CumulantFlow
+from pfjax.stochastic.normals import SobolPoints, normal_of
+from pfjax.stochastic.observation import Observer, Outputs, read
+from pfjax.stochastic.uncertainty import Group, Inputs, Uncertainty, Values, split
+
+_BATCH = 32  # sensitivities held at once
+_COPULA_POINTS = 2**14
+Table = Float[Array, "output order"]
+Linear = Callable[[Array], Array]
+
+
+def cumulant_flow(
+    grid: Grid,
+    inputs: Inputs | None = None,
+    *,
+    load_std: float | None = None,
+    outputs: Outputs = ("vm", "va", "p_from", "q_from", "loading", "losses"),
+    order: int = 8,
+    distributed_slack: bool = False,
+    tol: float = 1e-8,
+) -> CumulantFlow:
+    """The laws of the outputs, by linearising at the mean injections. It takes `jit` and `grad`.
+
+    There are no reactive limits. Each branch outage is solved once, and is a two-point source
+    that adds to the others. An outage with no solution is left out, and flagged in the result.
+
+    Args:
+        grid: The network.
+        inputs: What is uncertain, as in `monte_carlo`; and so is `load_std`.
+        outputs: Fields of a solution by name, or a function from a solution to named arrays.
+            It costs one linear solve for each variable, or for each output if those are few.
+        order: How many cumulants to keep.
+        distributed_slack: As in `power_flow`, and so is `tol`.
+    """
+    if not isinstance(order, int) or not 2 <= order <= 12:
+        raise CaseError(f"order is {order!r}. Give a whole number from 2 to 12.")
+    uncertainty = Uncertainty.of(grid, inputs, load_std)
+    for group in uncertainty.groups:
+        if isinstance(group.source, Correlated) and any(map(_is_outage, group.inputs)):
+            raise CaseError("Cumulants need independent branch outages. Use monte_carlo.")
+    observer = Observer.of(outputs, tol, None, distributed_slack=distributed_slack)
+    means, central = uncertainty.at_means(grid)
+    observer = observer.starting_from(central)
+    laws, failed = _propagate(grid, uncertainty, means, observer, _copula_draws(uncertainty), order)
+    live = grid.buses.kind != BusKind.ISOLATED
+    limits = jnp.stack([jnp.where(live, grid.buses.vm_min, -jnp.inf), grid.buses.vm_max])
+    return CumulantFlow(laws, observer.start.converged, failed, limits, Naming.of(grid))
+
+
+def _is_outage(source: Any) -> bool:
+    return isinstance(source, BranchOutages)
+
+
+def _needs_points(group: Group) -> bool:
+    """Whether a group is neither independent nor a linear map of normal variables."""
+    is_normal = all(isinstance(each.law, Normal) for each in group.inputs)
+    return isinstance(group.source, Correlated) and not is_normal
+
+
+def _copula_draws(uncertainty: Uncertainty) -> list[SobolPoints | None]:
+    key = jax.random.key(0)
+    return [
+        SobolPoints.of(group.dimensions, _COPULA_POINTS, 1, key) if _needs_points(group) else None
+        for group in uncertainty.groups
+    ]
+
+
+@functools.partial(jax.jit, static_argnames="order")
+def _propagate(
+    grid: Grid,
+    uncertainty: Uncertainty,
+    means: Values,
+    observer: Observer,
+    points: list[SobolPoints | None],
+    order: int,
+) -> tuple[dict[str, Cumulants], Array]:
+    found = read(observer.outputs, observer.start)
+    if any(values.dtype != float for values in found.values()):
+        raise CaseError("Cumulants need real-valued outputs. For an event, use their `above`.")
+    central, by_name = ravel_pytree(found)
+    mean, by_input = ravel_pytree(means)
+
+    def respond(x: Array) -> Array:
+        solution = observer.solve(uncertainty.apply(grid, by_input(x)))
+        return ravel_pytree(read(observer.outputs, solution))[0]
+
+    linear = _linearised(respond, mean, len(central))
+    table = _by_independent_sources(uncertainty, linear, order)
+    for number, own in enumerate(points):
+        if own is not None:
+            table += _by_copula(uncertainty, number, own, mean, linear, order)
+    failed = jnp.zeros(len(grid.branches), bool)
+    if outages := [each for each in uncertainty.inputs if _is_outage(each) and each.size(grid)]:
+        extra, failed = _by_outages(uncertainty.apply(grid, means), outages, observer, order)
+        table += extra
+    table = jnp.where(observer.start.converged, table.at[:, 0].add(central), jnp.nan)
+    tables = jax.vmap(by_name, in_axes=1, out_axes=-1)(table)
+    return {name: Cumulants(values) for name, values in tables.items()}, failed
+
+
+def _linearised(respond: Linear, mean: Array, outputs: int) -> Linear:
+    if outputs >= min(len(mean), _BATCH * 4):
+        return jax.linearize(respond, mean)[1]
+    return functools.partial(jnp.matmul, jax.jacrev(respond)(mean))
+
+
+def _power_sums(
+    response: Callable[[Array], tuple[Array, Any]], weights: Float[Array, "source order"]
+) -> tuple[Table, Any]:
+    """Σ weights[i, n − 1] · response(i)ⁿ over the sources i, and what else each response gave."""
+    count, order = weights.shape
+    numbers = jnp.arange(count + -count % _BATCH).clip(max=count - 1).reshape(-1, _BATCH)
+    weights = jnp.pad(weights, ((0, -count % _BATCH), (0, 0))).reshape(-1, _BATCH, order)
+
+    @jax.checkpoint
+    def step(sums: Array, batch: tuple[Array, Array]) -> tuple[Array, Any]:
+        change, extra = jax.vmap(response)(batch[0])
+        return sums + jnp.stack([batch[1][:, n] @ change ** (n + 1) for n in range(order)]), extra
+
+    outputs = jax.eval_shape(response, 0)[0].size
+    sums, extra = jax.lax.scan(step, jnp.zeros((order, outputs)), (numbers, weights))
+    return sums.T, jax.tree.map(lambda rows: rows.ravel()[:count], extra)
+
+
+def _by_independent_sources(uncertainty: Uncertainty, linear: Linear, order: int) -> Table:
+    """(3.104) and (3.105). Correlated normal variables are a mix of independent ones."""
+    weights, mixers = zip(*(_sources(group, order) for group in uncertainty.groups), strict=True)
+    sizes = [len(each) for each in weights]
+
+    def response(source: Array) -> tuple[Array, None]:
+        parts = split(jax.nn.one_hot(source, sum(sizes)), sizes)
+        return linear(jnp.concatenate([f(x) for f, x in zip(mixers, parts, strict=True)])), None
+
+    # The spare row keeps the sums defined when there is no source at all.
+    table = jnp.concatenate([*weights, jnp.zeros((1, order))])
+    return _power_sums(response, table.at[:, 0].set(0))[0]
+
+
+def _sources(group: Group, order: int) -> tuple[Float[Array, "source order"], Linear]:
+    """The cumulants of a group's independent sources, and how they move its variables."""
+    if _needs_points(group) or _is_outage(group.source):
+        return jnp.zeros((0, order)), lambda _: jnp.zeros(sum(group.sizes))
+    if not isinstance(group.source, Correlated):
+        return group.cumulants(order)[0], lambda x: x
+    mix = jax.linearize(lambda z: jnp.concatenate(group.values(z)), jnp.zeros(group.dimensions))[1]
+    return jnp.zeros((group.dimensions, order)).at[:, 1].set(1), mix
+
+
+def _by_copula(
+    uncertainty: Uncertainty,
+    number: int,
+    points: SobolPoints,
+    mean: Array,
+    linear: Linear,
+    order: int,
+) -> Table:
+    """A dependent group as one source, whose moments are integrated over Sobol points."""
+    group = uncertainty.groups[number]
+    first = sum(sum(earlier.sizes) for earlier in uncertainty.groups[:number])
+
+    def response(index: Array) -> tuple[Array, None]:
+        z = normal_of(points.bits(jax.random.key(index), index, group.dimensions))
+        x = jax.lax.dynamic_update_slice(mean, jnp.concatenate(group.values(z)), (first,))
+        return linear(x - mean), None
+
+    moments = _power_sums(response, jnp.full((_COPULA_POINTS, order), 1 / _COPULA_POINTS))[0]
+    return from_central_moments(jnp.zeros(len(moments)), list(moments.T[1:]))
+
+
+def _by_outages(
+    grid: Grid, outages: list[AbstractInput], observer: Observer, order: int
+) -> tuple[Table, Array]:
+    """Two-point sources, (3.102), and the branches whose outage has no solution."""
+    every = jnp.arange(len(grid.branches))
+    rows = jnp.concatenate([every if each.rows is None else each.rows for each in outages])
+    weights = [Group(each, (each.size(grid),)).cumulants(order)[0] for each in outages]
+    before = ravel_pytree(read(observer.outputs, observer.start))[0]
+
+    def response(number: Array) -> tuple[Array, Array]:
+        closed = grid.branches.closed & (every != rows[number])
+        solution = observer.solve(grid.with_branches(closed=closed))
+        after = ravel_pytree(read(observer.outputs, solution))[0]
+        return jnp.where(solution.converged, after - before, 0), ~solution.converged
+
+    table, failed = _power_sums(response, jnp.concatenate(weights))
+    return table, jnp.zeros(len(every), bool).at[rows].set(failed)

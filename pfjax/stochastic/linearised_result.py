@@ -1,0 +1,91 @@
+"""The result of a cumulant load flow."""
+
+from typing import TYPE_CHECKING
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from pfjax.grid.results import AbstractResult, Naming
+from pfjax.stochastic.cumulants import Cumulants, Method, is_improper
+from pfjax.stochastic.observation import AT_LIMIT
+from pfjax.stochastic.tabulation import likeliest, tables_of
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class CumulantFlow(AbstractResult):
+    """The law of each output, in per unit. `result[name]` is its `Cumulants`.
+
+    They are NaN unless the power flow at the mean injections has `converged`.
+    """
+
+    laws: dict[str, Cumulants]
+    converged: Bool[Array, ""]
+    failed_outages: Bool[Array, " branch"]  # these have no solution, and are left out
+    _vm_limits: Float[Array, "2 bus"]
+    _naming: Naming = eqx.field(static=True)
+
+    def __getitem__(self, name: str) -> Cumulants:
+        if name not in self.laws:
+            raise KeyError(f"{name!r} is not among {', '.join(self.laws)}. See `outputs`.")
+        return self.laws[name]
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.converged.shape
+
+    @eqx.filter_jit
+    def violations(self, method: Method = "gram-charlier") -> dict[str, Array]:
+        """The probabilities of `low_voltage`, `high_voltage` and `overload`, by the series.
+
+        One outside 0 to 1 shows that the series has broken down there.
+        """
+        found = {}
+        if "vm" in self.laws:
+            low, high = jnp.moveaxis(self._vm_limits, -2, 0)
+            found["low_voltage"] = self["vm"].below(low - AT_LIMIT, method)
+            found["high_voltage"] = self["vm"].above(high + AT_LIMIT, method)
+        if "loading" in self.laws:
+            found["overload"] = self["loading"].above(1.0, method)
+        return found
+
+    def _summary(self) -> str:
+        naming = self._naming
+        head = f"Cumulant load flow of {naming.name}"
+        if not self.converged:
+            return f"{head}: the power flow at the mean injections has no solution."
+        lines, ids = [f"{head}: {', '.join(self.laws)}"], naming.buses["id"]
+        if "losses" in self.laws:
+            mean, std = naming.base_mva * np.array([self["losses"].mean, self["losses"].std])
+            lines.append(f"  Losses      mean {mean:,.6g} MW, deviation {std:,.4g} MW")
+        if "vm" in self.laws:
+            std = np.asarray(self["vm"].std)
+            lines.append(
+                f"  Voltage     deviation up to {std.max():.2g} pu at bus {ids[std.argmax()]}"
+            )
+        chances = {name: np.asarray(each) for name, each in self.violations().items()}
+        for name, each in chances.items():
+            for i in likeliest(each, above=1e-6):
+                place = (
+                    f"of branch {naming.branch(i)}" if name == "overload" else f"at bus {ids[i]}"
+                )
+                lines.append(f"  Probability of {name.replace('_', ' ')} {place}: {each[i]:.4g}")
+        if improper := sum(int(is_improper(each).sum()) for each in chances.values()):
+            lines.append(
+                f"  The series leaves 0 to 1 at {improper} limits. Check with monte_carlo."
+            )
+        if failed := np.flatnonzero(self.failed_outages).tolist():
+            lines.append(
+                f"  Outages left out for want of a solution: {len(failed)}, "
+                f"first branch {naming.branch(failed[0])}"
+            )
+        return "\n".join(lines)
+
+    def _tables(self) -> dict[str, "pd.DataFrame"]:
+        columns = {name: {"mean": law.mean, "std": law.std} for name, law in self.laws.items()}
+        for name, each in self.violations().items():
+            columns[name] = {"probability": each, "improper": is_improper(each)}
+        return tables_of(self._naming, columns)

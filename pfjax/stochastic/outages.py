@@ -1,0 +1,33 @@
+"""A branch outage as injections into the intact network."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex
+
+from pfjax.grid.bridges import bridges
+from pfjax.grid.model import Grid
+from pfjax.grid.positions import checked_positions
+from pfjax.powerflow.solve import power_flow
+from pfjax.stochastic.inputs import with_plants
+
+
+@functools.partial(jax.jit, static_argnames="branch")
+def outage_injection(grid: Grid, branch: int) -> Complex[Array, "2"]:
+    """The P + jQ into the from and to buses that opens the branch at this position, if linear.
+
+    The branch then carries just what is injected, so the rest of the network sees none of it:
+    Wang, Song and Irving, (2.151). It is NaN for a branch whose loss splits the grid.
+    """
+    checked_positions(branch, len(grid.branches), "branch", ndim=0)
+    ends = grid.branches.from_bus[branch], grid.branches.to_bus[branch]
+
+    def carried(injected: Array) -> tuple[Array, Array]:
+        s = power_flow(with_plants(grid, ends, injected[:2], injected[2:]))
+        flows = jnp.stack([each[branch] for each in (s.p_from, s.p_to, s.q_from, s.q_to)])
+        return flows, flows
+
+    slopes, before = jax.jacfwd(carried, has_aux=True)(jnp.zeros(4))
+    injected = jnp.linalg.solve(jnp.eye(4) - slopes, before)
+    return jnp.where(bridges(grid)[branch], jnp.nan, injected[:2] + 1j * injected[2:])
