@@ -1,7 +1,8 @@
 """Moments and cumulants, and the laws that series and von Mises' method make of them."""
 
 import math
-from typing import Any, Literal
+from collections.abc import Callable
+from typing import Any, Literal, get_args
 
 import equinox as eqx
 import jax
@@ -55,15 +56,19 @@ class Cumulants(eqx.Module):
 
     The sum of two is the law of the sum of independent variables. Gram and Charlier's series
     uses every order, and Edgeworth's up to the sixth: Wang, Song and Irving, (3.91) and (3.92).
+    Von Mises' method sets aside `normal_variance`, the part of K₂ that is known to be normal, and
+    fits a discrete law to the rest. It never gives a probability outside 0 to 1.
     """
 
     values: Float[Array, "*shape order"] = eqx.field(converter=jnp.asarray)
+    normal_variance: Any = 0.0
 
     def __add__(self, other: "Cumulants") -> "Cumulants":
-        return Cumulants(self.values + other.values)
+        return Cumulants(self.values + other.values, self.normal_variance + other.normal_variance)
 
     def __getitem__(self, index: ArrayLike | slice) -> "Cumulants":
-        return Cumulants(self.values[index])
+        normal_variance = jnp.broadcast_to(self.normal_variance, self.mean.shape)
+        return Cumulants(self.values[index], normal_variance[index])
 
     @property
     def mean(self) -> Float[Array, "*shape"]:
@@ -79,21 +84,23 @@ class Cumulants(eqx.Module):
     @eqx.filter_jit
     def above(self, x: ArrayLike, method: Method = "gram-charlier") -> Array:
         """The probability of a value above `x`. A series can leave 0 to 1; see `is_improper`."""
-        varies, z = self._standardised(x)
         if method == "von-mises":
-            points, probabilities = self.von_mises()
-            return (probabilities * (points > jnp.asarray(x)[..., None])).sum(axis=-1)
+            return self._mixed(lambda law: law.above(x))
+        varies, z = self._standardised(x)
         tail = norm.sf(z) + norm.pdf(z) * self._correction(z, method, lowered=1)
         return jnp.where(varies, tail, jnp.heaviside(self.mean - x, 0.0))
 
+    @eqx.filter_jit
     def below(self, x: ArrayLike, method: Method = "gram-charlier") -> Array:
         """The probability of a value below `x`."""
         signs = (-1.0) ** jnp.arange(1, self.values.shape[-1] + 1)
-        return Cumulants(signs * self.values).above(-jnp.asarray(x), method)
+        return Cumulants(signs * self.values, self.normal_variance).above(-jnp.asarray(x), method)
 
     @eqx.filter_jit
     def density(self, x: ArrayLike, method: Method = "gram-charlier") -> Array:
-        """The series' density at `x`, (3.106). It is 0 for a constant."""
+        """The density at `x`, (3.106). A single point, such as a constant, has none."""
+        if method == "von-mises":
+            return self._mixed(lambda law: law.density(x))
         varies, z = self._standardised(x)
         return varies * norm.pdf(z) * (1 + self._correction(z, method)) / self._scale()[1]
 
@@ -103,13 +110,16 @@ class Cumulants(eqx.Module):
 
     @jax.jit
     def von_mises(self) -> tuple[Float[Array, "*shape point"], Float[Array, "*shape point"]]:
-        """The points and probabilities of a discrete law with the same moments.
+        """The points and probabilities of a discrete law with the moments of the non-normal part.
 
         Eight cumulants give four points, which keep seven moments. They are the nodes and weights
         of the law's Gauss quadrature, found by Chebyshev's recurrence.
         """
-        count, (varies, scale) = self.values.shape[-1] // 2, self._scale()
-        row = _moments(self._normalised(), 2 * count - 1)
+        variance = self.values[..., 1] - self.normal_variance
+        variance = jnp.where(variance > 1e-12 * self.values[..., 1], variance, 0)
+        rest = Cumulants(self.values.at[..., 1].set(variance))
+        count, (varies, scale) = self.values.shape[-1] // 2, rest._scale()
+        row = _moments(rest._normalised(), 2 * count - 1)
         before, shift, centres, couplings = [0 * each for each in row], 0 * scale, [], []
         alive, last_norm = varies, row[0]
         for k in range(count):
@@ -124,7 +134,16 @@ class Cumulants(eqx.Module):
         lower = jnp.stack(couplings, -1)[..., None] * jnp.eye(count, k=-1)
         jacobi = jnp.stack(centres, -1)[..., None] * jnp.eye(count) + lower + lower.mT
         nodes, vectors = jnp.linalg.eigh(jacobi)
-        return self.mean[..., None] + self.std[..., None] * nodes, vectors[..., 0, :] ** 2
+        return self.mean[..., None] + rest.std[..., None] * nodes, vectors[..., 0, :] ** 2
+
+    def _mixed(self, function: Callable[["Cumulants"], Array]) -> Array:
+        """The mean of `function` over normal laws that are centred on von Mises' points."""
+
+        def part(point: Array, probability: Array) -> Array:
+            normal = jnp.stack(jnp.broadcast_arrays(point, self.normal_variance), axis=-1)
+            return probability * function(Cumulants(normal))
+
+        return jax.vmap(part, in_axes=-1)(*self.von_mises()).sum(axis=0)
 
     def _scale(self) -> tuple[Array, Array]:
         varies = self.values[..., 1] > _CONSTANT_BELOW**2
@@ -149,7 +168,7 @@ class Cumulants(eqx.Module):
         elif method == "edgeworth":
             terms = _edgeworth_terms({n: g[n] / math.factorial(n) for n in g if 2 < n <= 6})
         else:
-            raise ValueError(f"There is no series {method!r}. Give 'gram-charlier' or 'edgeworth'.")
+            raise ValueError(f"There is no method {method!r}. Give one of {get_args(Method)}.")
         hermite = [jnp.ones_like(z), z]
         for n in range(1, max((degree for degree, _ in terms), default=0)):
             hermite.append(z * hermite[n] - n * hermite[n - 1])

@@ -24,6 +24,7 @@ class AbstractInput(eqx.Module):
     """Variables of one law that change rows of one table. With no `rows`, they change all."""
 
     table: ClassVar[str]
+    adds_plants: ClassVar[bool] = False
     law: AbstractLaw
     rows: Any = None
 
@@ -40,7 +41,8 @@ class AbstractInput(eqx.Module):
         """Raise `CaseError` unless the rows and the law fit the grid."""
         name, size = type(self).__name__, self.size(grid)
         checked_positions(self.rows, len(getattr(grid, self.table)), f"{name}'s rows")
-        if isinstance(self.rows, np.ndarray) and len(np.unique(self.rows)) < size:
+        is_known = isinstance(self.rows, np.ndarray)
+        if is_known and not self.adds_plants and len(np.unique(self.rows)) < size:
             raise CaseError(f"{name} names a row twice. Name it once, or give two inputs.")
         try:
             fits = jax.eval_shape(lambda: self.law.from_normal(jnp.zeros(size))).shape == (size,)
@@ -109,6 +111,7 @@ class Injection(AbstractInput):
     """A new plant at each of these bus positions, which gives P and `q_per_p` times that of Q."""
 
     table = "buses"
+    adds_plants = True
     q_per_p: Any = 0.0
     bus: tuple[int, ...] = eqx.field(static=True, default=())
 

@@ -59,7 +59,7 @@ class Normal(AbstractLaw):
 
     def cumulants(self, order: int = 8) -> Cumulants:
         entries = [self.mean, self.std**2, *[0.0] * order][:order]
-        return Cumulants(jnp.stack(jnp.broadcast_arrays(*entries), axis=-1))
+        return Cumulants(jnp.stack(jnp.broadcast_arrays(*entries), axis=-1), self.std**2)
 
 
 class Discrete(AbstractLaw):

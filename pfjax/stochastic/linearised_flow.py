@@ -15,7 +15,7 @@ from pfjax.grid.model import Grid
 from pfjax.grid.results import Naming
 from pfjax.stochastic.cumulants import Cumulants, from_central_moments
 from pfjax.stochastic.inputs import AbstractInput, BranchOutages, Correlated
-from pfjax.stochastic.laws import Normal
+from pfjax.stochastic.laws import AbstractLaw, Normal
 from pfjax.stochastic.linearised_result import CumulantFlow
 from pfjax.stochastic.normals import SobolPoints, normal_of
 from pfjax.stochastic.observation import Observer, Outputs, read
@@ -23,7 +23,7 @@ from pfjax.stochastic.uncertainty import Group, Inputs, Uncertainty, Values, spl
 
 _BATCH = 32  # sensitivities held at once
 _COPULA_POINTS = 2**14
-Table = Float[Array, "output order"]
+Table = Float[Array, "row column"]  # the columns are K₁ to K_order, then the normal part of K₂
 Linear = Callable[[Array], Array]
 
 
@@ -113,7 +113,7 @@ def _propagate(
         table += extra
     table = jnp.where(observer.start.converged, table.at[:, 0].add(central), jnp.nan)
     tables = jax.vmap(by_name, in_axes=1, out_axes=-1)(table)
-    return {name: Cumulants(values) for name, values in tables.items()}, failed
+    return {name: Cumulants(t[..., :-1], t[..., -1]) for name, t in tables.items()}, failed
 
 
 def _linearised(respond: Linear, mean: Array, outputs: int) -> Linear:
@@ -123,20 +123,23 @@ def _linearised(respond: Linear, mean: Array, outputs: int) -> Linear:
 
 
 def _power_sums(
-    response: Callable[[Array], tuple[Array, Any]], weights: Float[Array, "source order"]
+    response: Callable[[Array], tuple[Array, Any]], weights: Table
 ) -> tuple[Table, Any]:
-    """Σ weights[i, n − 1] · response(i)ⁿ over the sources i, and what else each response gave."""
-    count, order = weights.shape
+    """Each column's Σ weight · response(i)ⁿ over the sources i, and what else each one gave."""
+    count, columns = weights.shape
+    powers = [*range(1, columns), 2]
     numbers = jnp.arange(count + -count % _BATCH).clip(max=count - 1).reshape(-1, _BATCH)
-    weights = jnp.pad(weights, ((0, -count % _BATCH), (0, 0))).reshape(-1, _BATCH, order)
+    weights = jnp.pad(weights, ((0, -count % _BATCH), (0, 0))).reshape(-1, _BATCH, columns)
 
     @jax.checkpoint
     def step(sums: Array, batch: tuple[Array, Array]) -> tuple[Array, Any]:
         change, extra = jax.vmap(response)(batch[0])
-        return sums + jnp.stack([batch[1][:, n] @ change ** (n + 1) for n in range(order)]), extra
+        return sums + jnp.stack(
+            [w @ change**n for w, n in zip(batch[1].T, powers, strict=True)]
+        ), extra
 
     outputs = jax.eval_shape(response, 0)[0].size
-    sums, extra = jax.lax.scan(step, jnp.zeros((order, outputs)), (numbers, weights))
+    sums, extra = jax.lax.scan(step, jnp.zeros((columns, outputs)), (numbers, weights))
     return sums.T, jax.tree.map(lambda rows: rows.ravel()[:count], extra)
 
 
@@ -150,18 +153,24 @@ def _by_independent_sources(uncertainty: Uncertainty, linear: Linear, order: int
         return linear(jnp.concatenate([f(x) for f, x in zip(mixers, parts, strict=True)])), None
 
     # The spare row keeps the sums defined when there is no source at all.
-    table = jnp.concatenate([*weights, jnp.zeros((1, order))])
+    table = jnp.concatenate([*weights, jnp.zeros((1, order + 1))])
     return _power_sums(response, table.at[:, 0].set(0))[0]
 
 
-def _sources(group: Group, order: int) -> tuple[Float[Array, "source order"], Linear]:
+def _sources(group: Group, order: int) -> tuple[Table, Linear]:
     """The cumulants of a group's independent sources, and how they move its variables."""
     if _needs_points(group) or _is_outage(group.source):
-        return jnp.zeros((0, order)), lambda _: jnp.zeros(sum(group.sizes))
+        return jnp.zeros((0, order + 1)), lambda _: jnp.zeros(sum(group.sizes))
     if not isinstance(group.source, Correlated):
-        return group.cumulants(order)[0], lambda x: x
+        return _table(group.source.law, group.sizes[0], order), lambda x: x
     mix = jax.linearize(lambda z: jnp.concatenate(group.values(z)), jnp.zeros(group.dimensions))[1]
-    return jnp.zeros((group.dimensions, order)).at[:, 1].set(1), mix
+    return _table(Normal(0.0, 1.0), group.dimensions, order), mix
+
+
+def _table(law: AbstractLaw, size: int, order: int) -> Table:
+    own = law.cumulants(order)
+    normal_variance = jnp.broadcast_to(own.normal_variance, size)
+    return jnp.column_stack([jnp.broadcast_to(own.values, (size, order)), normal_variance])
 
 
 def _by_copula(
@@ -181,8 +190,9 @@ def _by_copula(
         x = jax.lax.dynamic_update_slice(mean, jnp.concatenate(group.values(z)), (first,))
         return linear(x - mean), None
 
-    moments = _power_sums(response, jnp.full((_COPULA_POINTS, order), 1 / _COPULA_POINTS))[0]
-    return from_central_moments(jnp.zeros(len(moments)), list(moments.T[1:]))
+    moments = _power_sums(response, jnp.full((_COPULA_POINTS, order + 1), 1 / _COPULA_POINTS))[0]
+    zeros = jnp.zeros(len(moments))
+    return jnp.column_stack([from_central_moments(zeros, list(moments.T[1:-1])), zeros])
 
 
 def _by_outages(
@@ -191,7 +201,7 @@ def _by_outages(
     """Two-point sources, (3.102), and the branches whose outage has no solution."""
     every = jnp.arange(len(grid.branches))
     rows = jnp.concatenate([every if each.rows is None else each.rows for each in outages])
-    weights = [Group(each, (each.size(grid),)).cumulants(order)[0] for each in outages]
+    weights = [_table(each.law, each.size(grid), order) for each in outages]
     before = ravel_pytree(read(observer.outputs, observer.start))[0]
 
     def response(number: Array) -> tuple[Array, Array]:

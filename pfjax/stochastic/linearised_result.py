@@ -68,7 +68,7 @@ class CumulantFlow(AbstractResult):
             )
         chances = {name: np.asarray(each) for name, each in self.violations().items()}
         for name, each in chances.items():
-            for i in likeliest(each, above=1e-6):
+            for i in likeliest(each.clip(0, 1), above=1e-6):
                 place = (
                     f"of branch {naming.branch(i)}" if name == "overload" else f"at bus {ids[i]}"
                 )

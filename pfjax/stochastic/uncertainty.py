@@ -40,13 +40,6 @@ class Group(eqx.Module):
         parts = split(z, self.sizes)
         return [each.law.from_normal(part) for each, part in zip(self.inputs, parts, strict=True)]
 
-    def cumulants(self, order: int) -> list[Float[Array, "variable order"]]:
-        """Each variable's own cumulants."""
-        return [
-            jnp.broadcast_to(each.law.cumulants(order).values, (size, order))
-            for each, size in zip(self.inputs, self.sizes, strict=True)
-        ]
-
 
 class Uncertainty(eqx.Module):
     """Every input of a study. They change the grid in the order given."""
@@ -91,14 +84,16 @@ class Uncertainty(eqx.Module):
     @jax.jit
     def at_means(self, grid: Grid) -> tuple[Values, Grid]:
         """The mean of every variable, and the grid there."""
-        means = [own[:, 0] for group in self.groups for own in group.cumulants(1)]
+        means = [
+            jnp.broadcast_to(each.law.cumulants(1).mean, each.size(grid)) for each in self.inputs
+        ]
         return means, self.apply(grid, means)
 
     def apply(self, grid: Grid, values: Values) -> Grid:
         """The grid at these values. A branch is out only at 1, so at its mean it stays in."""
         pairs = list(zip(self.inputs, values, strict=True))
         # New plants come last: they lengthen the table of loads, and no load factor is for them.
-        for each, own in sorted(pairs, key=lambda pair: pair[0].table == "buses"):
+        for each, own in sorted(pairs, key=lambda pair: pair[0].adds_plants):
             grid = each.apply(grid, own)
         return grid
 

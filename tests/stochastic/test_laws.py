@@ -13,7 +13,10 @@ from pfjax.stochastic.normals import SobolPoints, normal_of, random_bits
 cumulants = jax.jit(lambda law: law.cumulants())
 from_normal = jax.jit(lambda law, z: law.from_normal(z))
 EVEN_NORMALS = stats.norm.ppf((np.arange(200_000) + 0.5) / 200_000)
-GAMMA = Cumulants([30.0 * np.prod(np.arange(1, n)) for n in range(1, 9)])  # of shape 30
+
+
+def gamma(shape):
+    return Cumulants(shape * np.cumprod([1.0, *range(1, 8)]))
 
 
 def test_the_bits_are_splitmix64s():
@@ -82,14 +85,21 @@ def test_cumulants_add_under_convolution(seed):
     np.testing.assert_allclose(cumulants(both).values, added.values, rtol=1e-8, atol=1e-9)
 
 
-@pytest.mark.parametrize("method", ["gram-charlier", "edgeworth"])
-def test_series_give_the_normal_law_and_approach_a_skewed_one(method):
+@pytest.mark.parametrize("method", ["gram-charlier", "edgeworth", "von-mises"])
+def test_every_method_gives_the_normal_law(method):
     x, normal = np.linspace(18, 46, 8), cumulants(Normal(30.0, 5.0))
-    np.testing.assert_allclose(normal.above(x, method), stats.norm.sf(x, 30, 5), rtol=1e-12)
+    np.testing.assert_allclose(normal.below(x, method), stats.norm.cdf(x, 30, 5), rtol=1e-12)
     np.testing.assert_allclose(normal.density(x, method), stats.norm.pdf(x, 30, 5), rtol=1e-12)
-    error = {"gram-charlier": 2e-3, "edgeworth": 2e-5}[method]  # the normal law's is 2e-2
-    np.testing.assert_allclose(GAMMA.below(x, method), stats.gamma.cdf(x, 30), atol=error)
-    np.testing.assert_allclose(GAMMA.density(x, method), stats.gamma.pdf(x, 30), atol=error)
+
+
+@pytest.mark.parametrize(("method", "rate"), [("gram-charlier", 1.5), ("edgeworth", 2.5)])
+def test_series_approach_a_gamma_law_at_their_known_rate(method, rate):
+    def errors(shape):
+        law, x = gamma(shape), shape + np.linspace(-2.5, 3, 8) * np.sqrt(shape)
+        density = (law.density(x, method) - stats.gamma.pdf(x, shape)) * np.sqrt(shape)
+        return np.abs([law.below(x, method) - stats.gamma.cdf(x, shape), density]).max(axis=1)
+
+    np.testing.assert_allclose(np.log2(errors(400) / errors(800)), rate, atol=0.1)
 
 
 def test_von_mises_recovers_laws_of_up_to_four_points():
@@ -105,7 +115,7 @@ def test_constants_and_infinite_limits_give_no_nan():
     x, constant = np.array([-np.inf, 0, 0.5, 0.99, 1, 1.01, 9, np.inf]), cumulants(Normal(1.0, 0.0))
     assert constant.above(x).tolist() == [1, 1, 1, 1, 0, 0, 0, 0]
     assert not constant.density(x).any()
-    np.testing.assert_allclose(GAMMA.above(x)[::7], [1, 0], atol=1e-200)
+    np.testing.assert_allclose(gamma(30).above(x)[::7], [1, 0], atol=1e-200)
 
 
 @pytest.mark.parametrize(

@@ -11,6 +11,7 @@ from pfjax.stochastic import (
     Continuous,
     Correlated,
     Cumulants,
+    Discrete,
     Injection,
     LoadP,
     LoadScale,
@@ -18,6 +19,7 @@ from pfjax.stochastic import (
     cumulant_flow,
     outage_injection,
 )
+from tests.gradients import check_gradient
 from tests.pypower_case import pypower_flow
 from tests.stochastic.book import EXAMPLE, GRID, WATCHED, inputs
 
@@ -70,7 +72,9 @@ def test_the_books_cumulants(book):
     ],
 )
 def test_tail_probabilities(book, key, method, order):
-    laws = Cumulants(np.array([book[field].values[i, :order] for field, i in WATCHED.values()]))
+    whole = [book[field][i] for field, i in WATCHED.values()]
+    normal = np.array([each.normal_variance for each in whole])
+    laws = Cumulants(np.array([each.values for each in whole])[:, :order], normal)
     known = [BEYOND["tail_probability"][name] for name in WATCHED]
     limits, expected = (np.array([each[k] for each in known]) for k in ("threshold", key))
     np.testing.assert_allclose(laws.above(limits, method), expected, atol=1e-6)
@@ -89,10 +93,11 @@ def test_the_result_speaks_and_is_drawn(book, tmp_path):
 
 @pytest.mark.slow
 def test_tied_powers_form_one_source():
-    *plants, p, q, normal_p, normal_q = inputs()
-    tied = [*plants, Correlated([p, q], 1.0), normal_p, normal_q]
+    *plants, p, _, normal_p, normal_q = inputs()
+    both = LoadScale(Discrete(p.law.values / 0.295, p.law.probabilities), p.rows)
+    tied = [*plants, both, normal_p, normal_q]
     result = cumulant_flow(GRID, tied, outputs=lambda solution: {"v9": solution.vm[8]})
-    assert result["v9"].std == pytest.approx(BEYOND["sd_V9_with_P_and_Q_of_bus9_tied"], rel=1e-4)
+    assert result["v9"].std == pytest.approx(BEYOND["sd_V9_with_P_and_Q_of_bus9_tied"], rel=1e-6)
 
 
 @pytest.mark.slow
@@ -139,10 +144,7 @@ def test_a_tail_probability_has_a_gradient():
         result = cumulant_flow(GRID.with_branches(x=x), loads, outputs=["losses"], order=2)
         return result["losses"].above(jnp.array(0.15))
 
-    both, point = jax.jit(jax.value_and_grad(risk)), np.append(GRID.branches.x, 0.01)
-    along = 1e-6 * np.random.default_rng(0).standard_normal(len(point))
-    difference = (both(point + along)[0] - both(point - along)[0]) / 2
-    assert both(point)[1] @ along == pytest.approx(difference, rel=1e-5, abs=0)
+    check_gradient(risk, np.append(GRID.branches.x, 0.01), step=1e-6)
 
 
 @pytest.mark.parametrize(

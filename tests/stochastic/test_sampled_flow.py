@@ -152,6 +152,7 @@ def test_reactive_limits_hold_in_every_sample():
     assert (result["vm"].std[units.bus] > 1e-4).any()
 
 
+@pytest.mark.filterwarnings("ignore:.*share a bus")
 def test_the_command(run_pfjax, tmp_path):
     pf.save(FEEDER, case := tmp_path / "feeder.m")
     arguments = "montecarlo", case, "--samples", 5000, "--seed", 3, "--load-std", 0.02

@@ -67,7 +67,7 @@ def no_totals(batch: Outcome, quantiles: Collection[str], replicates: int) -> To
             sums |= {kind: np.full(shape, start) for kind, (_, start) in _EXTREMES.items()}
         if weighted:
             sums["weighted_square"] = np.zeros(shape)
-        if name in quantiles:
+        if name in quantiles and values.dtype != bool:
             sums["bins"] = np.zeros((*shape, BINS))
     return totals
 
