@@ -109,9 +109,10 @@ def _violations(grid: Grid, solution: PowerFlowSolution) -> dict[str, Array]:
 def _changes(base: PowerFlowSolution, solution: PowerFlowSolution) -> dict[str, Array]:
     """The status and what is lost. Islands that the base case has already do not count."""
     split = (solution.islands > base.islands) | jnp.any(base.energised & ~solution.energised)
-    solved = jnp.where(split, PowerFlowStatus.ISLANDED, PowerFlowStatus.CONVERGED)
+    whole = jnp.where(solution.converged, PowerFlowStatus.CONVERGED, solution.status)
     return {
-        "status": jnp.where(solution.converged, solved, solution.status).astype(jnp.int32),
+        "status": jnp.where(split, PowerFlowStatus.ISLANDED, whole).astype(jnp.int32),
+        "converged": solution.converged,
         "lost_load": solution.lost_load - base.lost_load,
         "lost_generation": solution.lost_generation - base.lost_generation,
     }

@@ -23,7 +23,8 @@ class Contingencies(AbstractResult):
     """
 
     outages: Outages
-    status: Int[Array, " outage"]  # a PowerFlowStatus
+    status: Int[Array, " outage"]  # a PowerFlowStatus; ISLANDED whenever the grid splits
+    converged: Bool[Array, " outage"]  # the part that keeps a source is solved
     vm_min: Float[Array, " outage"]
     vm_min_bus: Int[Array, " outage"]
     vm_max: Float[Array, " outage"]
@@ -37,11 +38,6 @@ class Contingencies(AbstractResult):
     lost_load: Float[Array, " outage"]
     lost_generation: Float[Array, " outage"]
     base: PowerFlowSolution
-
-    @property
-    def converged(self) -> Bool[Array, " outage"]:
-        """The outages that are solved, islanded or not."""
-        return self.status <= PowerFlowStatus.ISLANDED
 
     @property
     def ranking(self) -> Int[Array, " outage"]:
@@ -76,7 +72,8 @@ class Contingencies(AbstractResult):
         lines.append(
             f"  {(table['overloads'] > 0).sum()} overload a branch, "
             f"{(table['voltage_violations'] > 0).sum()} break a voltage limit, "
-            f"{(table['lost_load_mw'] > 0).sum()} lose load"
+            f"{(table['lost_load_mw'] > 0).sum()} lose load, "
+            f"{(~table['converged']).sum()} have no solution"
         )
         shown = {
             "outage": "Outage",
@@ -109,6 +106,7 @@ class Contingencies(AbstractResult):
             {
                 "outage": self.names(),
                 "status": np.array([each.word for each in PowerFlowStatus])[status],
+                "converged": np.asarray(self.converged),
                 "severity": np.asarray(self.severity),
                 "overloads": np.asarray(self.overloads),
                 "worst_loading_percent": 100 * np.asarray(self.worst_loading),

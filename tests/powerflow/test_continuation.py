@@ -8,7 +8,6 @@ from hypothesis import strategies as st
 
 import pfjax as pf
 from pfjax.powerflow import LoadabilityStatus
-from tests.gradients import check_gradient
 from tests.powerflow.test_failures import two_buses
 from tests.pypower_case import pypower_flow
 
@@ -70,20 +69,21 @@ def test_pypower_solves_up_to_the_nose_of_case118_and_no_further():
 
 
 @pytest.mark.slow
-def test_the_margin_with_reactive_limits_and_its_gradient():
-    grid = pf.load("case9")
+def test_both_collapses_at_a_reactive_limit_in_closed_form():
+    grid = two_buses(0.1).with_buses(kind=[3, 2]).replace(generators=pf.Generators(bus=[0, 1]))
 
-    def margin(values):
-        changed = grid.with_branches(x=values["x"]).with_generators(q_max=values["q_max"])
-        return pf.loadability(changed, q_limits=True, tol=1e-11).margin
+    def most_power(q_max):
+        found = pf.loadability(
+            grid.with_generators(q_max=q_max), start=pf.Voltages(), q_limits=True
+        )
+        return 0.1 + found.load_margin, found.status
 
-    statuses = set()
-    for q_max in (0.5, [9, 9, 1.1]):
-        limited = grid.with_generators(q_max=q_max)
-        found = pf.loadability(limited, q_limits=True)
-        statuses.add(int(found.status))
-        for beyond in (-1e-4, 1e-4):
-            flow = pf.power_flow(scaled(limited, 1 + found.margin + beyond), q_limits=True)
-            assert flow.converged == (beyond < 0)
-        check_gradient(margin, {"x": grid.branches.x, "q_max": limited.generators.q_max}, rtol=1e-4)
-    assert statuses == {LoadabilityStatus.NOSE, LoadabilityStatus.REACTIVE_LIMIT}
+    solve = jax.jit(jax.value_and_grad(most_power, has_aux=True))
+    # Pinned at Q the nose is at P² = 1 + 2Q. Holding 1 pu takes Q = 2 - sqrt(4 - P²).
+    for q_max, power, slope, end in (
+        (0.5, 2**0.5, 2**-0.5, LoadabilityStatus.NOSE),
+        (1.2, 3.36**0.5, 0.8 / 3.36**0.5, LoadabilityStatus.REACTIVE_LIMIT),
+    ):
+        (found, status), gradient = solve(q_max)
+        assert status == end and found == pytest.approx(power, abs=1e-7)
+        assert gradient == pytest.approx(slope, abs=1e-5)

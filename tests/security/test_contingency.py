@@ -45,8 +45,8 @@ def test_lists_of_outages():
 @pytest.mark.slow
 def test_divergence_is_apart_from_islanding():
     found = pf.contingency_analysis(pf.load("tests/data/mpsa5.m"))
-    assert found.status[:3].tolist() == [Status.DIVERGED] * 3
-    assert np.isnan(found.vm_min[:3]).all() and found.status[3] == Status.ISLANDED
+    assert found.status.tolist() == [Status.DIVERGED] * 3 + [Status.ISLANDED] * 2
+    assert np.isnan(found.vm_min[:4]).all() and not found.converged[:4].any()
 
 
 @pytest.mark.slow

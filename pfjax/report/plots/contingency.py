@@ -13,7 +13,7 @@ _LISTED = 12
 @draw.register
 def _(result: Contingencies) -> Figure:
     status, base = np.asarray(result.status), result.base
-    solved = status <= PowerFlowStatus.ISLANDED
+    solved = np.asarray(result.converged)
     title = f"{len(status):,} outages of {base._naming.name}, of which {(~solved).sum()} unsolved"
     figure, (cloud, ranked) = panels(title, columns=2)
 
