@@ -4,6 +4,7 @@ python experiments/transfer.py [CASE ...]
 """
 
 import sys
+from typing import Any
 
 import jax
 import numpy as np
@@ -15,7 +16,7 @@ from scipy.sparse.linalg import splu
 import pfjax as pf
 from pfjax.market.tracing import trace_power
 
-PAIRS = 256
+PAIRS, FEW = 256, 6
 
 
 class Peer:
@@ -73,23 +74,32 @@ def measure(name: str) -> None:
     sources = random.choice(np.flatnonzero(peer.up > 1), PAIRS)
     pairs = np.c_[sources, random.choice(np.flatnonzero(peer.up == 0), PAIRS)]
 
-    def atc(**options: object) -> object:
+    def atc(**options: Any) -> Any:
         return lambda grid, pair: (
             pf.transfer_capability(grid, pair[0], pair[1], ignore_violations=True, **options).atc
         )
 
-    def row(study: str, function: object, argument: object, other: object = None) -> None:
+    def in_turn(function: Any) -> Any:
+        return lambda grid, pairs: jax.lax.map(lambda pair: function(grid, pair), pairs)
+
+    def row(study: str, function: Any, argument: Any, other: Any = None) -> None:
         job, seconds = compiled(function, grid, argument)
         answer = np.ravel(job())
         times = race({"ours": job} | ({"peer": other} if other else {}), repeats=3)
         beside = (1e3 * times["peer"], float(abs(answer - other()).max())) if other else ("", "")
-        print_row(name, study, float(answer[0]), seconds, 1e3 * times["ours"], *beside)
+        print_row(name, study, float(answer.mean()), seconds, 1e3 * times["ours"], *beside)
         sys.stdout.flush()
 
     row(f"ATC1, {PAIRS} pairs", jax.vmap(atc(), (None, 0)), pairs, lambda: peer.atc1(pairs))
     row("ATC1, every outage", atc(outages="all"), pairs[0])
-    row("ATC2 by rule", atc(method="atc2"), pairs[0])
-    row("ATC2 by LP", atc(method="atc2-lp"), pairs[0], lambda: peer.atc2(pairs[0]))
+    few = pairs[1 : 1 + FEW]
+    row(f"ATC2 by rule, {FEW} pairs", in_turn(atc(method="atc2")), few)
+    row(
+        f"ATC2 by LP, {FEW} pairs",
+        in_turn(atc(method="atc2-lp")),
+        few,
+        lambda: [*map(peer.atc2, few)],
+    )
     row("AC ATC", atc(method="ac"), pairs[0])
 
     def allocated(grid: pf.Grid, solution: pf.PowerFlowSolution) -> jax.Array:
@@ -100,6 +110,8 @@ def measure(name: str) -> None:
 
 
 if __name__ == "__main__":
-    print_header("Case", "Study", "Answer, pu", "Compile, s", "ms", "SciPy, ms", "Difference, pu")
+    print_header(
+        "Case", "Study", "Mean answer, pu", "Compile, s", "ms", "SciPy, ms", "Difference, pu"
+    )
     for case in sys.argv[1:] or ["case2869pegase"]:
         measure(case)

@@ -1,7 +1,7 @@
 """From solved flows to a directed graph, and the allocation of its losses."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -63,7 +63,7 @@ def trace_power(
 
 @functools.partial(quick_jit, static_argnames=("naming", "method"))
 def _trace(
-    flows: ActiveFlows, solved: Array, netted: Array, naming: Naming, method: TracingMethod
+    flows: ActiveFlows, solved: Any, netted: Any, naming: Naming, method: TracingMethod
 ) -> PowerTrace:
     solved &= jnp.isfinite(sum(jnp.sum(values) for values in flows))
     p_from, p_to, output = map(finite, unfolded(flows))

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Array
 
 from pfjax.grid.model import Grid
 from pfjax.grid.results import Naming
@@ -95,9 +94,7 @@ def capability_of(grid: Grid, transfer: Transfer, progress: bool = False) -> Tra
     return solve(grid, transfer, *worst_outage(grid, transfer, progress))
 
 
-def _capability(
-    grid: Grid, transfer: Transfer, outage: Array, skipped: Array
-) -> TransferCapability:
+def _capability(grid: Grid, transfer: Transfer, outage: Any, skipped: Any) -> TransferCapability:
     state = find_limit(grid, transfer, outage)._asdict()
     # A traced position that was out of range has left no weight, or names no branch.
     exists = (transfer.source.sum() > 0) & (transfer.sink.sum() > 0)
