@@ -1,0 +1,145 @@
+"""Adequacy of the generation alone, exactly, from the capacity outage table."""
+
+import functools
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from pfjax.errors import CaseError
+from pfjax.grid.model import Grid
+from pfjax.grid.results import AbstractResult, Naming
+from pfjax.stochastic.reliability import capacity_table as tables
+from pfjax.stochastic.reliability.load_law import LoadLaw, connected
+from pfjax.stochastic.reliability.outages import Levels, Outages, fitted, levels_of
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_MOST_ENTRIES = 2**24
+
+
+class GenerationAdequacy(AbstractResult):
+    """Exact indices over the period studied, and the capacity outage table behind them.
+
+    Frequency and duration are NaN if a repair time is unknown.
+    """
+
+    lolp: Float[Array, ""]
+    lole_hours: Float[Array, ""]
+    lole_days: Float[Array, ""]  # the expected number of daily peaks that are not met
+    edns: Float[Array, ""]  # the mean shortfall, per unit
+    eens_mwh: Float[Array, ""]
+    lolf: Float[Array, ""]  # the expected number of losses in the period
+    duration_hours: Float[Array, ""]  # of one loss
+    hours: Float[Array, ""]
+    peak_reserve: Float[Array, ""]  # installed capacity less the highest forecast load
+    outage: Float[Array, " entry"]  # capacity, per unit
+    probability: Float[Array, " entry"]
+    cumulative: Float[Array, " entry"]  # the chance of this outage or more
+    frequency_per_hour: Float[Array, " entry"]  # of reaching this outage or more
+    _naming: Naming = eqx.field(static=True)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.lolp.shape
+
+    def _summary(self) -> str:
+        lines = [
+            f"Generation adequacy of {self._naming.name} over {self.hours:,.0f} hours",
+            f"  LOLP       {self.lolp:.6g}",
+            f"  LOLE       {self.lole_hours:,.6g} h; {self.lole_days:.6g} daily peaks",
+            f"  EENS       {self.eens_mwh:,.6g} MWh",
+        ]
+        if np.isfinite(self.duration_hours):
+            lines.append(f"  Frequency  {self.lolf:.6g} losses of {self.duration_hours:.4g} h")
+        return "\n".join(lines)
+
+    def _tables(self) -> dict[str, "pd.DataFrame"]:
+        import pandas as pd
+
+        names = "probability", "cumulative", "frequency_per_hour"
+        index = pd.Index(
+            (np.asarray(self.outage) * self._naming.base_mva).round(9), name="outage_mw"
+        )
+        table = pd.DataFrame({name: np.asarray(getattr(self, name)) for name in names}, index)
+        return {"outages": table[table["probability"] > 0]}
+
+
+def generation_adequacy(
+    grid: Grid,
+    outages: Outages,
+    *,
+    load_profile: Any = None,
+    load_std: float = 0.0,
+    step_mw: float | None = None,
+) -> GenerationAdequacy:
+    """The risk that available capacity is below the load, with no network.
+
+    It works under `jit`, `vmap` and `grad` by outage data and loads. The units' sizes and the
+    options fix the length of the table, so they must be concrete.
+
+    Args:
+        grid: Gives each unit's `p_max`, and the loads.
+        outages: Those of the branches are ignored.
+        load_profile: A factor on the loads for each hour, or a row of one for each load. The
+            period is taken as cyclic. By default the grid's load stands for 8760 hours.
+        load_std: The forecast error of the whole load, as a share; a normal law in seven steps.
+        step_mw: The table's step. By default the largest that divides every outage.
+    """
+    outages, load = fitted(outages, grid), LoadLaw.of(grid, load_profile, load_std)
+    units = grid.generators
+    if any(isinstance(x, jax.core.Tracer) for x in (units.p_max, outages.generator_share_lost)):
+        raise CaseError("The sizes of the units cannot be traced. Set them outside jit and grad.")
+    sizes = np.maximum(np.asarray(units.p_max), 0)
+    for row in np.flatnonzero(np.isinf(sizes))[:1]:
+        raise CaseError(f"Generator {row + 1} has no capacity limit. Give it a finite p_max.")
+    lost = sizes[:, None] * np.pad(outages.generator_share_lost, ((0, 0), (1, 0)))
+    step = tables.natural_step(lost) if step_mw is None else step_mw / grid.base_mva
+    if not (0 < step < np.inf and lost.max(axis=1).sum() / step < _MOST_ENTRIES):
+        raise CaseError(
+            f"step_mw is {step_mw}. Give a positive step that is not minute, such as 1."
+        )
+    steps = (lost / step).round(6)
+    return _indices(grid, levels_of(outages), load, sizes, steps, step, tables.table_size(steps))
+
+
+@functools.partial(jax.jit, static_argnames="size")
+def _indices(
+    grid: Grid, levels: Levels, load: LoadLaw, sizes: Array, steps: Array, step: Array, size: int
+) -> GenerationAdequacy:
+    running, units = connected(grid, grid.generators), len(sizes)
+    rates = jnp.where(running[:, None], levels.net_rate[:units], 0)
+    table = tables.capacity_table(
+        steps * running[:, None], levels.probability[:units], jnp.nan_to_num(rates), step, size
+    )
+    table = table._replace(frequency=jnp.where(jnp.isnan(rates).any(), jnp.nan, table.frequency))
+    installed, loads = sizes @ running, connected(grid, grid.loads) * grid.loads.p
+    short = tables.shortage(table, installed - load.totals(loads), tables.LOSS_MW / grid.base_mva)
+
+    def mean(values: Array) -> Array:
+        return values.mean(axis=0) @ load.error_probability
+
+    rises = jnp.maximum(short.probability - jnp.roll(short.probability, 1, axis=0), 0)
+    days = jnp.pad(short.probability, ((0, -len(rises) % 24), (0, 0)))
+    peaks = days.reshape(-1, 24, days.shape[1]).max(axis=1)
+    lolp, edns, frequency = mean(short.probability), mean(short.mean), mean(short.frequency + rises)
+    return GenerationAdequacy(
+        lolp=lolp,
+        lole_hours=lolp * load.hours,
+        lole_days=mean(peaks) * jnp.ceil(load.hours / 24),
+        edns=edns,
+        eens_mwh=edns * grid.base_mva * load.hours,
+        lolf=frequency * load.hours,
+        duration_hours=lolp / frequency,
+        hours=load.hours,
+        peak_reserve=installed - load.totals(loads)[:, len(load.error) // 2].max(),
+        outage=step * jnp.arange(size - 1),
+        probability=table.probability[:-1],
+        cumulative=table.cumulative[:-1],
+        frequency_per_hour=table.frequency[:-1],
+        _naming=Naming.of(grid),
+    )

@@ -1,0 +1,250 @@
+"""Derivatives of EENS and LOLP, each with its error, and the reinforcements they favour."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from pfjax.errors import CaseError
+from pfjax.grid.model import Grid
+from pfjax.grid.results import AbstractResult, Naming
+from pfjax.stochastic.reliability.indices import estimate
+from pfjax.stochastic.reliability.load_law import LoadLaw
+from pfjax.stochastic.reliability.outages import Outages
+from pfjax.stochastic.reliability.proposals import AbstractProposal
+from pfjax.stochastic.reliability.result import Estimate
+from pfjax.stochastic.reliability.samplers import AbstractSampler, Gibbs, Sequential
+from pfjax.stochastic.reliability.snapshots import Snapshots
+from pfjax.stochastic.reliability.study import checked, planned
+from pfjax.stochastic.reliability.system import Detail, Draws, FlowModel, System, assess
+from pfjax.stochastic.runner import Sampled, run_samples
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_SLOPES = "capacity", "load", "rating"
+
+
+class Sensitivities(NamedTuple):
+    """An index, and its derivatives by each input. Powers are in per unit."""
+
+    value: Estimate
+    generator_unavailability: Estimate  # (generator, mode)
+    branch_unavailability: Estimate
+    capacity: Estimate  # by each generator's `p_max`
+    load: Estimate  # by each load's `p`
+    rating: Estimate
+
+
+class AdequacyGradients(AbstractResult):
+    """The derivatives of EENS and LOLP.
+
+    LOLP is a step function of capacities, loads and ratings. Its derivatives by those are biased:
+    they are exact for the mean of Pr(shedding > t) over t from 0 to `smoothing`.
+    """
+
+    eens_mwh: Sensitivities
+    lolp: Sensitivities
+    smoothing: Any  # per unit
+    samples: Any
+    failed: Any  # samples in which some state had no solution
+    _unavailability: Any  # (component, mode)
+    _naming: Naming = eqx.field(static=True)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return ()
+
+    def reinforcements(self, *, added_mw: float = 10.0, outage_cut: float = 0.5) -> "pd.DataFrame":
+        """Ways to lower EENS, best first.
+
+        They are `added_mw` more on a unit or a rating, to first order, and an unavailability
+        that is less by the share `outage_cut`, which is exact. Divide by costs to compare them.
+        """
+        import pandas as pd
+
+        naming, parts = self._naming, []
+        units, step = len(naming.generators["bus"]), added_mw / naming.base_mva
+        cut = outage_cut * self._unavailability
+
+        def savings(index: Sensitivities) -> dict[tuple[str, str], Estimate]:
+            # The errors of a unit's modes are added, which bounds that of their sum.
+            by_mode = index.generator_unavailability.times(cut[:units])
+            return {
+                ("generator", "capacity"): index.capacity.times(-step),
+                ("generator", "availability"): Estimate(*(x.sum(axis=1) for x in by_mode)),
+                ("branch", "rating"): index.rating.times(-step),
+                ("branch", "availability"): index.branch_unavailability.times(cut[units:, 0]),
+            }
+
+        ids, lolp = naming.buses["id"], savings(self.lolp)
+        places = {
+            "generator": [f"bus {ids[bus]}" for bus in naming.generators["bus"]],
+            "branch": [
+                f"{ids[a]}-{ids[b]}"
+                for a, b in zip(naming.branches["from_bus"], naming.branches["to_bus"], strict=True)
+            ],
+        }
+        for (kind, action), energy in savings(self.eens_mwh).items():
+            rows = np.arange(1, len(energy.value) + 1)
+            columns = energy.columns("eens_saved_mwh") | lolp[kind, action].columns("lolp_saved")
+            known = {"kind": kind, "row": rows, "at": places[kind], "more": action}
+            parts.append(pd.DataFrame(known | columns))
+        table = pd.concat(parts).sort_values("eens_saved_mwh", ascending=False, kind="stable")
+        table = table[table["eens_saved_mwh"] > 0]
+        return table.set_axis(pd.RangeIndex(1, len(table) + 1, name="rank"))
+
+    def _summary(self) -> str:
+        lines = [
+            f"Reinforcements of {self._naming.name}, from {self.samples:,} samples: "
+            "EENS saved by 10 MW more, or by half the outage time"
+        ]
+        for each in self.reinforcements().head(10).itertuples():
+            saved = Estimate(each.eens_saved_mwh, each.eens_saved_mwh_stderr)
+            what = f"{each.more} of {each.kind} {each.row} ({each.at})"
+            lines.append(f"  {each.Index:2}  {what:<42}{saved} MWh")
+        if len(lines) == 1:
+            lines.append("  None was seen to help.")
+        if self.failed:
+            lines.append(f"  {self.failed:,} samples had a state with no solution.")
+        return "\n".join(lines)
+
+    def _tables(self) -> dict[str, "pd.DataFrame"]:
+        columns: dict[str, dict[str, Any]] = {"generators": {}, "branches": {}, "loads": {}}
+        per_mw = 1 / self._naming.base_mva
+        for name, index in {"eens_mwh": self.eens_mwh, "lolp": self.lolp}.items():
+            by_mode = zip(*(x.T for x in index.generator_unavailability), strict=True)
+            for mode, pair in enumerate(by_mode, 1):
+                label = f"{name}_per_unavailability" + (f"_{mode}" if mode > 1 else "")
+                columns["generators"] |= Estimate(*pair).columns(label)
+            columns["branches"] |= index.branch_unavailability.columns(f"{name}_per_unavailability")
+            for table, slope in zip(
+                columns, (index.capacity, index.rating, index.load), strict=True
+            ):
+                columns[table] |= slope.times(per_mw).columns(f"{name}_per_mw")
+        tables = {name: self._naming.table(name, **each) for name, each in columns.items()}
+        return {"reinforcements": self.reinforcements()} | tables
+
+
+class _Data(eqx.Module):
+    system: System
+    proposal: AbstractProposal
+    smoothing: Float[Any, ""]
+    paired: bool = eqx.field(static=True)
+
+
+def adequacy_gradients(
+    grid: Grid,
+    outages: Outages,
+    *,
+    samples: int = 10_000,
+    seed: int = 0,
+    load_profile: Any = None,
+    load_std: float = 0.0,
+    sampler: AbstractSampler | None = None,
+    paired: bool = True,
+    smoothing_mw: float | None = None,
+    model: FlowModel = FlowModel.DC,
+    chunk: int | None = None,
+    devices: Sequence[Any] | None = None,
+    checkpoint: Any = None,
+    progress: bool = False,
+) -> AdequacyGradients:
+    """The derivatives of EENS and LOLP by unavailabilities, capacities, ratings and loads.
+
+    The options are those of `adequacy`, with these:
+
+    Args:
+        sampler: Any but `Gibbs` and `Sequential`.
+        paired: Solve each sample again with each element switched. Without it a sample is one
+            solve, but derivatives by small unavailabilities are noisy, and those by 0 are NaN.
+        smoothing_mw: The shedding over which a loss is phased in, for the derivatives of LOLP by
+            powers. By default 1 % of the peak load. Less gives less bias and more noise.
+    """
+    sampler, load = checked(sampler), LoadLaw.of(grid, load_profile, load_std)
+    if isinstance(sampler, Gibbs | Sequential):
+        raise CaseError(f"{type(sampler).__name__} sampling gives no gradients. Choose another.")
+    system = System.of(grid, outages, load, model, Detail.SLOPES)
+    smoothing = (
+        0.01 * system.load_totals.max() if smoothing_mw is None else smoothing_mw / grid.base_mva
+    )
+    if not 0 < smoothing < np.inf:
+        raise CaseError(f"smoothing_mw is {smoothing * grid.base_mva}. Give a positive number.")
+    plain = Snapshots(System.of(grid, outages, load, model, Detail.BUSES), None, None)  # type: ignore[arg-type]
+    training = {"chunk": min(system.batch_size, sampler.largest_chunk), "devices": devices}
+    plan, chance = planned(plain, sampler, samples, seed, training), system.levels.probability
+    states = 1 + paired * chance[:, 1:].size
+
+    def run(system: System) -> Sampled:
+        return run_samples(
+            _sample,  # type: ignore[arg-type]
+            _Data(system, plan.source, np.float64(smoothing), paired),  # type: ignore[arg-type]
+            samples=plan.samples,
+            seed=seed,
+            replicates=plan.replicates,
+            batched=True,
+            chunk=max(system.batch_size // 4 // states, 1) if chunk is None else chunk,
+            devices=devices,
+            checkpoint=checkpoint,
+            progress=progress,
+        )
+
+    sampled, units = system.run(run, hopeful=checkpoint is None), len(system.capacity)
+    known = np.where(paired | ((chance[:, 1:] > 0) & (chance[:, :1] > 0)), 1, np.nan)
+
+    def sensitivities(index: str, unit: Any) -> Sensitivities:
+        names = "", "_outage", *(f"_{name}" for name in _SLOPES)
+        value, outage, *slopes = (
+            estimate(sampled, index + n, plan.source).times(unit) for n in names
+        )
+        outage = outage.times(known)
+        parts = (Estimate(*(x[part] for x in outage)) for part in (np.s_[:units], np.s_[units:, 0]))
+        return Sensitivities(value, *parts, *slopes)  # type: ignore[call-arg]
+
+    return AdequacyGradients(
+        eens_mwh=sensitivities("shed", load.hours * grid.base_mva),
+        lolp=sensitivities("loss", 1),
+        smoothing=np.float64(smoothing),
+        samples=np.int64(sampled.samples),
+        failed=np.int64(np.round(sampled["failed"].mean * sampled.samples)),
+        _unavailability=chance[:, 1:],
+        _naming=Naming.of(grid),
+    )
+
+
+def _sample(data: _Data, keys: Array, index: Array) -> dict[str, Array]:
+    system, chance = data.system, data.system.levels.probability
+    (level, load), weight = data.proposal.draw(system, keys, index)
+    components, levels = chance.shape
+    # The sample itself, and then each component at each of its other levels in turn.
+    each_alone = np.eye(components * data.paired, components, dtype=np.int16)
+    turns = np.kron(each_alone, np.arange(1, levels, dtype=np.int16)[:, None])
+    turns = np.pad(turns, ((1, 0), (0, 0)))
+    varied = ((level[:, None] + turns) % levels).astype(jnp.int8).reshape(-1, components)
+    found = assess(system, Draws(varied, load.repeat(len(turns))))
+    found = {name: x.reshape(len(level), -1, *x.shape[1:]) for name, x in found.items()}
+
+    def by_unavailability(values: Array) -> Array:
+        if not data.paired:
+            score = (level[:, :, None] == jnp.arange(levels)) / jnp.where(chance > 0, chance, 1)
+            at_level = values[:, :, None] * score
+        else:
+            own = jnp.broadcast_to(values[:, :1, None], (*level.shape, 1))
+            by_turn = jnp.concatenate([own, values[:, 1:].reshape(*level.shape, -1)], axis=2)
+            at_level = jnp.take_along_axis(
+                by_turn, (jnp.arange(levels) - level[..., None]) % levels, 2
+            )
+        return at_level[..., 1:] - at_level[..., :1]
+
+    values: dict[str, Array] = {}
+    shed = found["shed"]
+    phasing_in = (shed[:, :1] < data.smoothing) / data.smoothing
+    for index_name, each, scale in (("shed", shed, 1), ("loss", jnp.sign(shed), phasing_in)):
+        values |= {index_name: each[:, 0], f"{index_name}_outage": by_unavailability(each)}
+        values |= {f"{index_name}_{name}": scale * found[name][:, 0] for name in _SLOPES}
+    if weight is not None:
+        values = {name: (weight * each.T).T for name, each in values.items()}
+    return values | {"failed": found["failed"].any(axis=1)}

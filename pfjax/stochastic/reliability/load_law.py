@@ -1,0 +1,76 @@
+"""The load of a reliability study, as a discrete law."""
+
+from typing import Any, NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+from scipy.special import ndtr
+
+from pfjax.errors import CaseError
+from pfjax.grid.elements import BusKind
+from pfjax.grid.model import Grid
+from pfjax.stochastic.reliability.outages import HOURS_A_YEAR
+
+_STEPS = np.arange(-3, 4)  # in standard deviations
+
+
+class LoadLaw(NamedTuple):
+    """Equally likely hours, each times a forecast error. Level i is `divmod(i, len(error))`."""
+
+    profile: Float[Any, "hour load"]  # factors on the grid's loads; one column serves them all
+    error: Float[Any, " step"]
+    error_probability: Float[Any, " step"]
+    hours: Float[Any, ""]  # of the period studied
+
+    @classmethod
+    def of(cls, grid: Grid, load_profile: Any, load_std: float) -> Self:
+        """The law of a study's options, checked."""
+        if not 0 <= load_std <= 1 / 3:
+            raise CaseError(f"load_std is {load_std}. Give a share of the load, from 0 to 1/3.")
+        error, probability = np.ones(1), np.ones(1)
+        if load_std:
+            error = 1 + load_std * _STEPS
+            probability = np.diff(ndtr(_STEPS[:-1] + 0.5), prepend=0, append=1)
+        if load_profile is None:
+            return cls(np.ones((1, 1)), error, probability, np.float64(HOURS_A_YEAR))
+        profile = _checked(load_profile, len(grid.loads))
+        return cls(profile, error, probability, np.float64(len(profile)))
+
+    @property
+    def probability(self) -> Float[Any, " level"]:
+        """The chance of each level."""
+        hours = len(self.profile)
+        return (np.ones((hours, 1)) / hours * self.error_probability).ravel()
+
+    def factors(self, level: Int[Array, ""]) -> Float[Array, " load"]:
+        """What multiplies the loads at this level."""
+        hour, step = jnp.divmod(level, len(self.error))
+        return self.profile[hour] * self.error[step]
+
+    def totals(self, loads: Float[Array, " load"]) -> Float[Array, "hour step"]:
+        """The sum of these loads at every level."""
+        shared = self.profile.shape[1] == 1
+        return (self.profile @ (loads.sum()[None] if shared else loads))[:, None] * self.error
+
+
+def connected(grid: Grid, table: Any) -> Any:
+    """The loads or generators that are in service, on a bus that is."""
+    return table.in_service & (grid.buses.kind != BusKind.ISOLATED)[table.bus]
+
+
+def _checked(given: Any, loads: int) -> np.ndarray:
+    try:
+        profile = np.asarray(given, float)
+    except (TypeError, ValueError) as error:
+        raise CaseError(f"load_profile must be an array of numbers: {error}") from None
+    if not profile.size or profile.ndim == 0 or profile.shape[1:] not in ((), (1,), (loads,)):
+        raise CaseError(
+            f"load_profile has shape {profile.shape}. Give one factor an hour, "
+            f"or a row of {loads}, one for each load."
+        )
+    for place in np.argwhere(~np.isfinite(profile))[:1]:
+        raise CaseError(
+            f"load_profile is {profile[tuple(place)]} in row {place[0] + 1}. Fill it in."
+        )
+    return profile.reshape(len(profile), -1)

@@ -1,0 +1,25 @@
+"""The law of a Markov chain after some steps."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float
+
+from pfjax.errors import CaseError
+from pfjax.numerics.tracing import is_tracing
+
+
+def markov_law(transition: ArrayLike, start: ArrayLike, steps: int) -> Float[Array, " state"]:
+    """The chance of each state after `steps`. `transition[i, j]` is that of going from i to j."""
+    matrix, law = jnp.asarray(transition, float), jnp.asarray(start, float)
+    if law.ndim != 1 or matrix.shape != 2 * law.shape or steps < 0:
+        raise CaseError(
+            f"transition has shape {matrix.shape}, start {law.shape}, and steps is {steps}. "
+            "Give a square matrix, one chance for each of its rows, and 0 steps or more."
+        )
+    if not is_tracing((matrix, law)):
+        rows = np.vstack([law, matrix])
+        for row in np.flatnonzero(~(np.isclose(rows.sum(axis=1), 1) & (rows.min(axis=1) >= 0)))[:1]:
+            what = f"Row {row} of transition" if row else "start"
+            raise CaseError(f"{what} is no law. Give chances of 0 or more that add up to 1.")
+    return law @ jnp.linalg.matrix_power(matrix, steps)

@@ -1,0 +1,160 @@
+"""Ways to pick states. Each gives a batch of them, with the weights that keep means unbiased."""
+
+import abc
+import math
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, UInt32
+
+from pfjax.errors import CaseError
+from pfjax.stochastic.reliability.batches import random_words
+from pfjax.stochastic.reliability.system import Draws, System, summed
+
+_MOST_STATES = 2**26
+_SOBOL_DIMENSIONS = 256  # the components after these get pseudo-random numbers
+SOBOL_POINTS = 2**12
+
+
+class AbstractProposal(eqx.Module):
+    """The law that states are drawn from."""
+
+    @abc.abstractmethod
+    def draw(self, system: System, keys: Array, index: Array) -> tuple[Draws, Array | None]:
+        """The states of these samples, and their weights unless all are 1."""
+
+
+def uniforms(key: Array, count: int) -> Float[Array, " count"]:
+    """Independent numbers from 0 up to 1."""
+    return (random_words(key, count) >> 11).astype(jnp.int64) * 2.0**-53
+
+
+def levels_at(uniform: Array, probability: Float[Array, "... level"]) -> Int[Array, "..."]:
+    """The levels that uniform numbers stand for. Small numbers are outages."""
+    level, tail = jnp.zeros(uniform.shape, jnp.int8), jnp.zeros(())
+    for k in range(probability.shape[-1] - 1, 0, -1):
+        tail += probability[..., k]
+        level += (uniform < tail).astype(jnp.int8)
+    return level
+
+
+def position_in(cumulative: Array, uniform: Array) -> Array:
+    """The entries of a cumulative law that uniform numbers stand for."""
+    return jnp.searchsorted(cumulative, uniform, side="right").clip(max=len(cumulative) - 1)
+
+
+class TrueLaw(AbstractProposal):
+    """Independent draws, as the states occur."""
+
+    def draw(self, system: System, keys: Array, index: Array) -> tuple[Draws, None]:
+        first, rest = jnp.split(jax.vmap(uniforms, (0, None))(keys, len(system.codes) + 1), [1], 1)
+        load = position_in(system.load.probability.cumsum(), first[:, 0])
+        return Draws(levels_at(rest, system.levels.probability), load), None
+
+
+class Mixture(AbstractProposal):
+    """Importance sampling: each sample follows one of a few laws of independent components."""
+
+    shares: Float[Any, " law"]
+    probability: Float[Any, "law component level"]
+    load_probability: Float[Any, "law level"]
+
+    def draw(self, system: System, keys: Array, index: Array) -> tuple[Draws, Array]:
+        uniform = jax.vmap(uniforms, (0, None))(keys, len(system.codes) + 1)
+        joint = (self.shares[:, None] * self.load_probability).ravel().cumsum()
+        law, load = jnp.divmod(position_in(joint, uniform[:, 0]), len(system.load_totals))
+        level = levels_at(uniform[:, 1:], self.probability[law])
+        true = system.levels.probability
+        ratios = jnp.log(jnp.where(true > 0, self.probability / true, 1))
+        of_load = (self.load_probability / system.load.probability)[:, load]
+        densities = jnp.exp(jax.vmap(summed, (0, None))(ratios, level)) * of_load
+        return Draws(level, load), 1 / (self.shares @ densities)
+
+
+class ScrambledSobol(AbstractProposal):
+    """Sobol points under nested scrambles. Sample i is in replicate i % `replicates`."""
+
+    points: UInt32[Any, "point dimension"]  # with their bits in reverse
+    dimension: Int[Any, " component"]  # of the load, and then of each component
+    by_load: Int[Any, " level"]
+    key: Array
+    replicates: Int[Any, ""]
+
+    @classmethod
+    def of(cls, system: System, key: Array, replicates: int) -> Self:
+        """The first dimensions, which are the most even, go to what varies the margin most."""
+        from scipy.stats import qmc
+
+        chance, lost = system.levels.probability, system.levels.share_lost
+        sizes = np.pad(system.capacity, (0, len(lost) - len(system.capacity)), constant_values=1e-3)
+        variance = sizes**2 * ((chance * lost**2).sum(axis=1) - (chance * lost).sum(axis=1) ** 2)
+        order = np.argsort(-np.append(np.var(system.load_totals), variance), kind="stable")
+        engine = qmc.Sobol(min(len(order), _SOBOL_DIMENSIONS), scramble=False)
+        points = _reversed_bits((engine.random(SOBOL_POINTS) * 2**32).astype(np.uint32))
+        return cls(
+            points, np.argsort(order), np.argsort(system.load_totals), key, np.int64(replicates)
+        )
+
+    def draw(self, system: System, keys: Array, index: Array) -> tuple[Draws, None]:
+        count, known = len(self.dimension), self.points.shape[1]
+        place, replicate = jnp.divmod(index, self.replicates)
+        # A replicate that has used up the points goes through them again, scrambled anew.
+        lap, point = jnp.divmod(place, len(self.points))
+        scrambles = jax.vmap(jax.random.fold_in, (None, 0))(
+            self.key, lap * self.replicates + replicate
+        )
+        seeds = jax.vmap(random_words, (0, None))(scrambles, count)
+        bits = self.points[point[:, None], self.dimension.clip(max=known - 1)]
+        even = (_reversed_bits(_scrambled(bits, seeds)) + 0.5) * 2.0**-32
+        uniform = jnp.where(
+            self.dimension < known, even, jax.vmap(uniforms, (0, None))(keys, count)
+        )
+        load = position_in(system.load.probability[self.by_load].cumsum(), uniform[:, 0])
+        return Draws(levels_at(uniform[:, 1:], system.levels.probability), self.by_load[load]), None
+
+
+def _scrambled(bits: Array, seeds: Array) -> Array:
+    """A hash in which a bit is changed only by the seed and the bits below it."""
+    first, second = seeds.astype(jnp.uint32), (seeds >> 32).astype(jnp.uint32)
+    bits = (bits ^ bits * jnp.uint32(0x3D20ADEA)) + first
+    bits *= second | 1
+    bits ^= bits * jnp.uint32(0x05526C56)
+    return bits ^ bits * jnp.uint32(0x53A22864)
+
+
+def _reversed_bits(bits: Array | np.ndarray) -> Array:
+    for width, mask in {1: 0x55555555, 2: 0x33333333, 4: 0x0F0F0F0F, 8: 0x00FF00FF}.items():
+        bits = (bits >> width) & mask | (bits & mask) << width
+    return bits >> 16 | bits << 16  # type: ignore[return-value]
+
+
+class AllStates(AbstractProposal):
+    """Every state once: sample i is the state whose levels are the digits of i."""
+
+    choices: Int[Any, "component level"]  # the possible levels first
+    radix: Int[Any, " component"]
+    count: Int[Any, ""]
+
+    @classmethod
+    def of(cls, system: System) -> Self:
+        """The states of this system, unless they are too many."""
+        possible = system.levels.probability > 0
+        radix = possible.sum(axis=1)
+        count = math.prod(radix.tolist()) * len(system.load_totals)
+        if count > _MOST_STATES:
+            raise CaseError(
+                f"{system.grid.origin.name} has about 1e{math.log10(count):.0f} states, "
+                f"and at most {_MOST_STATES:,} can be enumerated. Use another sampler."
+            )
+        choices = np.argsort(~possible, axis=1, kind="stable").astype(np.int8)
+        return cls(choices, radix, np.int64(count))
+
+    def draw(self, system: System, keys: Array, index: Array) -> tuple[Draws, Array]:
+        number, load = jnp.divmod(index, len(system.load_totals))
+        digits = number[:, None] // (self.radix.cumprod() // self.radix) % self.radix
+        level = self.choices[jnp.arange(len(self.radix)), digits]
+        chance = jnp.exp(summed(jnp.log(system.levels.probability), level))
+        return Draws(level, load), self.count * chance * system.load.probability[load]

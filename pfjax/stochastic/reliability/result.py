@@ -1,0 +1,157 @@
+"""The result of an adequacy study."""
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+from scipy.special import ndtri
+
+from pfjax.grid.results import AbstractResult, Naming
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+LARGEST_R_HAT = 1.01
+
+
+class Estimate(NamedTuple):
+    """A sampled value, or an array of them, with its standard error."""
+
+    value: Any
+    stderr: Any
+
+    @property
+    def relative_error(self) -> Any:
+        """The standard error over the size of the value."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return self.stderr / np.abs(self.value)
+
+    def interval(self, confidence: float = 0.95) -> tuple[Any, Any]:
+        """A confidence interval, by the normal law."""
+        reach = ndtri((1 + confidence) / 2) * self.stderr
+        return self.value - reach, self.value + reach
+
+    def times(self, factor: Any) -> "Estimate":
+        """The estimate in another unit."""
+        return Estimate(self.value * factor, self.stderr * np.abs(factor))
+
+    def columns(self, name: str) -> dict[str, Any]:
+        """Two columns of a table."""
+        return {name: self.value, f"{name}_stderr": self.stderr}
+
+    def __str__(self) -> str:
+        if np.ndim(self.value) or not 0 < self.stderr < np.inf:
+            return repr(self) if np.ndim(self.value) else f"{self.value:,.7g}"
+        places = int(np.clip(1 - np.floor(np.log10(self.stderr)), 0, 15))
+        return f"{self.value:,.{places}f} ± {self.stderr:,.{places}f}"
+
+
+class AcCheck(NamedTuple):
+    """How often the AC power flow fails at the DC model's dispatch. No remedy is tried."""
+
+    unsolved: Estimate
+    voltage: Estimate  # some bus is outside its limits
+    overload: Estimate
+    violation: Estimate  # any of those
+    violation_or_loss: Estimate
+
+
+class ChainDiagnostics(NamedTuple):
+    """How well Markov chains have mixed, by index: "lolp" and "eens"."""
+
+    effective_samples: dict[str, Any]
+    r_hat: dict[str, Any]  # split; NaN if the index never varied
+
+    @property
+    def mixed(self) -> bool:
+        """Whether no R-hat is above 1.01."""
+        return not any(value > LARGEST_R_HAT for value in self.r_hat.values())
+
+
+class Adequacy(AbstractResult):
+    """Indices of the system and of each bus, over a period of `hours`.
+
+    Frequency and duration are NaN where the study cannot give them. If no loss was seen, three
+    standard errors bound LOLP and EENS with 95 % confidence.
+    """
+
+    lolp: Estimate
+    edns: Estimate  # the mean shedding, per unit
+    lolf: Estimate  # the expected number of losses in the period
+    duration_hours: Estimate  # of one loss
+    bus_lolp: Estimate
+    bus_edns: Estimate
+    hours: Any
+    samples: Any
+    failed: Any  # states with no solution; each counts with the shortfall of its islands
+    reached_target: Any
+    ac: AcCheck | None
+    chains: ChainDiagnostics | None
+    _naming: Naming = eqx.field(static=True)
+
+    @property
+    def lole_hours(self) -> Estimate:
+        """The expected hours with a loss of load."""
+        return self.lolp.times(self.hours)
+
+    @property
+    def eens_mwh(self) -> Estimate:
+        """The expected energy not supplied."""
+        return self.edns.times(self.hours * self._naming.base_mva)
+
+    @property
+    def bus_eens_mwh(self) -> Estimate:
+        """The same at each bus."""
+        return self.bus_edns.times(self.hours * self._naming.base_mva)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return ()
+
+    def _summary(self) -> str:
+        lines = [
+            f"Adequacy of {self._naming.name} over {self.hours:,.0f} hours, "
+            f"from {self.samples:,} samples (± one standard error)",
+            f"  LOLP       {self.lolp}",
+            f"  LOLE       {self.lole_hours} h",
+            f"  EENS       {self.eens_mwh} MWh",
+        ]
+        if np.isfinite(self.duration_hours.value):
+            lines.append(f"  Frequency  {self.lolf} losses, of {self.duration_hours} h each")
+        if self.lolp.value > 0:
+            energy, ids = self.bus_eens_mwh.value, self._naming.buses["id"]
+            worst = [k for k in np.argsort(-energy, kind="stable")[:3] if energy[k] > 0]
+            shares = (f"{ids[k]} ({energy[k] / energy.sum():.0%})" for k in worst)
+            lines.append(f"  Most EENS  at bus {', '.join(shares)}")
+        elif self.lolp.stderr:
+            lines.append(f"  No loss was seen, so LOLP is likely below {3 * self.lolp.stderr:.2g}.")
+        if self.ac:
+            lines.append(
+                f"  AC check   {self.ac.violation} fail it: unsolved {self.ac.unsolved.value:.3g}, "
+                f"voltage {self.ac.voltage.value:.3g}, overload {self.ac.overload.value:.3g}"
+            )
+        if self.chains:
+            for name, r_hat in self.chains.r_hat.items():
+                size = self.chains.effective_samples[name]
+                lines.append(
+                    f"  Chains     {name.upper()}: R-hat {r_hat:.3f}, worth {size:,.0f} samples"
+                )
+            if not self.chains.mixed:
+                lines.append("  The chains have not mixed. Lengthen them, or flip blocks.")
+        if self.failed:
+            lines.append(
+                f"  {self.failed:,} states had no solution, so the indices are lower bounds."
+            )
+        return "\n".join(lines)
+
+    def _tables(self) -> dict[str, "pd.DataFrame"]:
+        import pandas as pd
+
+        rows = {name: getattr(self, name) for name in ("lolp", "lole_hours", "eens_mwh")}
+        rows |= {"edns_mw": self.edns.times(self._naming.base_mva), "lolf": self.lolf}
+        rows |= {"duration_hours": self.duration_hours}
+        if self.ac:
+            rows |= {f"ac_{name}": each for name, each in self.ac._asdict().items()}
+        indices = pd.DataFrame(rows.values(), pd.Index(rows, name="index"), dtype=float)
+        columns = self.bus_lolp.columns("lolp") | self.bus_eens_mwh.columns("eens_mwh")
+        return {"indices": indices, "buses": self._naming.table("buses", **columns)}

@@ -1,0 +1,165 @@
+"""The samplers that a user chooses between."""
+
+import abc
+import dataclasses
+import math
+import numbers
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import numpy as np
+
+from pfjax.errors import CaseError
+from pfjax.stochastic.reliability import cross_entropy
+from pfjax.stochastic.reliability.outages import OutageState
+from pfjax.stochastic.reliability.proposals import (
+    AbstractProposal,
+    AllStates,
+    ScrambledSobol,
+    TrueLaw,
+)
+from pfjax.stochastic.reliability.system import System
+from pfjax.stochastic.reliability.walks import AbstractWalk, Chain, Hours
+from pfjax.stochastic.runner import Sampled
+
+_TRAINING_CHUNK = 4096
+
+Trial = Callable[[AbstractProposal, int, jax.Array], Sampled]
+
+
+class Plan(NamedTuple):
+    """What the runner is to do."""
+
+    source: AbstractProposal | AbstractWalk
+    samples: int
+    replicates: int = 1
+
+
+class AbstractSampler(abc.ABC):
+    """A way to pick the states of an adequacy study."""
+
+    default_samples: ClassVar[int] = 100_000
+    largest_chunk: ClassVar[int] = 2**31
+
+    @abc.abstractmethod
+    def plan(self, system: System, samples: int, key: jax.Array, trial: Trial) -> Plan:
+        """The run. `trial(proposal, samples, key)` makes a short one to learn from."""
+
+
+def whole(name: str, value: Any, least: int) -> int:
+    """`value`, if it is a whole number that is large enough."""
+    if not (isinstance(value, numbers.Real) and value % 1 == 0 and not value < least):  # type: ignore[operator]
+        raise CaseError(f"{name} is {value!r}. Give a whole number, {least} or more.")
+    return int(value)  # type: ignore[call-overload]
+
+
+@dataclasses.dataclass(frozen=True)
+class Independent(AbstractSampler):
+    """Plain Monte Carlo."""
+
+    def plan(self, system: System, samples: int, key: jax.Array, trial: Trial) -> Plan:
+        return Plan(TrueLaw(), samples)
+
+
+@dataclasses.dataclass(frozen=True)
+class Sobol(AbstractSampler):
+    """Scrambled Sobol points, with errors from independent replicates.
+
+    They are most even when `samples` is `replicates` times a power of two.
+    """
+
+    replicates: int = 32
+
+    def plan(self, system: System, samples: int, key: jax.Array, trial: Trial) -> Plan:
+        replicates = min(whole("replicates", self.replicates, 2), samples)
+        return Plan(ScrambledSobol.of(system, key, replicates), samples, replicates)
+
+
+@dataclasses.dataclass(frozen=True)
+class CrossEntropy(AbstractSampler):
+    """Importance sampling, for rare losses. The law is learnt in `rounds` of samples of its own."""
+
+    rounds: int = 2
+    training_samples: int = _TRAINING_CHUNK  # in each round
+    largest_chunk: ClassVar[int] = _TRAINING_CHUNK  # so that one compiled program serves both
+
+    def plan(self, system: System, samples: int, key: jax.Array, trial: Trial) -> Plan:
+        mixture = cross_entropy.first_mixture(system)
+        training = whole("training_samples", self.training_samples, 2)
+        for number in range(whole("rounds", self.rounds, 0)):
+            found = trial(mixture, training, jax.random.fold_in(key, number))
+            mixture = cross_entropy.next_mixture(system, mixture, found)
+        return Plan(mixture, samples)
+
+
+@dataclasses.dataclass(frozen=True)
+class Enumeration(AbstractSampler):
+    """Every state of a small system, for exact indices. `samples` is ignored."""
+
+    def plan(self, system: System, samples: int, key: jax.Array, trial: Trial) -> Plan:
+        states = AllStates.of(system)
+        return Plan(states, int(states.count))
+
+
+@dataclasses.dataclass(frozen=True)
+class Sequential(AbstractSampler):
+    """Failures and repairs hour by hour. One sample is one whole period, such as a year."""
+
+    default_samples: ClassVar[int] = 256
+    largest_chunk: ClassVar[int] = 64
+
+    def plan(self, system: System, samples: int, key: jax.Array, trial: Trial) -> Plan:
+        return Plan(Hours.of(system), samples)
+
+
+@dataclasses.dataclass(frozen=True)
+class Block:
+    """Positions of generators, branches and causes that a chain also flips all at once."""
+
+    generators: Sequence[int] = ()
+    branches: Sequence[int] = ()
+    causes: Sequence[int] = ()
+
+
+@dataclasses.dataclass(frozen=True)
+class Gibbs(AbstractSampler):
+    """Markov chains, for outages that depend on each other. One sample is one sweep.
+
+    Args:
+        log_probability: The joint law of an `OutageState`, up to a constant, as a JAX function.
+            By default it is that of the independent outages. An element that never fails in
+            those stays in service.
+        causes: How many hidden true-or-false conditions the state has.
+        blocks: Sets that are coupled so strongly that single changes would rarely part them.
+        chains: How many. They share the samples, and errors come from their spread.
+        burn_in: The sweeps that each chain discards first.
+    """
+
+    log_probability: Callable[[OutageState], Any] | None = None
+    _: dataclasses.KW_ONLY
+    causes: int = 0
+    blocks: Sequence[Block] = ()
+    chains: int = 64
+    burn_in: int = 100
+
+    def plan(self, system: System, samples: int, key: jax.Array, trial: Trial) -> Plan:
+        chains, causes = whole("chains", self.chains, 4), whole("causes", self.causes, 0)
+        possible = np.asarray(system.levels.probability > 0)
+        possible = np.vstack([possible, np.tile(np.arange(possible.shape[1]) < 2, (causes, 1))])
+        sizes = len(system.capacity), len(system.grid.branches), causes
+        blocks = np.array([_members(block, sizes) for block in self.blocks], bool)
+        blocks = blocks.reshape(-1, len(possible)) & possible[:, :2].all(axis=1)
+        length = 2 * max(math.ceil(samples / chains / 2), 2)
+        steps = np.int64(length), np.int64(whole("burn_in", self.burn_in, 0))
+        sites = np.flatnonzero(possible.sum(axis=1) > 1)
+        return Plan(Chain(*steps, sites, possible, blocks, self.log_probability), chains)
+
+
+def _members(block: Block, sizes: tuple[int, int, int]) -> np.ndarray:
+    parts = []
+    for (name, given), size in zip(vars(block).items(), sizes, strict=True):
+        for stray in np.setdiff1d(given, np.arange(size))[:1]:
+            raise CaseError(f"A block has {stray} in {name}, but there are {size}, counted from 0.")
+        parts.append(np.isin(np.arange(size), given))
+    return np.concatenate(parts)

@@ -1,0 +1,89 @@
+"""The least load shedding of one grid, as it stands."""
+
+import functools
+from typing import TYPE_CHECKING
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from pfjax.grid.model import Grid
+from pfjax.grid.results import AbstractResult, Naming
+from pfjax.numerics.tracing import is_tracing, unfolded
+from pfjax.stochastic.reliability.capacity_table import LOSS_MW
+from pfjax.stochastic.reliability.load_law import connected
+from pfjax.stochastic.reliability.shedding import shed_batch
+from pfjax.stochastic.reliability.system import FlowModel
+from pfjax.stochastic.reliability.transmission import Conditions, Transmission, slopes
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Shedding(AbstractResult):
+    """One state's least shedding, in per unit. If unsolved it is the islands' own shortfall."""
+
+    total: Float[Array, ""]
+    shed: Float[Array, " bus"]
+    generator_p: Float[Array, " generator"]
+    flow: Float[Array, " branch"]  # the DC flow of this dispatch
+    converged: Bool[Array, ""]
+    _naming: Naming = eqx.field(static=True)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.total.shape
+
+    def _summary(self) -> str:
+        total = f"{float(self.total) * self._naming.base_mva:,.3f} MW"
+        if not self.converged:
+            return f"No dispatch of {self._naming.name} was found. It sheds at least {total}."
+        return f"{self._naming.name} sheds {total} at {np.count_nonzero(self.shed)} buses."
+
+    def _tables(self) -> dict[str, "pd.DataFrame"]:
+        table, base = self._naming.table, self._naming.base_mva
+        return {
+            "buses": table("buses", shed_mw=np.asarray(self.shed) * base),
+            "generators": table("generators", p_mw=np.asarray(self.generator_p) * base),
+            "branches": table("branches", p_from_mw=np.asarray(self.flow) * base),
+        }
+
+
+def least_shedding(grid: Grid, *, model: FlowModel = FlowModel.DC) -> Shedding:
+    """Dispatch every unit from 0 to `p_max`, within the ratings, to shed the least load.
+
+    It works under `jit` and `vmap`. Only `total` has derivatives, and those are by the units'
+    `p_max`, the loads' `p` and the branches' `rating`. At a kink they are those of one side.
+    """
+    kirchhoff = np.bool_(FlowModel(model) is FlowModel.DC)
+    if kirchhoff and not is_tracing(grid):
+        found = _solve(grid, kirchhoff, thorough=False)
+        if found.converged:
+            return found
+    return _solve(grid, kirchhoff, thorough=True)
+
+
+@functools.partial(jax.jit, static_argnames="thorough")
+def _solve(given: Grid, kirchhoff: Array, thorough: bool) -> Shedding:
+    grid = unfolded(jax.lax.stop_gradient(given))
+    units, loads = grid.generators, connected(grid, grid.loads) * grid.loads.p
+    capacity = jnp.where(jnp.isposinf(units.p_max), 2 * jnp.abs(loads).sum() + 1, units.p_max)
+    capacity = connected(grid, units) * capacity.clip(0)
+    state = Conditions.of(grid, capacity, loads, grid.branches.closed)
+    transmission, batch = Transmission.of(grid), jax.tree.map(lambda x: x[None], state)
+    answers = shed_batch(transmission, batch, jnp.array([True]), kirchhoff, thorough)
+    answer = jax.tree.map(lambda x: x[0], answers)
+
+    loss, one = answer.shed.sum() > LOSS_MW / grid.base_mva, jnp.ones(())
+    shed, slope = loss * answer.shed, slopes(grid, one, one, loads, answer, loss)
+    inputs = given.generators.p_max, given.loads.p, given.branches.rating
+    linear = sum(
+        slope[name] @ jnp.where(jnp.isfinite(x), x, 0)
+        for name, x in zip(("capacity", "load", "rating"), inputs, strict=True)
+    )
+    used = answer.generation / jnp.where(state.supply > 0, state.supply, 1)
+    flow = transmission.network(state.closed).solve(answer.generation + shed - state.demand).flow
+    total = shed.sum() + (linear - jax.lax.stop_gradient(linear))
+    return Shedding(total, shed, capacity * used[units.bus], flow, answer.solved, Naming.of(grid))

@@ -1,0 +1,158 @@
+"""Composite adequacy: the risk that generation and network together cannot serve the load."""
+
+import math
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from pfjax.errors import CaseError
+from pfjax.grid.model import Grid
+from pfjax.stochastic.reliability.control import Control
+from pfjax.stochastic.reliability.indices import indices_of
+from pfjax.stochastic.reliability.load_law import LoadLaw
+from pfjax.stochastic.reliability.outages import Outages
+from pfjax.stochastic.reliability.proposals import AbstractProposal, Mixture
+from pfjax.stochastic.reliability.result import Adequacy
+from pfjax.stochastic.reliability.samplers import (
+    AbstractSampler,
+    Enumeration,
+    Gibbs,
+    Independent,
+    Plan,
+    Sequential,
+)
+from pfjax.stochastic.reliability.snapshots import Snapshots, sample_states
+from pfjax.stochastic.reliability.system import Detail, FlowModel, System
+from pfjax.stochastic.reliability.walks import SEGMENT, AbstractWalk, Walks, sample_walks
+from pfjax.stochastic.runner import Sampled, Stop, run_samples
+from pfjax.stochastic.runner.arguments import key_of, sample_count
+
+_MOST_SAMPLES_TO_TARGET = 10**9
+_LONG_RUN = 10**7  # of states; beside it, compiling the interior point is nothing
+_STOPPING_CHUNK = 2**14
+
+
+def adequacy(
+    grid: Grid,
+    outages: Outages,
+    *,
+    samples: int | None = None,
+    seed: int = 0,
+    load_profile: Any = None,
+    load_std: float = 0.0,
+    sampler: AbstractSampler | None = None,
+    control_variates: bool = False,
+    relative_error: float | None = None,
+    model: FlowModel = FlowModel.DC,
+    ac_check: bool = False,
+    chunk: int | None = None,
+    devices: Sequence[Any] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool = False,
+) -> Adequacy:
+    """Sample outages and loads, and shed the least load in each state. It runs on the host.
+
+    Units run from 0 to `p_max`, branches stay within `rating`, and every island serves its own
+    load. The result depends on neither `chunk` nor `devices`, to rounding.
+
+    Args:
+        grid: The network, at the load that `load_profile` scales.
+        outages: `Outages`, or a table from `pfjax.io.read_outages`.
+        samples: How many; with `relative_error`, the most. By default 100,000, or 256 years.
+        seed: The same seed gives the same result.
+        load_profile: A factor on the loads for each hour, or a row of one for each load. By
+            default the grid's load stands for 8760 hours.
+        load_std: The forecast error of the whole load, as a share; a normal law in seven steps.
+        sampler: `Independent` by default; `Sobol`, `CrossEntropy`, `Enumeration`, `Gibbs` or
+            `Sequential`.
+        control_variates: Sample only what the network adds to the exact risk of the generation.
+        relative_error: Stop when LOLP and EENS have this standard error over their value.
+        model: The DC model, or network flow.
+        ac_check: Also solve each state's AC power flow, and count what goes wrong.
+        chunk: The samples that a device takes at once.
+        devices: By default all, of every process.
+        checkpoint: A file to save the run in, and to resume it from.
+        progress: Show a bar.
+    """
+    sampler, detail = checked(sampler), Detail.BUSES | Detail.AC if ac_check else Detail.BUSES
+    _refuse_conflicts(sampler, control_variates, relative_error, ac_check, FlowModel(model))
+    system = System.of(grid, outages, LoadLaw.of(grid, load_profile, load_std), model, detail)
+    control = Control.of(system) if control_variates else None
+    if samples is None:
+        samples = sampler.default_samples if relative_error is None else _MOST_SAMPLES_TO_TARGET
+    if chunk is None:
+        chunk = system.batch_size // (SEGMENT if isinstance(sampler, Gibbs | Sequential) else 1)
+        chunk = min(
+            max(chunk, 1), sampler.largest_chunk, _STOPPING_CHUNK if relative_error else chunk + 1
+        )
+    spread = {"chunk": chunk, "devices": devices}
+    plan = planned(Snapshots(system, None, control), sampler, samples, seed, spread)  # type: ignore[arg-type]
+
+    def run(system: System) -> Sampled:
+        walking = isinstance(plan.source, AbstractWalk)
+        return run_samples(
+            sample_walks if walking else sample_states,  # type: ignore[arg-type]
+            Walks(system, plan.source) if walking else Snapshots(system, plan.source, control),  # type: ignore[arg-type]
+            samples=plan.samples,
+            seed=seed,
+            replicates=plan.replicates,
+            stop=None if relative_error is None else _stop(relative_error, plan, control),
+            batched=True,
+            checkpoint=checkpoint,
+            progress=progress,
+            **spread,  # type: ignore[arg-type]
+        )
+
+    short = plan.samples <= _LONG_RUN or relative_error is not None
+    sampled = system.run(run, hopeful=short and checkpoint is None)
+    return indices_of(system, plan.source, sampled, control_variates)
+
+
+def checked(sampler: Any) -> AbstractSampler:
+    """The sampler that a user gave, or the default."""
+    if not isinstance(sampler, AbstractSampler | None):
+        raise TypeError(f"sampler is {sampler!r}. Give an object, such as CrossEntropy().")
+    return sampler or Independent()
+
+
+def planned(
+    data: Snapshots, sampler: AbstractSampler, samples: int, seed: int, spread: dict[str, Any]
+) -> Plan:
+    """The sampler's plan, after any training."""
+
+    def trial(proposal: AbstractProposal, samples: int, key: jax.Array) -> Sampled:
+        given = data._replace(proposal=proposal)
+        return run_samples(sample_states, given, samples=samples, seed=key, batched=True, **spread)
+
+    # No sample has this number, so the sampler's own draws are independent of them all.
+    key = jax.random.fold_in(key_of(seed), 2**32 - 1)
+    return sampler.plan(data.system, sample_count(samples), key, trial)
+
+
+def _refuse_conflicts(
+    sampler: AbstractSampler, controlled: bool, target: Any, ac_check: bool, model: FlowModel
+) -> None:
+    name = type(sampler).__name__
+    if controlled and isinstance(sampler, Gibbs | Sequential):
+        raise CaseError(f"{name} sampling has no control variate. Leave out one of the two.")
+    if target is not None and isinstance(sampler, Gibbs | Enumeration):
+        raise CaseError(f"{name} sampling cannot stop at a target error. Leave out one of the two.")
+    if ac_check and model is not FlowModel.DC:
+        raise CaseError(
+            "The AC check needs the dispatch of the DC model. Leave out one of the two."
+        )
+
+
+def _stop(relative_error: float, plan: Plan, control: Control | None) -> Stop:
+    stop = Stop(
+        relative_error, ("loss", "shed"), 32 if isinstance(plan.source, AbstractWalk) else 1000
+    )
+    if control is None or not control.mean.probability:
+        return stop
+    # Leave room for the error of one loss more, which `indices_of` adds.
+    lossy = np.maximum(control.mean.probability, 0.2 * isinstance(plan.source, Mixture))
+    least = min(math.ceil(4 / relative_error / max(lossy, 1e-9)), plan.samples)
+    return Stop(0.95 * relative_error, stop.outcomes, max(least, stop.min_samples))

@@ -1,0 +1,183 @@
+"""A grid with its outages and load law, and what happens in each of its states."""
+
+import dataclasses
+import enum
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, UInt64
+
+from pfjax.grid.model import Grid
+from pfjax.numerics.tracing import unfolded
+from pfjax.stochastic.reliability import ac_check
+from pfjax.stochastic.reliability.batches import first_alike, in_tiles, rows_of
+from pfjax.stochastic.reliability.capacity_table import LOSS_MW
+from pfjax.stochastic.reliability.load_law import LoadLaw, connected
+from pfjax.stochastic.reliability.outages import Levels, fitted, levels_of
+from pfjax.stochastic.reliability.shedding import shed_batch
+from pfjax.stochastic.reliability.transmission import Conditions, Transmission, slopes
+
+
+class FlowModel(enum.Enum):
+    """How power may flow."""
+
+    DC = "dc"
+    NETWORK_FLOW = "network-flow"  # by any route with room, as if every branch were controlled
+
+
+class Detail(enum.Flag):
+    """What is wanted of a state, beside its total shedding."""
+
+    BUSES = enum.auto()
+    AC = enum.auto()
+    SLOPES = enum.auto()
+
+
+class Draws(NamedTuple):
+    """A batch of states."""
+
+    level: Int[Any, "state component"]
+    load: Int[Any, " state"]  # a level of the load law
+
+
+class System(eqx.Module):
+    """All that a sampled study needs of its case. Build it on the host, with `of`."""
+
+    grid: Grid
+    levels: Levels
+    load: LoadLaw
+    capacity: Float[Any, " generator"]
+    loads: Float[Any, " load"]
+    load_totals: Float[Any, " level"]
+    codes: UInt64[Any, "component level"]  # they add up to a fingerprint of a state
+    load_codes: UInt64[Any, " level"]
+    kirchhoff: Bool[Any, ""]
+    detail: Detail = eqx.field(static=True)
+    thorough: bool = eqx.field(static=True, default=False)
+
+    @classmethod
+    def of(cls, grid: Grid, outages: Any, load: LoadLaw, model: FlowModel, detail: Detail) -> Self:
+        """The system. An element that is out of service in the grid stays so."""
+        if not isinstance(grid, Grid):
+            raise TypeError(
+                f"Expected a Grid, not {type(grid).__name__}. Read one with pfjax.load."
+            )
+        grid, levels = jax.device_get((grid, levels_of(fitted(outages, grid))))
+        grid.validate()
+        running, loads = (
+            connected(grid, grid.generators),
+            connected(grid, grid.loads) * grid.loads.p,
+        )
+        plenty = 2 * np.abs(load.totals(np.abs(loads))).max() + 1
+        capacity = running * np.nan_to_num(grid.generators.p_max, posinf=plenty).clip(0)
+        present = np.concatenate([running, grid.branches.closed])[:, None]
+        levels = Levels(*(present * np.where(present, column, 0) for column in levels))
+        levels.probability[:, :1] += ~present
+
+        # States with equal capacity at every bus are alike, unless the AC check tells units apart.
+        random, units = np.random.default_rng(0), len(capacity)
+
+        def words(count: int) -> np.ndarray:
+            return random.integers(2**64, size=count, dtype=np.uint64) | np.uint64(1)
+
+        codes = words(len(present))[:, None] * (levels.share_lost * 2**30).astype(np.uint64)
+        if detail in (Detail.BUSES, Detail(0)):
+            lost = np.round(capacity[:, None] * levels.share_lost[:units] * 1e9).astype(np.uint64)
+            codes[:units] = words(len(grid.buses))[grid.generators.bus, None] * lost
+        hour = np.unique(load.profile, axis=0, return_inverse=True)[1].ravel()
+        load_codes = words(len(hour) * len(load.error)).reshape(len(hour), -1)[hour].ravel()
+        totals, kirchhoff = load.totals(loads).ravel(), np.bool_(FlowModel(model) is FlowModel.DC)
+        return cls(
+            grid, levels, load, capacity, loads, totals, codes, load_codes, kirchhoff, detail
+        )
+
+    @property
+    def load_buses(self) -> np.ndarray:
+        """The buses that have indices of their own."""
+        return np.unique(self.grid.loads.bus)
+
+    @property
+    def threshold(self) -> float:
+        """The least shedding that is a loss of load."""
+        return LOSS_MW / self.grid.base_mva
+
+    @property
+    def batch_size(self) -> int:
+        """How many states to take at once: many, since like ones merge, in bounded memory."""
+        size = len(self.load_buses) + len(self.codes) * self.codes.shape[1] // 8
+        return int(np.clip(2**25 >> size.bit_length(), 64, 2**17))
+
+    def run(self, study: Callable[[Self], Any], *, hopeful: bool) -> Any:
+        """The `Sampled` of `study(self)`. If `hopeful`, first try without the interior point."""
+        if hopeful and self.kirchhoff and len(self.grid.buses) <= 200:
+            sampled = study(self)
+            if not sampled["failed"].mean:
+                return sampled
+        return study(dataclasses.replace(self, thorough=True))
+
+
+def summed(table: Array, level: Int[Array, "... component"]) -> Array:
+    """The sum over the components of each one's entry of a (component, level) table."""
+
+    def total(rows: Array) -> Array:
+        chosen = jnp.broadcast_to(table[:, 0], rows.shape)
+        for other in range(1, table.shape[1]):
+            chosen = jnp.where(rows == other, table[:, other], chosen)
+        return chosen.sum(axis=-1)
+
+    # XLA stores the terms before it adds them, so take few enough to stay in the cache.
+    rows = math.gcd(math.prod(level.shape[:-1]), 256)
+    return jax.lax.map(total, level.reshape(-1, rows, len(table))).reshape(level.shape[:-1])
+
+
+@jax.jit
+def assess(system: System, draws: Draws) -> dict[str, Array]:
+    """Each state's `shed` and `failed`, and the system's `detail`. Like states are solved once."""
+    system = unfolded(system)
+    grid, units = system.grid, len(system.capacity)
+    transmission = Transmission.of(grid)
+
+    def parts(level: Array, load: Array) -> tuple[Array, Array, Array]:
+        lost = sum((level == k) * column for k, column in enumerate(system.levels.share_lost.T))
+        closed = grid.branches.closed & (lost[units:] == 0)  # type: ignore[index]
+        return 1 - lost[:units], system.load.factors(load), closed  # type: ignore[index]
+
+    def solve(rows: Array) -> dict[str, Array]:
+        available, factors, closed = jax.vmap(parts)(*rows_of(draws, rows))
+        powers = available * system.capacity, factors * system.loads
+        states = jax.vmap(Conditions.of, (None, 0, 0, 0))(grid, *powers, closed)
+        wanted = rows < len(draws.load)
+        answers = shed_batch(transmission, states, wanted, system.kirchhoff, system.thorough)
+        shed = answers.shed.sum(axis=1)
+        loss = shed > system.threshold
+        found = {"shed": jnp.where(loss, shed, 0), "failed": ~answers.solved}
+        if Detail.BUSES in system.detail:
+            found["bus_shed"] = jnp.where(loss[:, None], answers.shed[:, system.load_buses], 0)
+        if Detail.AC in system.detail:
+            inputs = available, powers[0], factors, states, answers
+            check = jax.vmap(lambda *state: ac_check.violations(transmission, grid, *state))
+            found |= in_tiles(lambda some: check(*rows_of(inputs, some)), wanted, 32)
+        if Detail.SLOPES in system.detail:
+            found |= jax.vmap(slopes, (None, 0, 0, 0, 0, 0))(
+                grid, available, factors, powers[1], answers, loss
+            )
+        return found
+
+    first = first_alike(summed(system.codes, draws.level) + system.load_codes[draws.load])
+    tile = max(2**17 >> len(grid.buses).bit_length(), 16)
+    return rows_of(in_tiles(solve, first == jnp.arange(len(first)), min(tile, 1024)), first)
+
+
+def outcomes(system: System, found: dict[str, Array]) -> dict[str, Array]:
+    """What the indices are the means of, from what `assess` found."""
+    values = {"loss": found["shed"] > 0} | found
+    if "bus_shed" in found:
+        values["bus_loss"] = found["bus_shed"] > system.threshold
+    if "ac_violation" in found:
+        values["ac_or_loss"] = found["ac_violation"] | values["loss"]
+    return values

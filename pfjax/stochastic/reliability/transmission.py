@@ -1,0 +1,128 @@
+"""The DC network of a reliability study, in which every island serves its own load."""
+
+from typing import NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from pfjax.grid.elements import BusKind, Generators
+from pfjax.grid.model import Grid
+from pfjax.powerflow.dc import DCNetwork, dc_network
+from pfjax.stochastic.reliability.load_law import connected
+
+TOLERANCE = 1e-9  # per unit, on ratings and balances
+_LEAST_DETOUR = 1e-4  # the share of a transfer across a branch that takes other routes
+_LEAST_PRICE = 1e-5  # smaller ones only share the dispatch out
+
+
+class Conditions(NamedTuple):
+    """One state of the system. A bus whose net load is negative has that as `supply`."""
+
+    supply: Float[Array, " bus"]
+    demand: Float[Array, " bus"]
+    closed: Bool[Array, " branch"]
+
+    @classmethod
+    def of(cls, grid: Grid, capacity: Array, loads: Array, closed: Array) -> Self:
+        """From what each generator can give and each load draws."""
+        none = jnp.zeros(len(grid.buses))
+        load = none.at[grid.loads.bus].add(loads)
+        demand = jnp.where(load >= 0, load, 0)
+        return cls((demand - load).at[grid.generators.bus].add(capacity), demand, closed)
+
+
+class Dispatch(NamedTuple):
+    """An answer to one state. Prices are in curtailment for each unit of power."""
+
+    generation: Float[Array, " bus"]
+    shed: Float[Array, " bus"]
+    price: Float[Array, " bus"]  # of power at the bus
+    congestion: Float[Array, " branch"]  # of the rating; positive if it holds back a forward flow
+    shortfall: Float[Array, ""]  # what the islands would shed with no ratings
+    solved: Bool[Array, ""]
+
+
+class Transmission(eqx.Module):
+    """A grid's branches, ready to be factored in any state."""
+
+    grid: Grid  # every bus is a slack bus with a unit, so that no island is dead
+
+    @classmethod
+    def of(cls, grid: Grid) -> Self:
+        """The network of this grid. Call it under `jit`."""
+        kind = jnp.where(grid.buses.kind == BusKind.ISOLATED, BusKind.ISOLATED, BusKind.SLACK)
+        units = Generators(bus=np.arange(len(grid.buses)))
+        return cls(Grid(grid.buses.replace(kind=kind), grid.branches, units))
+
+    @property
+    def rating(self) -> Float[Array, " branch"]:
+        """The most that each branch may carry."""
+        return self.grid.branches.rating
+
+    def network(self, closed: Bool[Array, " branch"]) -> DCNetwork:
+        """The factors with these branches closed."""
+        return dc_network(self.grid.with_branches(closed=closed))
+
+
+def batch_axes(network: DCNetwork) -> DCNetwork:
+    """The axes for `vmap` of networks like this one, which share all but their outages."""
+    axes = jax.tree.map(lambda _: 0, network)
+    return eqx.tree_at(lambda n: (n.structure, n.ldu.pattern, n.shift), axes, (None,) * 3)
+
+
+def islands_of(network: DCNetwork) -> Int[Array, " bus"]:
+    """One bus of each bus's island. A bus out of service is an island of its own."""
+    return jnp.where(network.energised, network.references, jnp.arange(len(network.references)))
+
+
+def pro_rata(network: DCNetwork, state: Conditions) -> tuple[Array, Array]:
+    """The shares of its island's supply that is used, and of its demand that is shed, by bus."""
+    island = islands_of(network)
+    supply, demand = (jax.ops.segment_sum(x, island, len(island)) for x in state[:2])
+    used = jnp.minimum(demand, supply) / jnp.where(supply > 0, supply, 1)
+    shed = jnp.maximum(demand - supply, 0) / jnp.where(demand > 0, demand, 1)
+    return used[island], shed[island]
+
+
+def unconstrained(network: DCNetwork, state: Conditions) -> Dispatch:
+    """Dispatch and shedding shared pro rata, unchecked. No answer sheds less."""
+    used, cut = pro_rata(network, state)
+    shed, price = cut * state.demand, (cut > 0).astype(float)
+    free = jnp.zeros(len(state.closed))
+    return Dispatch(used * state.supply, shed, price, free, shed.sum(), jnp.array(False))
+
+
+def screen(network: DCNetwork, state: Conditions) -> tuple[Dispatch, Float[Array, " branch"]]:
+    """The pro-rata dispatch, and its flows."""
+    answer = unconstrained(network, state)
+    return answer, network.solve(answer.generation + answer.shed - state.demand).flow
+
+
+def with_one_open(network: DCNetwork, flow: Array, branch: Array) -> Float[Array, " branch"]:
+    """The flows once a shift has brought this branch's to 0; NaN if it is a bridge."""
+    response = network.shift_response(branch).flow
+    meshed = jnp.abs(response[branch]) > _LEAST_DETOUR * jnp.abs(network.susceptance[branch])
+    return jnp.where(meshed, flow - response * flow[branch] / response[branch], jnp.nan)
+
+
+def slopes(
+    grid: Grid, available: Array, factors: Array, loads: Array, answer: Dispatch, loss: Array
+) -> dict[str, Array]:
+    """The derivatives of the shedding by each unit's `p_max`, load's `p` and branch's `rating`."""
+
+    def cleaned(prices: Array) -> Array:
+        return jnp.where(loss & (jnp.abs(prices) > _LEAST_PRICE), prices, 0)
+
+    price, at = cleaned(answer.price), grid.loads.bus
+    exports = jnp.zeros(len(price)).at[at].add(loads) < 0
+    # More load can always be shed, and more supply can always be left idle.
+    of_load = jnp.where(exports, jnp.maximum(price, 0), jnp.minimum(price, 1))
+    of_supply = -jnp.maximum(price, 0)[grid.generators.bus]
+    return {
+        "capacity": of_supply * available * connected(grid, grid.generators),
+        "load": of_load[at] * factors * connected(grid, grid.loads),
+        "rating": -jnp.abs(cleaned(answer.congestion)),
+    }
