@@ -1,0 +1,129 @@
+"""The linear elements, all as one kind: coupled ports with admittances at their terminals."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float
+
+from pfjax.threephase.elements import ABSENT, Banks, Lines, Shunts, Sources, Transformers
+from pfjax.threephase.model import ThreePhaseGrid
+from pfjax.threephase.phasors import pairs, phase_matrix, phasors, times
+
+BRANCH_TABLES = ("lines", "transformers", "banks", "shunts", "sources")
+
+
+class Branch(NamedTuple):
+    """The terminals are every port's from node, and then every port's to node."""
+
+    series: Complex[Array, "port port"]
+    terminal: Complex[Array, "2 port 2 port"]
+    emf: Complex[Array, " port"]
+    conducts: Bool[Array, " port"]
+
+
+@jax.jit
+def branch_currents(
+    x: Float[Array, "terminal 2"], parameters: tuple[Branch, Float[Array, " terminal"]]
+) -> Float[Array, "terminal 2"]:
+    """The current into each terminal. Its weight refers it to the port's base; 0 is ground."""
+    branch, weights = parameters
+    v = phasors(x) * weights
+    v_from, v_to = v.reshape(2, -1)
+    # Subtracting voltages first keeps a switch's huge admittance from amplifying their rounding.
+    through = times(branch.series, v_from - v_to - branch.emf)
+    aside = times(branch.terminal.reshape(len(v), len(v)), v)
+    return pairs(weights * (jnp.concatenate([through, -through]) + aside))
+
+
+@functools.partial(jax.jit, static_argnames="width")
+def branches_of(grid: ThreePhaseGrid, width: int) -> Branch:
+    """The rows of all `BRANCH_TABLES` in that order, each with `width` ports."""
+    builders: Any = _lines, _transformers, _banks, _shunts, _sources
+    parts = [
+        _widened(build(getattr(grid, name)), width)
+        for name, build in zip(BRANCH_TABLES, builders, strict=True)
+        if len(getattr(grid, name))
+    ]
+    if not parts:
+        return _widened(_uncoupled(jnp.zeros((0, 1, 1), complex), jnp.zeros((0, 1), bool)), width)
+    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)
+
+
+def inverse_among(z: Any, present: Any, xp: Any = jnp) -> Any:
+    """The inverse of each matrix with the other rows and columns deleted, and zeros for those."""
+    kept = present[..., :, None] & present[..., None, :]
+    return xp.where(kept, xp.linalg.inv(xp.where(kept, z, np.eye(present.shape[-1]))), 0)
+
+
+def winding_admittance(leakage_inverse: Any, xp: Any = jnp) -> Any:
+    """The admittance between a unit's windings, per unit of their turns."""
+    size = leakage_inverse.shape[-1]
+    against_first = np.hstack([-np.ones((size, 1)), np.eye(size)])
+    return xp.einsum("ia,...ij,jb->...ab", against_first, leakage_inverse, against_first)
+
+
+def _widened(branch: Branch, width: int) -> Branch:
+    more, same = (0, width - branch.series.shape[-1]), (0, 0)
+    return Branch(
+        jnp.pad(branch.series, (same, more, more)),
+        jnp.pad(branch.terminal, (same, same, more, same, more)),
+        jnp.pad(branch.emf, (same, more)),
+        jnp.pad(branch.conducts, (same, more)),
+    )
+
+
+def _uncoupled(series: Array, conducts: Any, each_end: Array | None = None) -> Branch:
+    """A branch with the same matrix at each end, and nothing but `series` between the ends."""
+    each_end = jnp.zeros_like(series) if each_end is None else each_end
+    terminal = np.eye(2)[:, None, :, None] * each_end[:, None, :, None, :]
+    return Branch(series, terminal, jnp.zeros(series.shape[:2], complex), conducts)
+
+
+def _lines(lines: Lines) -> Branch:
+    live = lines.closed & (lines.from_node != ABSENT)
+    charging = jnp.where(live[:, :, None] & live[:, None, :], lines.g + 1j * lines.b, 0)
+    return _uncoupled(inverse_among(lines.r + 1j * lines.x, live), live, charging / 2)
+
+
+def _transformers(units: Transformers) -> Branch:
+    live = units.in_service[:, None] & (units.from_node != ABSENT)
+    diagonal = np.eye(live.shape[1]) * live[:, :, None]
+    y = winding_admittance(inverse_among(units.r + 1j * units.x, live[:, 1:]))
+    y += (units.g + 1j * units.b)[:, :, None] * diagonal
+    turns = units.vm_rated * units.tap
+    series = y / (turns[:, :, None] * turns[:, None, :])
+    return _uncoupled(series, live, 1j * units.b_ground[:, :, None] * diagonal)
+
+
+def _banks(banks: Banks) -> Branch:
+    def by_sequence(g: Array, b: Array) -> Array:
+        y = jnp.broadcast_to(g + 1j * b, (len(banks), 2))
+        return jnp.where(banks.closed[:, None], y[:, np.array([0, 1, 1])], 0)
+
+    y = by_sequence(banks.g, banks.b)
+    ratio = banks.tap[:, None] * jnp.exp(1j * banks.shift[:, None] * np.array([0, 1, -1]))
+    y_from = (y + by_sequence(banks.g_from, banks.b_from)) / banks.tap[:, None] ** 2
+    y_to = y + by_sequence(banks.g_to, banks.b_to)
+    ends = jnp.stack([y_from, -y / ratio.conj(), -y / ratio, y_to], axis=1)
+    terminal = phase_matrix(ends.reshape(-1, 2, 2, 3)).swapaxes(2, 3)
+    conducts = jnp.repeat(banks.closed[:, None], 3, axis=1)
+    return _uncoupled(jnp.zeros((len(banks), 3, 3), complex), conducts)._replace(terminal=terminal)
+
+
+def _shunts(shunts: Shunts) -> Branch:
+    y = jnp.where(shunts.in_service, shunts.g + 1j * shunts.b, 0)
+    return _uncoupled(y[:, None, None], np.ones((len(shunts), 1), bool))
+
+
+def _sources(sources: Sources) -> Branch:
+    live = (sources.in_service & ~sources.ideal)[:, None] & (sources.node != ABSENT)
+    branch = _uncoupled(inverse_among(sources.r + 1j * sources.x, live), live)
+    return branch._replace(emf=source_voltages(sources))
+
+
+def source_voltages(sources: Sources) -> Complex[Array, "source port"]:
+    """The voltages behind the sources' impedances."""
+    return jnp.broadcast_to(sources.vm * jnp.exp(1j * sources.va), sources.node.shape)

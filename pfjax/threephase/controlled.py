@@ -1,0 +1,172 @@
+"""The tables of equipment that acts to meet a target. Their limits always apply."""
+
+import enum
+from math import inf
+
+from pfjax.grid.elements import Names, Rows, Values
+from pfjax.grid.table import Table, label, table, value
+from pfjax.threephase.elements import ABSENT, GROUND, label_lists
+
+
+@table
+class RegulatingGenerators(Table):
+    """Units that deliver `p` on each of their ports, and the same Q, to hold the mean |V|.
+
+    With one port a row, these are the PV buses that hold each phase separately.
+    """
+
+    from_node: Rows = label_lists()
+    to_node: Rows = label_lists(default=GROUND)
+    name: Names = label(str, default="")
+    p: Values = value("pu", default=0.0)
+    vm_set: Values = value("pu", default=1.0)
+    q_min: Values = value("pu", default=-inf, unbounded=True)
+    q_max: Values = value("pu", default=inf, unbounded=True)
+    in_service: Values = value(default=True, dtype=bool)
+
+
+@table
+class Machines(Table):
+    """Balanced EMFs behind zero, positive and negative sequence impedances.
+
+    A machine holds the positive-sequence voltage of its three nodes at `vm_set`. It delivers `p`
+    as the mean over its phases, or else, if it is a `slack`, holds that voltage's angle too.
+    """
+
+    node: Rows = label_lists()
+    name: Names = label(str, default="")
+    slack: Rows = label(bool, default=False)
+    r: Values = value("pu", default=0.0, ndim=2)
+    x: Values = value("pu", ndim=2)
+    p: Values = value("pu", default=0.0)
+    vm_set: Values = value("pu", default=1.0)
+    va_set: Values = value("rad", default=0.0)
+    q_min: Values = value("pu", default=-inf, unbounded=True)  # of the mean; a slack has none
+    q_max: Values = value("pu", default=inf, unbounded=True)
+    in_service: Values = value(default=True, dtype=bool)
+
+
+class ConverterKind(enum.IntEnum):
+    """How a device's two sources are connected."""
+
+    STATCOM = 0  # in shunt at the from node
+    SSSC = 1  # in series
+    UPFC = 2  # both
+    HVDC = 3  # in shunt at each node
+
+
+@table
+class Converters(Table):
+    """One phase of a voltage-source converter device in each row.
+
+    Columns of two entries are for the source in shunt at the from node, and for the other one,
+    in series or at the to node. Each meets `vm_set` at its node if it `holds_vm`, else `q_set`.
+    `p`, and a series source's `q_set`, are delivered to the to node, or are taken from the from
+    node if `measured_at_from`. An SSSC without `storage` meets `p` alone.
+    """
+
+    from_node: Rows = label(int, refers_to="nodes")
+    to_node: Rows = label(int, default=GROUND, refers_to="nodes")
+    name: Names = label(str, default="")
+    kind: Rows = label(int)
+    measured_at_from: Rows = label(bool, default=False)
+    storage: Rows = label(bool, default=True)
+    r: Values = value("pu", default=0.0, ndim=2)
+    x: Values = value("pu", ndim=2)
+    p: Values = value("pu", default=0.0)
+    holds_vm: Values = value(default=False, dtype=bool, ndim=2)
+    vm_set: Values = value("pu", default=1.0, ndim=2)
+    q_set: Values = value("pu", default=0.0, ndim=2)
+    e_min: Values = value("pu", default=0.0, ndim=2)
+    e_max: Values = value("pu", default=inf, unbounded=True, ndim=2)
+    q_min: Values = value("pu", default=-inf, unbounded=True, ndim=2)
+    q_max: Values = value("pu", default=inf, unbounded=True, ndim=2)
+    r_dc: Values = value("pu", default=0.0)
+    v_dc: Values = value("pu", default=1.0)
+    in_service: Values = value(default=True, dtype=bool)
+
+
+class Sensing(enum.IntEnum):
+    """Which phase a control looks at, when it is not one by position, from 0."""
+
+    MEAN = -1
+    HIGHEST = -2
+    LOWEST = -3
+
+
+class Reversal(enum.IntEnum):
+    """What a regulator does when power flows backwards."""
+
+    IGNORE = 0
+    REVERSE = 1  # regulate the other side
+    COGENERATE = 2  # keep its side, with the reverse settings
+    NEUTRAL = 3  # go to tap 1
+
+
+@table
+class Regulators(Table):
+    """Step-voltage regulators, each moving one tap of up to three transformer `units` together.
+
+    The sensed voltage, less the drop of the winding's current in `r` + j`x` or else in `z`, is
+    kept within `vm_set` ± `band`/2. Columns of two entries are for forward and reverse flow.
+    Of all the controls that want to act, only those with the shortest `delay` do.
+    """
+
+    units: Rows = label_lists("transformers")
+    name: Names = label(str, default="")
+    winding: Rows = label(int, default=1)  # positions, from 0
+    tap_winding: Rows = label(int, default=1)
+    from_node: Rows = label_lists()  # the sensed ports
+    to_node: Rows = label_lists()
+    sensing: Rows = label(int, default=0)
+    reversal: Rows = label(int, default=Reversal.IGNORE)
+    vm_set: Values = value("pu", ndim=2)
+    band: Values = value("pu", ndim=2)
+    r: Values = value("pu", default=0.0, ndim=2)
+    x: Values = value("pu", default=0.0, ndim=2)
+    z: Values = value("pu", default=0.0, ndim=2)
+    vm_limit: Values = value("pu", default=inf, unbounded=True)  # before compensation
+    p_reverse: Values = value("pu", default=0.0)  # the backward flow that counts as reversed
+    gain: Values = value("tap per pu", default=1.0)
+    tap_min: Values = value(default=0.9)
+    tap_max: Values = value(default=1.1)
+    tap_step: Values = value(default=0.00625)
+    most_steps: Values = value(default=16, dtype=int)  # in one move
+    delay: Values = value("s", default=15.0)
+    in_service: Values = value(default=True, dtype=bool)
+
+
+class Measure(enum.IntEnum):
+    """What a capacitor control measures."""
+
+    CURRENT = 0
+    VOLTAGE = 1
+    REACTIVE_POWER = 2
+    POWER_FACTOR = 3  # from 0 to 1 lagging, and on to 2 leading
+
+
+@table
+class CapacitorControls(Table):
+    """Controls that add a step of their shunts past `on`, and drop one past `off`.
+
+    They measure what flows from `flow_node` into these `rows` of the table `flow_table`, and
+    the voltage of the ports `from_node` to `to_node`, which overrides outside its limits.
+    """
+
+    from_node: Rows = label_lists()
+    to_node: Rows = label_lists()
+    name: Names = label(str, default="")
+    measure: Rows = label(int)
+    flow_table: Names = label(str, default="lines")
+    rows: Rows = label_lists("", default=ABSENT)
+    flow_node: Rows = label_lists(default=ABSENT)
+    voltage_sensing: Rows = label(int, default=0)
+    current_sensing: Rows = label(int, default=0)
+    on: Values = value()
+    off: Values = value()
+    q_least: Values = value("pu", default=0.0)  # that a power factor control needs to switch on
+    vm_min: Values = value("pu", default=-inf, unbounded=True)
+    vm_max: Values = value("pu", default=inf, unbounded=True)
+    delay_on: Values = value("s", default=15.0)
+    delay_off: Values = value("s", default=15.0)
+    in_service: Values = value(default=True, dtype=bool)

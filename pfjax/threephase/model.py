@@ -1,0 +1,144 @@
+"""The three-phase grid pytree."""
+
+import copy
+import dataclasses
+import difflib
+from typing import TYPE_CHECKING, Any, Self
+
+import equinox as eqx
+import numpy as np
+
+from pfjax.errors import CaseError
+from pfjax.grid.origin import Origin
+from pfjax.grid.table import Table
+from pfjax.threephase.controlled import (
+    CapacitorControls,
+    Converters,
+    Machines,
+    RegulatingGenerators,
+    Regulators,
+)
+from pfjax.threephase.elements import (
+    Banks,
+    Generators,
+    Lines,
+    Loads,
+    Nodes,
+    Shunts,
+    Sources,
+    Transformers,
+)
+from pfjax.threephase.rows import joined, no_rows
+from pfjax.threephase.shapes import Shapes
+from pfjax.threephase.validation import check_structure, check_values
+
+if TYPE_CHECKING:
+    from pfjax.threephase.regulation import Positions
+    from pfjax.threephase.solution import ThreePhaseSolution
+
+
+def _optional(cls: type[Table]) -> Any:
+    return eqx.field(default_factory=lambda: no_rows(cls))
+
+
+class ThreePhaseGrid(eqx.Module):
+    """A network conductor by conductor: an immutable pytree of element tables.
+
+    `base_mva` is the base of one phase. Building a grid validates it. The `with_*` methods
+    return a changed copy, and work under `jit`, `vmap` and `grad`.
+    """
+
+    nodes: Nodes
+    sources: Sources = _optional(Sources)
+    lines: Lines = _optional(Lines)
+    transformers: Transformers = _optional(Transformers)
+    banks: Banks = _optional(Banks)
+    shunts: Shunts = _optional(Shunts)
+    loads: Loads = _optional(Loads)
+    generators: Generators = _optional(Generators)
+    regulating_generators: RegulatingGenerators = _optional(RegulatingGenerators)
+    machines: Machines = _optional(Machines)
+    converters: Converters = _optional(Converters)
+    regulators: Regulators = _optional(Regulators)
+    capacitor_controls: CapacitorControls = _optional(CapacitorControls)
+    base_mva: float = eqx.field(static=True, default=1.0, converter=float)
+    frequency_hz: float = eqx.field(static=True, default=60.0, converter=float)
+    shapes: Shapes = eqx.field(static=True, default_factory=Shapes, converter=Shapes)
+    origin: Origin = eqx.field(static=True, default=Origin())
+
+    def __check_init__(self) -> None:
+        self.validate()
+
+    def validate(self) -> None:
+        """Raise `CaseError` at the first fault. Traced columns are passed over."""
+        if not (0 < self.base_mva < np.inf and 0 < self.frequency_hz < np.inf):
+            raise CaseError("base_mva and frequency_hz must be positive numbers.")
+        check_structure(self.tables())
+        check_values(self.tables())
+
+    def tables(self) -> dict[str, Any]:
+        """Every element table, by name."""
+        return {name: rows for name, rows in vars(self).items() if isinstance(rows, Table)}
+
+    def node_index(self, bus_id: str | int, phase: Any = (1, 2, 3)) -> Any:
+        """The position in the node table of one conductor of a bus, or of each of several."""
+        ids, wanted = self.nodes.bus_id, str(bus_id)
+        at_bus = np.flatnonzero(ids == wanted)
+        if not len(at_bus):
+            at_bus = np.flatnonzero(np.char.lower(ids) == wanted.lower())
+        if not len(at_bus):
+            near = difflib.get_close_matches(wanted.lower(), np.unique(ids).tolist(), n=1)
+            hint = f"Did you mean {near[0]!r}?" if near else "See grid.nodes.bus_id."
+            raise CaseError(f"{self.origin.name} has no bus {wanted!r}. {hint}")
+        nodes = dict(zip(self.nodes.phase[at_bus].tolist(), at_bus.tolist(), strict=True))
+        for missing in set(np.ravel(phase).tolist()) - nodes.keys():
+            raise CaseError(f"Bus {wanted} has no phase {missing}, only {sorted(nodes)}.")
+        return np.array([nodes[each] for each in phase]) if np.ndim(phase) else nodes[int(phase)]
+
+    def replace(self, **fields: Any) -> Self:
+        """A validated copy with whole tables or settings replaced."""
+        return dataclasses.replace(self, **fields)
+
+    def add(self, rows: Table) -> Self:
+        """A validated copy with these rows after those of the table of their type."""
+        for name, present in self.tables().items():
+            if type(present) is type(rows):
+                return self.replace(**{name: joined(present, rows)})
+        raise CaseError(f"Cannot add {type(rows).__name__}. Give a table of pfjax.threephase.")
+
+    def with_columns(self, table: str, **columns: Any) -> Self:
+        """A copy with these columns of the named table changed."""
+        if table not in self.tables():
+            raise CaseError(f"There is no table {table!r}. Give one of {', '.join(self.tables())}.")
+        # Values go unchecked, so that a loop over scenarios behaves as their vmap does.
+        grid = copy.copy(self)
+        object.__setattr__(grid, table, getattr(self, table).replace(**columns))
+        changed_labels = getattr(grid, table).labels is not getattr(self, table).labels
+        if changed_labels or any(np.ndim(getattr(getattr(grid, table), c)) > 1 for c in columns):
+            check_structure(grid.tables())
+        return grid
+
+    def with_loads(self, **columns: Any) -> Self:
+        """A copy with these columns of `loads` changed, such as `p=` and `q=`."""
+        return self.with_columns("loads", **columns)
+
+    def with_generators(self, **columns: Any) -> Self:
+        """A copy with these columns of `generators` changed, such as `p=`."""
+        return self.with_columns("generators", **columns)
+
+    def with_lines(self, **columns: Any) -> Self:
+        """A copy with these columns of `lines` changed, such as `closed=`."""
+        return self.with_columns("lines", **columns)
+
+    def with_positions(self, solution: "ThreePhaseSolution | Positions") -> Self:
+        """A copy with its taps and capacitors where the controls left them in a solution."""
+        grid = self.with_columns("transformers", tap=solution.tap)
+        return grid.with_columns("shunts", in_service=solution.shunt_in_service)
+
+    def __repr__(self) -> str:
+        counts = ", ".join(
+            f"{len(rows)} {name.replace('_', ' ')}"
+            for name, rows in self.tables().items()
+            if len(rows)
+        )
+        return f"ThreePhaseGrid({self.origin.name}: {counts}; base {self.base_mva:g} MVA a phase)"

@@ -1,0 +1,197 @@
+"""The equations of a three-phase grid: at every node the currents into the elements sum to zero."""
+
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float
+
+from pfjax.grid.islands import components
+from pfjax.numerics.assembly import Assembly, Elements
+from pfjax.numerics.equations import Held
+from pfjax.sparse.pattern import Blocks, Vector
+from pfjax.threephase.branches import Branch, branch_currents, branches_of, source_voltages
+from pfjax.threephase.converters import (
+    Converter,
+    converter_residuals,
+    converters_of,
+)
+from pfjax.threephase.generation import (
+    Machine,
+    Unit,
+    machine_residuals,
+    machines_of,
+    unit_residuals,
+    units_of,
+)
+from pfjax.threephase.layout import Layout
+from pfjax.threephase.limits import Binding
+from pfjax.threephase.loads import load_currents, loads_of
+from pfjax.threephase.model import ThreePhaseGrid
+from pfjax.threephase.phasors import pairs, phasors
+
+# Conductances to ground that give a floating node a voltage: one in per unit for every node,
+# and one relative to its own admittance for a node that is cut off from the sources.
+_LEAK, _RELATIVE_LEAK = 1e-14, 1e-13
+_ROUNDING = 8 * np.finfo(float).eps
+
+_LAWS: dict[str, Any] = {
+    "branches": branch_currents,
+    "loads": load_currents,
+    "regulating_generators": unit_residuals,
+    "machines": machine_residuals,
+    "converters": converter_residuals,
+}
+# Each gives the parameters, and which of the elements' own unknowns are free.
+_CONTROLLED: dict[str, Any] = {
+    "regulating_generators": units_of,
+    "machines": machines_of,
+    "converters": converters_of,
+}
+
+
+class Groups(NamedTuple):
+    """The groups of elements, in the order of the layout."""
+
+    branches: Elements
+    loads: Elements
+    regulating_generators: Elements
+    machines: Elements
+    converters: Elements
+
+
+class Network(Assembly):
+    """The unknowns are the real and imaginary parts of each voltage."""
+
+    groups: Groups
+    held: Held
+    fed: Bool[Array, " node"]  # has a path to a source
+    leak: Float[Array, " unknown"]
+    rounding: Float[Array, " unknown"]  # of each residual
+
+    @classmethod
+    def of(
+        cls, grid: ThreePhaseGrid, layout: Layout, binding: Binding, fed: Array | None = None
+    ) -> Self:
+        """The equations with these limits binding. Give `fed` if it is known."""
+        branch = branches_of(grid, layout.branches.nodes.shape[1] // 2)
+        fed = _fed_nodes(grid, layout, branch) if fed is None else fed
+        parameters: dict[str, Any] = {
+            "branches": (branch, layout.branches.weights),
+            "loads": loads_of(grid, layout.loads.weights, fed[layout.loads.nodes[:, 0]]),
+        }
+        ideal, _ = ideal_sources(grid)
+        held = [jnp.stack([ideal, ideal], axis=1)]
+        # Tracing a table with no rows would only slow down compiling.
+        for name in (name for name in Binding._fields if len(getattr(grid, name))):
+            rows, (nodes, weights) = getattr(grid, name), getattr(layout, name)
+            running = rows.in_service & fed[nodes[:, : weights.shape[1]]].all(axis=1)
+            parameters[name], free = _CONTROLLED[name](
+                rows, weights, running, getattr(binding, name)
+            )
+            held.append(~jnp.broadcast_to(free, (len(free), 2)))
+        groups = Groups(
+            *(
+                Elements(law, getattr(layout, name).nodes, parameters.get(name))
+                for name, law in _LAWS.items()
+            )
+        )
+        size = len(layout.pattern.position)
+        own = jax.lax.stop_gradient(_own_admittance(layout, branch, size))
+        leak = jnp.pad(_LEAK + _RELATIVE_LEAK * own[: len(fed)] * ~fed, (0, size - len(fed)))
+        return cls(layout.pattern, groups, jnp.concatenate(held), fed, leak, _ROUNDING * own)
+
+    @jax.jit
+    def residual(self, x: Vector) -> Vector:
+        return super().residual(x) + self.leak[:, None] * x
+
+    def jacobian(self, x: Vector, held: Held | None = None) -> Blocks:
+        leak = jnp.where(False if held is None else held, 0, self.leak[:, None])
+        return super().jacobian(x, held).at[: len(x)].add(leak[:, :, None] * np.eye(2))
+
+    def with_parameters(self, group: str, parameters: Any) -> Self:
+        """The equations with other parameters for one group."""
+        return eqx.tree_at(lambda net: getattr(net.groups, group).parameters, self, parameters)
+
+    def each(self, group: str, method: Any, x: Vector, *shape: int, dtype: Any = complex) -> Array:
+        """`method(parameters, terminals)`, which has this shape, for every element of a group."""
+        elements = getattr(self.groups, group)
+        if not len(elements.nodes):
+            return jnp.zeros((0, *shape), dtype)
+        return jax.vmap(method)(elements.parameters, x[elements.nodes])
+
+    def next_binding(self, x: Vector) -> Binding:
+        """The limits that should bind, at a solution."""
+        return Binding(
+            self.each("regulating_generators", Unit.next_binding, x, dtype=jnp.int8),
+            self.each("machines", Machine.next_binding, x, dtype=jnp.int8),
+            self.each("converters", Converter.next_binding, x, 2, dtype=jnp.int8),
+        )
+
+    def first_guess(self, grid: ThreePhaseGrid, v: Complex[Array, " node"]) -> Vector:
+        """All the unknowns, from the nodes' voltages."""
+        ideal, given = ideal_sources(grid)
+        x = jnp.pad(pairs(jnp.where(ideal, given, v)), ((0, len(self.held) - len(v)), (0, 0)))
+        emf = self.each("machines", Machine.first_guess, x)
+        sources = self.each("converters", Converter.first_guess, x, 2)
+        own = pairs(
+            jnp.concatenate([jnp.zeros(len(grid.regulating_generators)), emf, sources.ravel()])
+        )
+        return jnp.concatenate([x[: len(v)], jnp.where(self.held[len(v) :], 0, own)])
+
+    def resumed(self, grid: ThreePhaseGrid, x: Vector) -> Vector:
+        """An earlier solution's unknowns, with the held ones as this grid gives them."""
+        size = len(self.fed)
+        guess = self.first_guess(grid, phasors(x[:size]))
+        was_off = (x == 0).all(axis=1, keepdims=True)
+        return jnp.where(self.held | was_off, guess, x)
+
+
+def no_limit_binding(grid: ThreePhaseGrid) -> Binding:
+    """Every control meets its target."""
+    shapes = len(grid.regulating_generators), len(grid.machines), (len(grid.converters), 2)
+    return Binding(*(jnp.zeros(shape, jnp.int8) for shape in shapes))
+
+
+def is_linear_but_for_loads(grid: ThreePhaseGrid) -> bool:
+    """Whether the loads and the generators of set output are the only nonlinear elements."""
+    controlled = len(grid.regulating_generators) + len(grid.converters)
+    return not controlled and bool(grid.machines.slack.all())
+
+
+def ideal_sources(grid: ThreePhaseGrid) -> tuple[Array, Array]:
+    """The nodes whose voltages are given, and those voltages."""
+    sources, size = grid.sources, len(grid.nodes)
+    rows, ports = np.nonzero(sources.ideal[:, None] & (sources.node >= 0))
+    if not len(rows):
+        return jnp.zeros(size, bool), jnp.zeros(size, complex)
+    nodes, on = sources.node[rows, ports], sources.in_service[rows]
+    given = jnp.where(on, source_voltages(sources)[rows, ports], 0)
+    return jnp.zeros(size, bool).at[nodes].max(on), jnp.zeros(size, complex).at[nodes].add(given)
+
+
+def _fed_nodes(grid: ThreePhaseGrid, layout: Layout, branch: Branch) -> Bool[Array, " node"]:
+    size, sources, machines = len(grid.nodes), grid.sources, grid.machines
+    ends = jnp.concatenate([layout.branch_links.reshape(2, -1), layout.other_links], axis=1)
+    closed = jnp.append(
+        jnp.tile(branch.conducts.ravel(), 2), jnp.ones(layout.other_links.shape[1], bool)
+    )
+    island = components(ends[0], ends[1], closed, size)
+    sourced = jnp.zeros(size, bool)
+    roots = (
+        (sources.node, sources.in_service),
+        (machines.node, machines.in_service & machines.slack),
+    )
+    for nodes, running in roots:
+        if len(nodes):
+            sourced = sourced.at[island[nodes]].max(running[:, None] & (nodes >= 0))
+    return sourced[island]
+
+
+def _own_admittance(layout: Layout, branch: Branch, size: int) -> Float[Array, " unknown"]:
+    nodes, weights = layout.branches
+    aside = jnp.abs(branch.terminal).sum(axis=(3, 4)).reshape(nodes.shape)
+    at_terminals = (jnp.tile(jnp.abs(branch.series).sum(axis=2), 2) + aside) * weights**2
+    return jnp.zeros(size).at[nodes].add(at_terminals)

@@ -1,0 +1,71 @@
+"""Making and joining tables whose rows differ in their number of ports."""
+
+import dataclasses
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+from pfjax.grid.table import Table
+from pfjax.threephase.elements import ABSENT
+
+_Table = TypeVar("_Table", bound=Table)
+
+
+def row_shape(rows: Any, column: str) -> tuple[int, ...]:
+    """The full shape of a row of a column. A column filled from a scalar is narrower."""
+    ndim = rows.columns()[column].ndim
+    if ndim == 1:
+        return ()
+    kind = type(rows).__name__
+    if column in ("rows", "flow_node"):
+        return (3,)
+    is_value = not rows.columns()[column].is_label
+    if is_value and kind in ("Banks", "Converters", "Regulators"):
+        return (2,)
+    ports = (rows.node if hasattr(rows, "node") else rows.from_node).shape[1]
+    if kind == "Transformers" and ndim == 3:
+        ports -= 1
+    return (ports,) * (ndim - 1)
+
+
+@functools.cache
+def no_rows(cls: Any) -> Any:
+    """An empty table."""
+    return cls(**{name: np.zeros((0,) + (1,) * (c.ndim - 1)) for name, c in cls.columns().items()})
+
+
+def from_rows(cls: type[_Table], rows: Sequence[Mapping[str, Any]]) -> _Table:
+    """A table from a mapping for each row. Lists and matrices are padded to the widest."""
+    if not rows:
+        return no_rows(cls)
+    columns: dict[str, Any] = {}
+    for field in dataclasses.fields(cls):  # type: ignore[arg-type]
+        column = field.metadata["column"]
+        entries = [row.get(field.name, field.default) for row in rows]
+        if column.ndim == 1:
+            columns[field.name] = entries
+            continue
+        shapes = np.array([np.shape(entry) or (1,) * (column.ndim - 1) for entry in entries])
+        neutral = 0 if field.default is dataclasses.MISSING else field.default
+        filler = ABSENT if column.is_label else neutral
+        padded = np.full((len(rows), *shapes.max(axis=0)), filler, column.dtype)
+        for row, entry in zip(padded, entries, strict=True):
+            row[tuple(map(slice, np.shape(entry)))] = entry
+        columns[field.name] = padded
+    return cls(**columns)
+
+
+def to_rows(rows: Table) -> list[dict[str, Any]]:
+    """A mapping for each row of a concrete table."""
+    columns = {
+        name: np.broadcast_to(getattr(rows, name), (len(rows), *row_shape(rows, name)))
+        for name in rows.columns()
+    }
+    return [{name: data[row] for name, data in columns.items()} for row in range(len(rows))]
+
+
+def joined(first: _Table, second: _Table) -> _Table:
+    """The rows of one table and then of another."""
+    return from_rows(type(first), to_rows(first) + to_rows(second)) if len(first) else second

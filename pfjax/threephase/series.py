@@ -1,0 +1,94 @@
+"""Power flows through time, as the load shapes give it."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, Literal
+
+import jax
+import numpy as np
+from jaxtyping import Array
+from numpy.typing import ArrayLike
+
+from pfjax.errors import CaseError
+from pfjax.progress import progress_bar
+from pfjax.threephase.model import ThreePhaseGrid
+from pfjax.threephase.regulation import Positions
+from pfjax.threephase.solution import ThreePhaseSolution
+from pfjax.threephase.solve import three_phase_power_flow
+
+ShapeKind = Literal["daily", "yearly", "duty"]
+_CHUNK = 128  # hours that are solved in one call
+
+
+def time_series(
+    grid: ThreePhaseGrid,
+    hours: ArrayLike,
+    *,
+    shape: ShapeKind = "daily",
+    regulators: bool = True,
+    keep: Callable[[ThreePhaseSolution], Any] | None = None,
+    tol: float = 1e-8,
+    progress: bool = False,
+) -> Any:
+    """Solve at each of these hours. The result is a batch of solutions, on the host.
+
+    Args:
+        grid: Its loads and generators follow their shapes, or stay as they are without one.
+        hours: The times, in order. The first point of an hourly shape is for hour 1.
+        shape: Which of each element's shapes to follow.
+        regulators: Let the controls act, each hour from where they were the hour before.
+            Without them the hours are solved side by side, which is much faster.
+        keep: What to keep of each solution, such as `lambda s: s.vm`, to save memory.
+        tol: As in `three_phase_power_flow`.
+        progress: Show a progress bar.
+    """
+    times = np.asarray(hours, float)
+    if times.ndim != 1 or not len(times) or not (np.isfinite(times) & (times >= 0)).all():
+        raise CaseError("hours must be a list of times from 0, such as range(1, 25).")
+    if shape not in ("daily", "yearly", "duty"):
+        raise CaseError(f"shape is {shape!r}. Give 'daily', 'yearly' or 'duty'.")
+    in_turn = regulators and bool(len(grid.regulators) + len(grid.capacitor_controls))
+    size, results = min(_CHUNK, len(times)), []
+    state = Positions.of(grid) if in_turn else three_phase_power_flow(grid, regulators=False)
+    with progress_bar("Hours", len(times), progress) as advance:
+        for first in range(0, len(times), size):
+            chunk = times[first : first + size]
+            padded = np.pad(chunk, (0, size - len(chunk)), "edge")
+            powers = [
+                _scheduled(grid, rows, shape, padded) for rows in (grid.loads, grid.generators)
+            ]
+            state, kept = _solve_hours(grid, state, powers, tol, keep)
+            results.append(jax.tree.map(np.asarray, kept))
+            advance(first + len(chunk))
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(times)], *results)
+
+
+def _scheduled(grid: ThreePhaseGrid, rows: Any, kind: str, hours: np.ndarray) -> np.ndarray:
+    """The (hour, row, 2) values of `p` and `q`."""
+    powers = np.tile(np.stack([rows.p, rows.q], axis=-1), (len(hours), 1, 1))
+    names = getattr(rows, kind)
+    for name in set(names.tolist()) - {""}:
+        if name not in grid.shapes:
+            raise CaseError(f"The shape {name!r} is missing. See grid.origin.notes, and add it.")
+        shape, following = grid.shapes[name], names == name
+        powers[:, following] = shape.at(hours)[:, None] * (
+            1 if shape.absolute else powers[:, following]
+        )
+    return powers
+
+
+@functools.partial(jax.jit, static_argnames="keep")
+def _solve_hours(
+    grid: ThreePhaseGrid, state: Any, powers: list[Array], tol: Array, keep: Any
+) -> tuple[Any, Any]:
+    def solve(grid: ThreePhaseGrid, powers: list[Array], **options: Any) -> tuple[Positions, Any]:
+        loads, generators = ({"p": each[:, 0], "q": each[:, 1]} for each in powers)
+        grid = grid.with_loads(**loads).with_generators(**generators)
+        solution = three_phase_power_flow(grid, tol=tol, **options)
+        return Positions(solution.tap, solution.shunt_in_service), keep(
+            solution
+        ) if keep else solution
+
+    if isinstance(state, Positions):
+        return jax.lax.scan(lambda at, each: solve(grid.with_positions(at), each), state, powers)
+    return state, jax.vmap(lambda each: solve(grid, each, start=state, regulators=False)[1])(powers)

@@ -1,0 +1,64 @@
+"""Load shapes: how a load or a generator varies in time."""
+
+import hashlib
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Shape(NamedTuple):
+    """Multipliers of `p` and `q`, or their values in per unit if `absolute`. It repeats.
+
+    Evenly spaced points hold for the hours nearest to them, the first at `interval_h`.
+    With `interval_h` = 0 the points lie at `hours` and are interpolated.
+    """
+
+    p: np.ndarray
+    q: np.ndarray
+    interval_h: float = 1.0
+    hours: np.ndarray = np.zeros(0)
+    absolute: bool = False
+
+    def at(self, hours: np.ndarray) -> np.ndarray:
+        """The (hour, 2) values for `p` and `q`."""
+        points = np.stack([self.p, self.q], axis=-1)
+        if self.interval_h:
+            return points[(np.rint(hours / self.interval_h).astype(int) - 1) % len(points)]
+        period = self.hours[-1] or np.inf
+        hours = np.where(hours > period, hours % period, hours)
+        return np.stack([np.interp(hours, self.hours, values) for values in points.T], axis=-1)
+
+
+class Shapes(Mapping[str, Shape]):
+    """Shapes by name, which hash and compare by content so that they can be static."""
+
+    def __init__(self, shapes: Mapping[str, Shape] | None = None) -> None:
+        self._shapes = dict(shapes or {})
+
+    def __getitem__(self, name: str) -> Shape:
+        return self._shapes[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._shapes)
+
+    def __len__(self) -> int:
+        return len(self._shapes)
+
+    @cached_property
+    def _digest(self) -> bytes:
+        digest = hashlib.blake2b(repr(list(self)).encode())
+        for shape in self.values():
+            for part in shape:
+                digest.update(np.asarray(part, float).tobytes())
+        return digest.digest()
+
+    def __hash__(self) -> int:
+        return hash(self._digest)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Shapes) and self._digest == other._digest
+
+    def __repr__(self) -> str:
+        return f"Shapes({len(self)})"
