@@ -1,0 +1,219 @@
+"""What every object of a script shares, and the circuit that holds them."""
+
+import copy
+import dataclasses
+import difflib
+from collections.abc import Iterable, Mapping
+from typing import Any, ClassVar
+
+from pfjax.errors import CaseError
+from pfjax.io.opendss.syntax import Place, Word, expand
+from pfjax.io.opendss.vocabulary import PROPERTIES
+from pfjax.io.source import Source
+from pfjax.io.threephase_draft import PhaseDraft
+
+METRES = {
+    "none": 0.0,
+    "mi": 1609.344,
+    "kft": 304.8,
+    "km": 1000.0,
+    "m": 1.0,
+    "meter": 1.0,
+    "metre": 1.0,
+    "ft": 0.3048,
+    "feet": 0.3048,
+    "in": 0.0254,
+    "cm": 0.01,
+    "mm": 0.001,
+}
+IS_DELTA = {"wye": False, "y": False, "ln": False, "delta": True, "ll": True}
+
+
+@dataclasses.dataclass
+class Circuit:
+    """The objects and settings since the last Clear."""
+
+    source: Source
+    frequency_hz: float
+    name: str = ""
+    objects: dict[tuple[str, str], "DssObject"] = dataclasses.field(default_factory=dict)
+    settings: dict[str, Word] = dataclasses.field(default_factory=dict)
+    base_volts: dict[str, float] = dataclasses.field(default_factory=dict)  # to ground, by bus
+
+    def find(self, kind: str, name: Word) -> Any:
+        """The object of this class and name."""
+        if (kind, name.key) not in self.objects:
+            raise name.place.error(f"There is no {kind}.{name.key}. Define it before this line.")
+        return self.objects[kind, name.key]
+
+    def find_element(self, name: Word) -> Any:
+        """The object called `class.name`."""
+        kind, _, rest = name.key.partition(".")
+        return self.find(kind, name._replace(text=rest))
+
+    def multiplier(self, setting: str) -> float:
+        """A setting that is 1 by default."""
+        return self.settings[setting].number() if setting in self.settings else 1.0
+
+    def is_set(self, setting: str, value: str) -> bool:
+        """Whether a setting is this value, or an abbreviation of it."""
+        return setting in self.settings and value.startswith(self.settings[setting].key)
+
+    def remark(self, sentence: str, *, warn: bool = False) -> None:
+        """Note something once."""
+        if sentence not in self.source.notes:
+            (self.source.warn if warn else self.source.note)(sentence)
+
+
+class DssObject:
+    """Keeps each property's last value. Where the order counts, a subclass acts in `changed`."""
+
+    lenient: ClassVar[bool] = False  # keeps properties that are not in the vocabulary
+
+    def __init__(self, kind: str, name: str, place: Place, circuit: Circuit) -> None:
+        self.kind, self.name, self.place, self.circuit = kind, name, place, circuit
+        self.given: dict[str, Word] = {}
+        self.base_hz = circuit.frequency_hz
+        self.start()
+
+    def __str__(self) -> str:
+        return f"{self.kind}.{self.name}"
+
+    def start(self) -> None:
+        """Set the defaults."""
+
+    def changed(self, name: str, word: Word) -> None:
+        """Act on a property that has just been set."""
+
+    def edited(self) -> None:
+        """Act at the end of a line."""
+
+    def edit(self, words: Iterable[Word]) -> None:
+        """Set properties. A value without a name is for the property after the last one set."""
+        names, position = PROPERTIES.get(self.kind, ()), -1
+        for word in words:
+            name = expand(word.name, names) if word.name else None
+            if not word.name and position + 1 < len(names):
+                name = names[position + 1]
+            if name is None and not self.lenient:
+                near = difflib.get_close_matches(word.name, names, n=1)
+                hint = f"Did you mean {near[0]}?" if near else "Remove it."
+                raise word.place.error(f"{self} has no property {word.name or word.text!r}. {hint}")
+            position = names.index(name) if name else len(names)
+            name = name or word.name
+            if name == "like":
+                self.copy_from(self.circuit.find(self.kind, word))
+            elif word.key:
+                self.given.pop(name, None)  # so that `given` is in the order of setting
+                self.given[name] = word = word._replace(name=name)
+                if name == "basefreq":
+                    self.base_hz = self.positive("basefreq", 0)
+                self.changed(name, word)
+        self.edited()
+
+    def copy_from(self, other: "DssObject") -> None:
+        """Take another object's values, but for its name and its place in the circuit."""
+        kept = {name: word for name, word in self.given.items() if name in ("bus1", "bus2")}
+        for name, state in vars(other).items():
+            if name not in ("kind", "name", "place", "circuit", "opened"):
+                setattr(self, name, copy.copy(state) if isinstance(state, dict | list) else state)
+        self.given.pop("enabled", None)
+        self.given |= kept
+
+    def error(self, message: str) -> CaseError:
+        """An error that names this object and where it was defined."""
+        return self.place.error(f"{self} {message}")
+
+    def required(self, name: str) -> Word:
+        """A property that has no default."""
+        if name not in self.given:
+            raise self.error(f"has no {name}. Give one.")
+        return self.given[name]
+
+    def number(self, name: str, default: float) -> float:
+        """A property as a number."""
+        return self.given[name].number() if name in self.given else default
+
+    def positive(self, name: str, default: float) -> float:
+        """A property as a number above zero."""
+        if (number := self.number(name, default)) <= 0:
+            raise self.required(name).error("a positive number")
+        return number
+
+    def count(self, name: str, default: int, highest: int = 100) -> int:
+        """A property as a whole number from 1."""
+        return self.given[name].count(1, highest) if name in self.given else default
+
+    def flag(self, name: str, default: bool = False) -> bool:
+        """A property as yes or no."""
+        return self.given[name].flag() if name in self.given else default
+
+    def choice(self, name: str, choices: Mapping[str, Any], default: Any) -> Any:
+        """A property as one of several choices."""
+        return self.given[name].choice(choices) if name in self.given else default
+
+    def latest(self, *names: str) -> str:
+        """Which of these properties was set last, or "" if none was."""
+        return next((name for name in reversed(self.given) if name in names), "")
+
+
+class Element(DssObject):
+    """An object that is part of the network."""
+
+    is_control: ClassVar[bool] = False  # built after the elements that it acts on
+
+    def __init__(self, kind: str, name: str, place: Place, circuit: Circuit) -> None:
+        self.opened: set[tuple[int, int]] = set()  # terminals and conductors, from 0
+        self.rows: tuple[str, list[int]] = ("", [])  # where the last build put it
+        super().__init__(kind, name, place, circuit)
+
+    @property
+    def phases(self) -> int:
+        """The number of phases."""
+        return self.count("phases", 3)
+
+    @property
+    def enabled(self) -> bool:
+        """Whether it is in the circuit at all."""
+        return self.flag("enabled", True)
+
+    @property
+    def frequency_ratio(self) -> float:
+        """The circuit's frequency over the one that its reactances were given for."""
+        return self.circuit.frequency_hz / self.base_hz
+
+    def build(self, draft: PhaseDraft) -> None:
+        """Add its rows."""
+
+    def bus(self, terminal: int) -> tuple[str, list[int]]:
+        """The bus of a terminal, from 0, and the conductors listed for it."""
+        return self.required(f"bus{terminal + 1}").bus()
+
+    def conductors(self, terminal: int, count: int) -> tuple[str, list[int]]:
+        """As `bus`, with the phases in order and then ground for those not listed."""
+        bus, listed = self.bus(terminal)
+        usual = [i + 1 if i < self.phases else 0 for i in range(count)]
+        return bus, listed[:count] + usual[len(listed) :]
+
+    def nodes(self, draft: PhaseDraft, terminal: int, count: int) -> list[int]:
+        """The nodes of a terminal's conductors."""
+        bus, conductors = self.conductors(terminal, count)
+        return [draft.node(bus, conductor) for conductor in conductors]
+
+    def switch(self, terminal: int, conductor: int | None, closed: bool) -> None:
+        """Open or close one conductor of a terminal, or all its phases."""
+        chosen = {(terminal, i) for i in (range(self.phases) if conductor is None else [conductor])}
+        self.opened = self.opened - chosen if closed else self.opened | chosen
+
+    def is_closed(self, *conductors: int) -> bool:
+        """Whether these conductors are closed at every terminal."""
+        return not any(conductor in conductors for _, conductor in self.opened)
+
+    def phase_ports(self, is_delta: bool) -> list[tuple[int, int]]:
+        """The conductors across which each phase of a one-terminal element lies."""
+        count = self.phases if is_delta and self.phases > 2 else self.phases + 1
+        return [(i, (i + 1) % count if is_delta else self.phases) for i in range(self.phases)]
+
+    def phase_volts(self, kv: float, is_delta: bool) -> float:
+        """The voltage across each phase. `kv` is line to line for two or three phases."""
+        return kv * 1e3 / (3**0.5 if self.phases in (2, 3) and not is_delta else 1)

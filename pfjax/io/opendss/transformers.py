@@ -1,0 +1,162 @@
+"""Transformers and their codes. Each phase becomes one single-phase unit."""
+
+import itertools
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pfjax.io.opendss.objects import IS_DELTA, DssObject, Element
+from pfjax.io.opendss.syntax import Word
+from pfjax.io.threephase_draft import BASE_VA, PhaseDraft
+from pfjax.threephase.elements import GROUND
+
+_LISTS = {"buses": "bus", "conns": "conn", "kvs": "kv", "kvas": "kva", "taps": "tap", "%rs": "%r"}
+_FIELDS = {"conn": "is_delta", "%r": "r_percent"}
+_PAIRS = {"xhl": 0, "x12": 0, "xht": 1, "x13": 1, "xlt": 2, "x23": 2}
+_DEFAULT_REACTANCES = (7.0, 35.0, 30.0)
+_LEADS = {"lag": False, "ansi": False, "lead": True, "euro": True}
+_SOLID_OHMS = 1e-6
+_LEAST_PPM = 1e-4  # on a winding that would otherwise float
+
+
+class Winding(NamedTuple):
+    """One winding, in the script's units."""
+
+    is_delta: bool = False
+    kv: float = 12.47
+    kva: float = 1000.0
+    tap: float = 1.0
+    r_percent: float = 0.2
+    rneut: float = -1.0  # open if negative
+    xneut: float = 0.0
+    mintap: float = 0.9
+    maxtap: float = 1.1
+    numtaps: float = 32
+
+    @property
+    def tap_step(self) -> float:
+        """The distance between two taps."""
+        return (self.maxtap - self.mintap) / self.numtaps if self.numtaps > 0 else 0.0
+
+
+class TransformerCode(DssObject):
+    """A transformer but for its buses."""
+
+    def start(self) -> None:
+        self.windings, self.active = [Winding(), Winding()], 0
+        self.reactances = dict(enumerate(_DEFAULT_REACTANCES))  # by pair: 12, 13, ..., 23, ...
+
+    def set_winding(self, index: int, **fields: Any) -> None:
+        """Change some values of one winding."""
+        self.windings[index] = self.windings[index]._replace(**fields)
+
+    def changed(self, name: str, word: Word) -> None:
+        if name == "windings":
+            self.windings, self.active = [Winding()] * word.count(2, 20), 0
+        elif name == "wdg":
+            self.active = word.count(1, len(self.windings)) - 1
+        elif name in _LISTS:
+            for index, item in enumerate(word.items()[: len(self.windings)]):
+                self._set(index, _LISTS[name], item)
+            self.active = len(self.windings) - 1
+        elif name in _PAIRS:
+            self.reactances[_PAIRS[name]] = word.number() or _DEFAULT_REACTANCES[_PAIRS[name]]
+        elif name == "xscarray":
+            self.reactances |= enumerate(word.numbers())
+        elif name == "%loadloss":
+            for index in (0, 1):
+                self.set_winding(index, r_percent=word.number() / 2)
+        elif name == "kva" and (self.active == 0 or len(self.windings) == 2):
+            for index in range(len(self.windings)):
+                self._set(index, name, word)
+        else:
+            self._set(self.active, name, word)
+
+    def _set(self, index: int, name: str, word: Word) -> None:
+        if name == "bus":
+            self.given[f"bus{index + 1}"] = word
+        elif (field := _FIELDS.get(name, name)) in Winding._fields:
+            value = word.choice(IS_DELTA) if name == "conn" else word.number()
+            if name in ("kv", "kva", "tap") and value <= 0:
+                raise word.error("a positive number")
+            self.set_winding(index, **{field: value})
+
+
+class Transformer(TransformerCode, Element):
+    """A bank of like units."""
+
+    def changed(self, name: str, word: Word) -> None:
+        if name != "xfmrcode":
+            return super().changed(name, word)
+        code = self.circuit.find("xfmrcode", word)
+        self.windings, self.reactances = list(code.windings), dict(code.reactances)
+        self.active = min(self.active, len(self.windings) - 1)
+        for shared in ("phases", "%noloadloss", "%imag", "ppm_antifloat"):
+            self.given.pop(shared, None)
+            if shared in code.given:
+                self.given[shared] = code.given[shared]
+        return None
+
+    def volts(self, winding: int) -> float:
+        """The rated voltage across one unit's winding."""
+        return self.phase_volts(self.windings[winding].kv, self.windings[winding].is_delta)
+
+    def ports(self, winding: int) -> list[tuple[int, int]]:
+        """The conductors across which each unit's winding lies."""
+        phases, (first, second, *_) = self.phases, self.windings
+        if phases == 1 or not self.windings[winding].is_delta:
+            return [(i, phases) for i in range(phases)]
+        # The deltas turn so that the low side lags by 30 degrees, unless told to lead.
+        high = first if first.kv >= second.kv else second
+        leads = self.choice("leadlag", _LEADS, False)
+        backwards = first.is_delta != second.is_delta and high.is_delta != leads
+        return [(i, (i + (-1 if backwards else 1)) % max(phases, 3)) for i in range(phases)]
+
+    def _leakage(self) -> np.ndarray:
+        size = len(self.windings)
+        z = np.zeros((size, size), complex)
+        for pair, (i, j) in enumerate(itertools.combinations(range(size), 2)):
+            r = self.windings[i].r_percent + self.windings[j].r_percent
+            z[i, j] = z[j, i] = r + 1j * self.reactances.get(pair, 30.0) * self.frequency_ratio
+        return (z[0, 1:, None] + z[0, 1:] - z[1:, 1:]) / 200
+
+    def build(self, draft: PhaseDraft) -> None:
+        each, phases = range(len(self.windings)), self.phases
+        terminals = [self.nodes(draft, winding, phases + 1) for winding in each]
+        for winding, conductor in sorted(self.opened):
+            if winding in each and conductor <= phases:
+                terminals[winding][conductor] = draft.internal_node(self.bus(winding)[0])
+        rating = self.windings[0].kva * 1e3 / phases / BASE_VA
+        z, volts = self._leakage() / rating, np.array([self.volts(winding) for winding in each])
+        core = np.eye(len(each))[1] * rating / 100
+        ppm, ports, rows = self.number("ppm_antifloat", 1.0), [self.ports(w) for w in each], []
+        for phase in range(phases):
+            starts, ends = ([terminals[w][ports[w][phase][end]] for w in each] for end in (0, 1))
+            rated = volts / draft.bases(starts, ends)
+            floating = np.minimum(starts, ends) >= 0
+            row = draft.add(
+                "transformers",
+                from_node=starts,
+                to_node=ends,
+                name=self.name,
+                vm_rated=rated,
+                tap=np.array([winding.tap for winding in self.windings]),
+                r=z.real,
+                x=z.imag,
+                g=core * self.number("%noloadloss", 0),
+                b=-core * self.number("%imag", 0) / self.frequency_ratio,
+                b_ground=-0.5e-6 * (ppm or floating * _LEAST_PPM) * rating / rated**2,
+            )
+            rows.append(row)
+        self.rows = "transformers", rows
+        for winding, nodes, rated_volts in zip(self.windings, terminals, volts, strict=True):
+            if winding.is_delta or nodes[-1] == GROUND:
+                continue
+            if winding.rneut >= 0:
+                ohms = complex(winding.rneut, winding.xneut * self.frequency_ratio) or _SOLID_OHMS
+                draft.line(
+                    nodes[-1:], [GROUND], np.array([[ohms + 0j]]), name=f"{self.name} neutral"
+                )
+            elif ppm:
+                stray = -0.5e-6j * ppm * rating * BASE_VA / rated_volts**2
+                draft.shunt(nodes[-1], GROUND, stray, name=f"{self.name} neutral")
