@@ -1,5 +1,6 @@
 """`load` and `save`, and the table of formats behind them."""
 
+import importlib
 import os
 import warnings
 from collections.abc import Callable, Mapping
@@ -28,8 +29,13 @@ class Format(NamedTuple):
     name: str
     suffix: str
     recognises: Callable[[Source], bool]
-    read: Callable[[Source], Grid]
+    read: Callable[[Source], Any]
     write: Callable[[Grid, Path, str], list[str]] | None = None
+
+
+def _opendss() -> Any:
+    # It brings the whole three-phase solver with it, so it is imported only for a feeder.
+    return importlib.import_module("pfjax.io.opendss")
 
 
 # Binary formats go first: asking a binary source for its text is an error.
@@ -40,6 +46,7 @@ FORMATS = (
     Format("IEEE CDF", ".cdf", cdf.recognises, cdf.read),
     Format("pandapower", ".json", stored.recognises, pandapower.read),
     Format("MATPOWER", ".m", m_reader.recognises, m_reader.read, m_writer.write),
+    Format("OpenDSS", ".dss", lambda s: _opendss().recognises(s), lambda s: _opendss().read(s)),
     Format("folder of tables", ".csv", lambda _: False, tables.read_folder),
 )
 _OTHER_FILES = {
@@ -58,7 +65,7 @@ def load(case: str | os.PathLike[str] | Mapping[str, Any]) -> Grid:
     `pfjax.cases.names()` lists the names; an existing file wins over one. Bad input raises
     `CaseError` with file, line and remedy. All that was ignored or assumed is in
     `grid.origin.notes`; the notes that change the network's meaning are also issued as
-    `CaseWarning`.
+    `CaseWarning`. An OpenDSS script gives a `pfjax.threephase.ThreePhaseGrid` instead.
     """
     if pandapower.is_net(case):
         source = Source(Path("net"), b"")

@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from pfjax.io import opendss
 from pfjax.io.formats import load
 from pfjax.io.pandapower.network import is_net
 from pfjax.io.pandapower.stored import read_net
@@ -25,8 +24,6 @@ def load_three_phase(case: str | os.PathLike[str] | Mapping[str, Any]) -> ThreeP
     if is_net(case):
         source = Source(path, b"")
         grid = to_three_phase_grid(case, source)
-    elif suffix == ".dss":
-        grid = opendss.read(source := Source.open(path))
     elif suffix == ".json":
         source = Source.open(path)
         grid = to_three_phase_grid(read_net(source), source)
