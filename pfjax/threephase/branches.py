@@ -78,7 +78,7 @@ def _widened(branch: Branch, width: int) -> Branch:
 def _uncoupled(series: Array, conducts: Any, each_end: Array | None = None) -> Branch:
     """A branch with the same matrix at each end, and nothing but `series` between the ends."""
     each_end = jnp.zeros_like(series) if each_end is None else each_end
-    terminal = np.eye(2)[:, None, :, None] * each_end[:, None, :, None, :]
+    terminal = jnp.eye(2)[:, None, :, None] * each_end[:, None, :, None, :]
     return Branch(series, terminal, jnp.zeros(series.shape[:2], complex), conducts)
 
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Int
 
 from pfjax.grid.table import Labels
 from pfjax.numerics.assembly import analyse_elements
@@ -24,8 +24,8 @@ from pfjax.threephase.model import ThreePhaseGrid
 class Terminals(NamedTuple):
     """The terminals of like elements: every port's from node, every to node, then their own."""
 
-    nodes: Int[Array, "element terminal"]
-    weights: Float[Array, "element terminal"]  # of the ports' terminals alone
+    nodes: Any  # (element, terminal); on the host at first
+    weights: Any  # of the ports' terminals alone
 
 
 class Layout(NamedTuple):

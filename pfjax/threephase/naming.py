@@ -44,7 +44,7 @@ class Naming:
         nodes = self["nodes"]
         buses: dict[str, list[int]] = {}
         for node in np.flatnonzero(np.isin(nodes["phase"], [1, 2, 3]) & ~nodes["internal"]):
-            buses.setdefault(nodes["bus_id"][node], [-1] * 3)[nodes["phase"][node] - 1] = node
+            buses.setdefault(nodes["bus_id"][node], [-1] * 3)[nodes["phase"][node] - 1] = int(node)
         whole = {bus: phases for bus, phases in buses.items() if min(phases) >= 0}
         return np.array(list(whole), str), np.array(list(whole.values()), int).reshape(-1, 3)
 

@@ -48,7 +48,8 @@ def solution_of(
         iterations=root.steps,
         mismatch=mismatch.max(),
         worst_node=mismatch[:size].argmax(),
-        restart=Restart(root.x, scheduled, binding),
+        at_limit=binding,
+        restart=Restart(root.x, scheduled),
         naming=Naming.of(grid),
     )
 

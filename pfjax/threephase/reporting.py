@@ -88,7 +88,7 @@ def tables_of(solution: Any) -> dict[str, "pd.DataFrame"]:
     def phasor(values: np.ndarray, name: str) -> dict[str, np.ndarray]:
         return {f"{name}_pu": np.abs(values), f"{name}_deg": np.angle(values, deg=True)}
 
-    def by_port(table: str, ports: int | None = None, **columns: np.ndarray) -> "pd.DataFrame":
+    def by_port(table: str, ports: Any = None, **columns: np.ndarray) -> "pd.DataFrame":
         labels = naming[table].arrays
         ends = {end: labels[end] for end in ("node", "from_node", "to_node") if end in labels}
         ends = {

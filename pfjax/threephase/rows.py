@@ -1,7 +1,6 @@
 """Making and joining tables whose rows differ in their number of ports."""
 
 import dataclasses
-import functools
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeVar
 
@@ -30,7 +29,6 @@ def row_shape(rows: Any, column: str) -> tuple[int, ...]:
     return (ports,) * (ndim - 1)
 
 
-@functools.cache
 def no_rows(cls: Any) -> Any:
     """An empty table."""
     return cls(**{name: np.zeros((0,) + (1,) * (c.ndim - 1)) for name, c in cls.columns().items()})

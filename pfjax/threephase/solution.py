@@ -23,7 +23,6 @@ class Restart(NamedTuple):
 
     unknowns: Float[Array, "unknown 2"]
     scheduled: Float[Array, "load 2"]
-    binding: Binding
 
 
 class ThreePhaseSolution(AbstractResult):
@@ -48,6 +47,7 @@ class ThreePhaseSolution(AbstractResult):
     machine_power: Complex[Array, "machine phase"]
     converter_emf: Complex[Array, "converter 2"]
     converter_power: Complex[Array, "converter 2"]  # by each source's branch, to its node
+    at_limit: Binding
     tap: Float[Array, "transformer winding"]
     shunt_in_service: Bool[Array, " shunt"]
     losses: Float[Array, ""]  # active, in lines, transformers and banks, over all phases
@@ -73,11 +73,6 @@ class ThreePhaseSolution(AbstractResult):
     def va(self) -> Float[Array, " node"]:
         """The angle of each node's voltage, between -π and π."""
         return jnp.angle(jnp.where(self.v == 0, 1, self.v))
-
-    @property
-    def at_limit(self) -> Binding:
-        """Which limit binds each regulating generator, machine and converter."""
-        return self.restart.binding
 
     @property
     def three_phase_bus_id(self) -> np.ndarray:

@@ -73,11 +73,9 @@ def _read_start(grid: ThreePhaseGrid, layout: Layout, start: Any) -> Restart | A
     if start is None:
         return None
     if isinstance(start, ThreePhaseSolution):
-        counts = len(layout.pattern.position), len(layout.loads.nodes), len(grid.converters)
-        restart = start.restart
-        earlier = restart.unknowns, restart.scheduled, restart.binding.converters
-        if [each.shape for each in earlier] == [(count, 2) for count in counts]:
-            return restart
+        counts = len(layout.pattern.position), len(layout.loads.nodes)
+        if [each.shape for each in start.restart] == [(count, 2) for count in counts]:
+            return start.restart
         start = start.v
     if isinstance(start, str) or np.shape(start) != (len(grid.nodes),):
         raise CaseError(
@@ -90,7 +88,7 @@ class _Round(NamedTuple):
     root: Root
     positions: Positions
     binding: Binding
-    count: Array
+    number: Array
     moving: Array
 
 
@@ -106,7 +104,7 @@ def _solve(
 ) -> ThreePhaseSolution:
     grid, layout = unfolded((grid, layout))
     start = jax.lax.stop_gradient(unfolded(start))
-    binding = start.binding if isinstance(start, Restart) else no_limit_binding(grid)
+    binding = no_limit_binding(grid)
     network = Network.of(grid, layout, binding)
     if isinstance(start, Restart):
         given = network.resumed(grid, start.unknowns)
@@ -174,6 +172,6 @@ def _settle(
         moving = root.converged & differ((positions, binding), before)
         after = jax.tree.map(functools.partial(jnp.where, moving), (positions, binding), before)
         root = root._replace(steps=state.root.steps + root.steps)
-        return _Round(root, *after, state.count + 1, moving)
+        return _Round(root, after[0], after[1], state.number + 1, moving)
 
-    return jax.lax.while_loop(lambda s: s.moving & (s.count < _MOST_ROUNDS), advance, first)
+    return jax.lax.while_loop(lambda s: s.moving & (s.number < _MOST_ROUNDS), advance, first)

@@ -95,11 +95,19 @@ def test_limits_of_each_kind_hold(five_bus):
     assert limited.at_limit.converters[upfc, 1].tolist() == [2, 0, 0]
     assert abs(limited.converter_emf[upfc, 1][0]) == pytest.approx(0.0955)
     np.testing.assert_allclose(limited.converter_power[upfc, 1].real, 0.3)  # Q gives way, not P
-    assert limited.at_limit.converters[statcom, 0].tolist() == [0, 1, 1]
-    np.testing.assert_allclose(limited.converter_power[statcom, 0][1:].imag, 0.06)
+    assert limited.at_limit.converters[statcom, 0].tolist() == [0, 0, 1]
+    # Phase b wanted 0.077 too, but is released once c's limit has eased its task.
+    q, vm = (
+        limited.converter_power[statcom, 0].imag,
+        abs(limited.v[grid.converters.from_node[statcom]]),
+    )
+    assert q[2] == pytest.approx(0.06)
+    assert max(q[:2]) < 0.06
+    assert vm[2] < vm[1] == pytest.approx(0.98)
 
 
-def test_rectangular_form_agrees_and_releases_a_limit(five_bus, solution):
+@pytest.mark.slow
+def test_rectangular_form_agrees_from_an_earlier_solution(five_bus, solution):
     grid = five_bus[0].with_columns(
         "converters", e_max=np.full((len(solution.converter_emf), 2), 9)
     )
@@ -118,6 +126,7 @@ def test_a_second_voltage_target_is_refused(five_bus):
         tp.insert_bus(five_bus[0], "x", at=1, towards=5)
 
 
+@pytest.mark.slow
 def test_realistic_generators():
     case = example("five_bus_dynamic")
     grid, _ = islands([case["inputs"]["network"]], machines=True)

@@ -62,7 +62,7 @@ class System(NamedTuple):
         machines = _network(grid, layout).groups.machines
         states, p_set, v_ref = steady_states(plants, machines.parameters, x[machines.nodes])
         system = cls(layout, plants, lag, p_set, v_ref)
-        known = {
+        known: dict[type, Array] = {
             PlantUnits: states,
             ConverterUnits: jax.vmap(converter_states)(x[layout.converters.nodes]),
         }

@@ -93,7 +93,7 @@ def _run(
     plants: Plants,
     lag: Array,
     events: tuple[Change, ...],
-    times: Array,
+    times: np.ndarray,
     dt: Array,
     solver: AbstractDAESolver,
     adjoint: diffrax.AbstractAdjoint,

@@ -42,7 +42,7 @@ class LoadShape(DssObject):
         else:
             columns = list(read_columns(word, form, 1 + (not interval) + (form == "pqcsvfile")).T)
             hours = hours if interval else columns.pop(0)
-            p, q = [*columns, q][:2]
+            p, q = columns[0], columns[1] if len(columns) > 1 else q
         count = min(self.count("npts", len(p), 10**9), len(p))
         p, q = p[:count], (p if q is None else q)[:count]
         hours = np.zeros(0) if interval or hours is None else hours[:count]

@@ -56,7 +56,7 @@ def line_constants(
                 1 / screen.strands
             )
         distance[row, :size] = distance[:size, row] = to_cores
-    np.fill_diagonal(distance, [each.gmr for each in (*wires, *screens.values())])
+    np.fill_diagonal(distance, [w.gmr for w in wires] + [s.gmr for s in screens.values()])
     resistance = [_resistance(wire, hz, earth) for wire in wires]
     resistance += [screen.resistance for screen in screens.values()]
     z = np.diag(resistance) - 1j * hz * _MU0 * np.log(distance)

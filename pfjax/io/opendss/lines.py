@@ -132,8 +132,8 @@ class Line(_PerLength, Element):
         if name in ("spacing", "wires", "cncables", "tscables") and "spacing" in self.given:
             spacing = self.circuit.find("linespacing", self.given["spacing"])
             if len(self.wires) >= spacing.count("nconds", 3):
-                places, phases = spacing.places(), spacing.count("nphases", 3)
-                self._use_arrangement(arranged(self, self.wires, *places, phases), *self.wires[:1])
+                (x, h), phases = spacing.places(), spacing.count("nphases", 3)
+                self._use_arrangement(arranged(self, self.wires, x, h, phases), *self.wires[:1])
 
     def copy_from(self, other: DssObject) -> None:
         super().copy_from(other)
@@ -212,7 +212,7 @@ class Line(_PerLength, Element):
             alone[i] = (terminal, i) in self.opened and (1 - terminal, i) not in self.opened
         if alone.any():
             outer = [nodes[i] for i in np.flatnonzero(alone)]
-            for i in np.flatnonzero(alone):
+            for i in np.flatnonzero(alone).tolist():
                 nodes[i] = draft.internal_node(self.bus(terminal)[0])
             inner, z = [nodes[i] for i in np.flatnonzero(alone)], np.eye(len(outer)) + 0j
             draft.line(outer, inner, z * _CONTACT_OHMS, name=f"{self.name} switch", closed=False)

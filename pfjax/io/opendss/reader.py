@@ -98,6 +98,10 @@ def _lines(source: Source) -> Iterator[tuple[int, str]]:
 class _Script:
     """The interpreter. A command is a method whose name begins with `do_`."""
 
+    active: DssObject | None
+    unsettled: bool  # the controls have yet to act on a Solve
+    _survey: Survey | None
+
     def __init__(self, source: Source) -> None:
         self.source, self.folder, self.default_hz = source, source.path.parent, 60.0
         self.open_files: list[Path] = []
@@ -196,9 +200,7 @@ class _Script:
 
     def do_clear(self, words: list[Word], place: Place) -> None:
         self.circuit = Circuit(self.source, self.default_hz)
-        self.active: DssObject | None = None
-        self._survey: Survey | None = None
-        self.unsettled = False
+        self.active, self._survey, self.unsettled = None, None, False
         day = curves.LoadShape("loadshape", "default", place, self.circuit)
         day.edit([Word("mult", curves.DEFAULT_DAY, True, place)])
         self.circuit.objects["loadshape", "default"] = day

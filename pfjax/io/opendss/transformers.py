@@ -149,11 +149,11 @@ class Transformer(TransformerCode, Element):
             )
             rows.append(row)
         self.rows = "transformers", rows
-        for winding, nodes, rated_volts in zip(self.windings, terminals, volts, strict=True):
-            if winding.is_delta or nodes[-1] == GROUND:
+        for coil, nodes, rated_volts in zip(self.windings, terminals, volts, strict=True):
+            if coil.is_delta or nodes[-1] == GROUND:
                 continue
-            if winding.rneut >= 0:
-                ohms = complex(winding.rneut, winding.xneut * self.frequency_ratio) or _SOLID_OHMS
+            if coil.rneut >= 0:
+                ohms = complex(coil.rneut, coil.xneut * self.frequency_ratio) or _SOLID_OHMS
                 draft.line(
                     nodes[-1:], [GROUND], np.array([[ohms + 0j]]), name=f"{self.name} neutral"
                 )
