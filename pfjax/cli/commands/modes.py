@@ -1,0 +1,82 @@
+"""`pfjax modes`."""
+
+import enum
+from typing import Annotated, Any
+
+import typer
+
+import pfjax as pf
+from pfjax.cli import dynamics_options as shared
+from pfjax.cli.dynamics_options import LoadKind
+from pfjax.cli.options import Case, Json, Out, Plot, QLimits, finite
+from pfjax.cli.output import finish, records
+
+
+class Method(enum.StrEnum):
+    """The eigen-solvers by name."""
+
+    AUTO = "auto"
+    QR = "qr"
+    ARNOLDI = "arnoldi"
+
+
+def command(
+    case: Case,
+    dyr: shared.Dyr,
+    band: Annotated[
+        str | None, typer.Option(metavar="LOW,HIGH", help="Keep these frequencies, in Hz.")
+    ] = None,
+    count: Annotated[int | None, typer.Option(min=1, help="Keep the least damped modes.")] = None,
+    swing: Annotated[bool, typer.Option("--swing", help="Keep electromechanical modes.")] = False,
+    solver: Annotated[
+        Method, typer.Option(help="auto is arnoldi for a band and a count in a large system.")
+    ] = Method.AUTO,
+    min_damping: Annotated[
+        float, typer.Option(min=0, max=1, callback=finite, help="Flag a lower damping ratio.")
+    ] = 0.05,
+    every: Annotated[bool, typer.Option("--list", help="Print every mode as a table.")] = False,
+    loads: shared.Loads = LoadKind.IMPEDANCE,
+    q_limits: QLimits = False,
+    skip_unknown: shared.SkipUnknown = False,
+    json: Json = False,
+    plot: Plot = None,
+    out: Out = None,
+) -> None:
+    """Find the eigenvalues and the oscillations. Instability is a result, with status 0."""
+    from pfjax.stability import QR, Arnoldi
+
+    band_hz: Any = None if band is None else tuple(shared.fields("--band", band, "LOW,HIGH"))
+    grid, models, flow = shared.read_study(case, dyr, skip_unknown, loads, q_limits)
+    result = pf.modes(
+        grid,
+        models,
+        band_hz=band_hz,
+        count=count,
+        swing_only=swing,
+        solver={Method.QR: QR(), Method.ARNOLDI: Arnoldi()}.get(solver),
+        min_damping=min_damping,
+        flow=flow,
+    )
+    text = None
+    if every and result.found.any():
+        table = result.tables()["modes"].drop(columns="condition")
+        text = f"{result.summary()}\n\n{table.to_string(float_format='{:.4f}'.format)}"
+    document = _document(result) if json else None
+    finish(result, document, solved=bool(result.converged), text=text, plot=plot, out=out)
+
+
+def _document(result: Any) -> dict[str, Any]:
+    from pfjax.stability import ModeStatus
+
+    status, tables = ModeStatus(int(result.status)), result.tables()
+    decided = result.stable or status == ModeStatus.UNSTABLE
+    return {
+        "converged": bool(result.converged),
+        "stable": bool(result.stable) if decided else None,
+        "status": status.word,
+        "summary": result.summary(),
+        "eigenvalues": [[value.real, value.imag] for value in result.spectrum().tolist()],
+        "reference_modes": result.reference_modes,
+        "modes": records(tables["modes"]),
+        "swing_modes": records(tables["swing_modes"]),
+    }

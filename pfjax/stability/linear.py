@@ -1,0 +1,178 @@
+"""The simulation's equations, linearised at the steady state of a power flow."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float, Int
+from scipy.sparse.csgraph import connected_components
+
+from pfjax.dynamics.catalogue import Models
+from pfjax.dynamics.model import AbstractModel
+from pfjax.dynamics.system import DynamicSystem, initialise
+from pfjax.errors import CaseError
+from pfjax.grid.model import Grid
+from pfjax.numerics.eigen import deflated
+from pfjax.numerics.pencil import Pencil
+from pfjax.numerics.tracing import quick_jit
+from pfjax.powerflow.solution import PowerFlowSolution
+from pfjax.stability.roles import Roles
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+AnyModels = Models | Iterable[AbstractModel] | AbstractModel
+
+SMALL_DEAD_BAND = 0.02  # pu of a governor's error: 0.048 Hz of 60 at a droop of 4 %
+_ON_LIMIT = 1e-9
+
+
+class Linearisation(eqx.Module):
+    """The sparse Jacobian of dx/dt = f(x, v), 0 = g(x, v) by (x, v), at the steady state.
+
+    `values` is differentiable. The methods give NumPy and SciPy objects, outside transformations.
+    They leave out the states that cannot move: those that a zero time constant bypasses, that rest
+    on a limit, or that belong to an infinite bus or to a unit out of service.
+    """
+
+    values: Float[Array, " entry"]
+    places: Int[Array, "entry 2"]  # they repeat, and one beyond the last unknown is padding
+    x0: Float[Array, " state"]
+    v0: Float[Array, "bus 2"]
+    frozen: Bool[Array, " state"]  # resting on a limit
+    converged: Bool[Array, ""]  # whether the power flow did
+    network_entries: int = eqx.field(static=True)  # these come first
+    roles: Roles = eqx.field(static=True)
+
+    @property
+    def state_names(self) -> list[str]:
+        """The states that can move, in the order of the methods' rows."""
+        return np.array(self.roles.names.joined())[self.moving()].tolist()
+
+    def blocks(self, *, network: bool = True) -> tuple[Any, Any, Any, Any]:
+        """Sparse Ã, B̃, C̃, D̃ with dx/dt = Ã x + B̃ v and 0 = C̃ x + D̃ v.
+
+        `v` holds each bus's real and imaginary voltage in turn, and the last rows are the currents
+        drawn from the buses. Without the `network` and its impedance loads, D̃ is the models' own.
+        """
+        first = 0 if network else self.network_entries
+        return self._pencil(self.whole(slice(first, None)), self.moving()).blocks
+
+    def state_matrix(self, *, relative: bool = False) -> "pd.DataFrame":
+        """The dense A = Ã - B̃ D̃⁻¹ C̃, labelled by state.
+
+        With `relative`, each island without an infinite bus measures its angles from its first
+        machine's, and its speeds too if a common change of speed moves nothing else.
+        """
+        import pandas as pd
+
+        if not self.converged:
+            raise CaseError(f"{self.roles.naming.name} has no power flow. See pfjax.explain.")
+        pencil, moving = self.pencil()
+        matrix, kept = pencil.dense(), np.arange(pencil.size)
+        if relative:
+            matrix, kept, _ = deflated(matrix, pencil.null)
+            speeds = [self.roles.common_speed(moving, turn)[kept] for turn in pencil.null]
+            matrix, rest, _ = deflated(matrix, [s for s in speeds if _is_eigenvector(matrix, s)])
+            kept = kept[rest]
+        names = np.array(self.state_names)[kept]
+        return pd.DataFrame(matrix, index=names, columns=names)
+
+    def whole(self, entries: slice = slice(None)) -> Any:
+        """The Jacobian as a SciPy matrix, with a row for every state."""
+        values, places = np.asarray(self.values)[entries], np.asarray(self.places)[entries]
+        size = self.x0.size + self.v0.size
+        kept = (values != 0) & (places < size).all(axis=1)
+        return scipy.sparse.csr_array((values[kept], tuple(places[kept].T)), (size, size))
+
+    def moving(self, whole: Any = None) -> np.ndarray:
+        """The positions of the states whose rate depends on anything."""
+        whole = self.whole() if whole is None else whole
+        return np.flatnonzero(np.diff(whole.indptr)[: self.x0.size])
+
+    def pencil(self) -> tuple[Pencil, np.ndarray]:
+        """The equations of the moving states, and their positions.
+
+        Its null vectors turn all angles of an island together.
+        """
+        whole = self.whole()
+        moving, states, v = self.moving(whole), self.x0.size, np.asarray(self.v0)
+        pencil = self._pencil(whole, moving)
+        ends = (np.array(self.whole(slice(self.network_entries)).nonzero()) - states) // 2
+        graph = scipy.sparse.coo_array((np.ones(ends.shape[1]), tuple(ends)), (len(v), len(v)))
+        of_bus = connected_components(graph, directed=False)[1]
+        island = np.append(of_bus[self.roles.states["bus"][moving]], np.repeat(of_bus, 2))
+        turn = np.append(self.roles.rotation(np.asarray(self.x0))[moving], v[:, ::-1] * [-1, 1])
+        sizes, null = abs(pencil.matrix), []
+        for each in np.unique(island[: len(moving)][turn[: len(moving)] != 0]):
+            vector = np.where(island == each, turn, 0)
+            # An infinite bus does not turn with the rest, and then the equations notice.
+            if (np.abs(pencil.matrix @ vector) <= 1e-8 * (1 + sizes @ np.abs(vector))).all():
+                null.append(vector[: len(moving)])
+        pencil.null = null
+        return pencil, moving
+
+    def _pencil(self, whole: Any, moving: np.ndarray) -> Pencil:
+        kept = np.append(moving, np.arange(self.x0.size, whole.shape[0]))
+        return Pencil(whole[kept][:, kept], len(moving))
+
+    def __repr__(self) -> str:
+        return f"Linearisation({self.roles.naming.name}: {len(self.roles.names.states)} states)"
+
+
+def _is_eigenvector(matrix: np.ndarray, vector: np.ndarray) -> bool:
+    image = matrix @ vector
+    return bool(vector.any()) and np.allclose(image, vector * image[vector.argmax()], 0, 1e-9)
+
+
+def linearise(
+    grid: Grid,
+    models: AnyModels,
+    *,
+    flow: PowerFlowSolution | None = None,
+    small_dead_band: ArrayLike = SMALL_DEAD_BAND,
+) -> Linearisation:
+    """Differentiate the equations that `simulate` integrates. Works under `jit`, `vmap` and `grad`.
+
+    Args:
+        grid: The network.
+        models: Tables of machines, controls, loads and devices. Other loads are constant
+            impedances.
+        flow: The power flow of `grid`. By default it is solved, to 1e-10.
+        small_dead_band: A model's `dead_band` up to this counts as absent. A wider one opens
+            its loop.
+    """
+    system = steady_system(grid, models, flow, small_dead_band)
+    values, places, x0, frozen = _jacobian(system)
+    network, roles = 4 * len(system.layout.keys), Roles.of(grid, system)
+    return Linearisation(values, places, x0, system.v0, frozen, system.converged, network, roles)
+
+
+def steady_system(
+    grid: Grid, models: AnyModels, flow: PowerFlowSolution | None, small_dead_band: ArrayLike
+) -> DynamicSystem:
+    """The initialised system, without its small dead bands."""
+    system = initialise(grid, models, flow=flow)
+    models = system.condition.models
+    for rows in [rows for rows in models if "dead_band" in rows.columns()]:
+        wide = jnp.where(rows.dead_band > small_dead_band, rows.dead_band, 0)
+        models = models.replace(type(rows), dead_band=wide)
+    return dataclasses.replace(system, condition=system.condition._replace(models=models))
+
+
+def frozen_states(system: DynamicSystem) -> Bool[Array, " state"]:
+    """The states that rest on a limit. Their rate is 0, so its sign cannot tell."""
+    pairs = zip(system.equations().respond(system.start), system.start.x, strict=True)
+    return system.flattened(tuple(jnp.minimum(x - r.low, r.high - x) < _ON_LIMIT for r, x in pairs))
+
+
+@quick_jit
+def _jacobian(system: DynamicSystem) -> tuple[Array, Array, Array, Array]:
+    matrix, frozen = system.jacobian(), frozen_states(system)
+    held = frozen.at[matrix.indices[:, 0]].get(mode="fill", fill_value=False)
+    return jnp.where(held, 0, matrix.data), matrix.indices, system.x0, frozen
