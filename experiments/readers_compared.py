@@ -60,8 +60,9 @@ def against_powsybl(paths: list[str]) -> None:
         except powsybl.PyPowsyblError as error:
             print_row(path.name, len(grid.buses), f"PowSyBl cannot read it: {error!s:.60}")
             continue
-        units = network.get_generators().index  # it frees the voltage of one without a range
-        network.update_generators(id=units, min_q=[-1e9] * len(units), max_q=[1e9] * len(units))
+        units = network.get_generators()  # its reader frees the voltage of one without a range
+        freed = units.index[(units.min_q == units.max_q) & (units.target_v > 0)]
+        network.update_generators(id=freed, voltage_regulator_on=[True] * len(freed))
         options = powsybl.loadflow.Parameters(
             distributed_slack=False,
             use_reactive_limits=False,

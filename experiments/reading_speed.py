@@ -19,7 +19,7 @@ import pfjax as pf
 from experiments.harness import print_header, print_row, race
 from pfjax import cases
 
-CASES = ("case_ACTIVSg10k", "case_ACTIVSg70k")
+CASES = ("case_ACTIVSg2000", "case_ACTIVSg10k", "case_ACTIVSg70k")
 
 
 def write_raw(grid: pf.Grid, path: Path) -> None:
@@ -67,10 +67,19 @@ def file_of(case: str, form: str, folder: Path) -> Path:
     return path
 
 
+def peak_mb(path: Path) -> float:
+    tracemalloc.start()
+    try:
+        pf.load(path)
+        return tracemalloc.get_traced_memory()[1] / 1e6
+    finally:
+        tracemalloc.stop()
+
+
 def main(forms: list[str]) -> None:
     print_header("Format", "Case", "MB", "Seconds", "Peak MB", "matpowercaseframes, s")
     for form in forms:
-        for case in ("case_ACTIVSg2000", CASES[0]) if form == "xlsx" else CASES:
+        for case in CASES[:2] if form == "xlsx" else CASES:
             with tempfile.TemporaryDirectory() as folder:
                 path = file_of(case, form, Path(folder))
                 size = sum(part.stat().st_size for part in [path, *path.glob("*")])
@@ -78,11 +87,8 @@ def main(forms: list[str]) -> None:
                 if form == "m":
                     jobs["peer"] = functools.partial(CaseFrames, str(path))
                 seconds = race(jobs, repeats=3 if form == "m" else 1)
-                tracemalloc.start()
-                pf.load(path)
-                peak = tracemalloc.get_traced_memory()[1]
-                tracemalloc.stop()
-            print_row(form, case, size / 1e6, seconds["ours"], peak / 1e6, seconds.get("peer", ""))
+                peak = peak_mb(path) if case != CASES[-1] else ""  # tracing is too slow for it
+            print_row(form, case, size / 1e6, seconds["ours"], peak, seconds.get("peer", ""))
 
 
 if __name__ == "__main__":

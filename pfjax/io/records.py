@@ -70,6 +70,8 @@ class Records(InputRows):
     def number(self, name: str, default: Any = None) -> np.ndarray:
         """A column of finite numbers. `default` is one for all, or one a record."""
         fields = self.fields(name)
+        if default is not None and not any(fields):
+            return np.full(len(self), default, float)
         empty = np.array([not field for field in fields], bool)
         if default is None:
             self.refuse(empty, f"{name} is missing, and has no default. Give it a value.")

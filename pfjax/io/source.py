@@ -44,8 +44,9 @@ class Source:
         path = Path(os.path.expanduser(path))  # noqa: PTH111 (Path's can raise)
         try:
             with path.open("rb") as file:
-                data = b"" if path.stat().st_size > MAX_BYTES else file.read(MAX_BYTES + 1)
-                too_large = len(data) > MAX_BYTES or bool(file.read(1))
+                size = path.stat().st_size or MAX_BYTES  # a pipe has none
+                data = b"" if size > MAX_BYTES else file.read(size)
+                too_large = bool(file.read(1))
         except (OSError, ValueError) as error:
             reason = getattr(error, "strerror", None) or error
             raise CaseError(f"{path}: cannot be read: {reason}. Check the path.") from None

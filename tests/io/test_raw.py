@@ -179,6 +179,14 @@ def test_dc_lines_and_facts_inject_their_schedules(valley):
     assert stand_ins["VSC DC"] == {"loads": range(5, 6), "generators": range(2, 3)}
 
 
+def test_a_rectifier_at_its_limit_lowers_the_dc_voltage_and_current(valley):
+    line = "'LINK', 2, 10, 200, 500, 0, 0, 0.1", "10, 1, 20, 20, 0, 0, 230, 1, 1, 1, 1"
+    with pytest.warns(CaseWarning, match="not modelled"):
+        grid = valley(*inserted("two-terminal DC", *line, "20, 1, 60, 20, 0, 0, 400"))
+    kv = 3 * np.sqrt(2) / np.pi * 230 * grid.buses.vm[0] * np.cos(np.radians(20))
+    assert_allclose(100 * grid.loads.p[3:], [kv * 0.18, -(kv - 1.8) * 0.18])
+
+
 def test_multi_terminal_dc_balances_at_the_converter_that_holds_the_voltage(valley):
     ends = [
         f"{bus}, 1, 20, 20, 0, 0, 230,,,,,, {order}"
@@ -256,6 +264,7 @@ def test_public_files_load_and_balance(public_data):
             assert max(np.abs(left.real).max(), np.abs(left.imag).max()) < 0.0125, path.name
         elif "nudox" in path.name:  # solved by PSS/E with two kinds of DC line
             assert np.abs(left.real).max() < 0.1
+            assert np.abs(np.delete(left.imag, [8, 9])).max() < 0.1  # a VSC's Mvar is not stored
 
 
 @pytest.mark.slow

@@ -76,17 +76,20 @@ def _add_two_terminal(raw: RawFile, draft: Draft) -> None:
     compounding = lines.number("RCOMP", 0)
     ka = current(scheduled, compounding)
     inverter_kv = scheduled - compounding * ka
-    # The inverter falls short of the schedule if its lowest tap and angle cannot reach it.
+    # The voltage falls short of the schedule if an end cannot reach it at its lowest tap and angle.
     bridges, tap = ends.number("NB"), np.minimum(ends.number("TAP", 1), ends.number("TMN", 0.51))
     reach = bridges * _no_load_kv(draft, ends, tap) * np.cos(np.radians(ends.number("ANMN")))
-    slope = bridges * (3 / np.pi * ends.number("XC") - 2 * ends.number("RC"))
-    reach, slope = reach[1::2], slope[1::2]
-    short = (reach - slope * ka < inverter_kv) & (ends.whole("IF", 0)[1::2] == 0)
-    ka = np.where(short, current(reach, slope), ka)
-    inverter_kv = np.where(short, reach - slope * ka, inverter_kv)
+    drop, resistance = 3 / np.pi * bridges * ends.number("XC"), 2 * bridges * ends.number("RC")
+    for end, slope, margin in (
+        (np.s_[1::2], (drop - resistance)[1::2], 0),
+        (np.s_[::2], (drop + resistance)[::2] + ohms, lines.number("DELTI", 0)),
+    ):  # with the rectifier at its limit, the inverter holds the current, less the margin
+        short = (reach[end] - slope * ka < inverter_kv) & (ends.whole("IF", 0)[end] == 0)
+        ka = np.where(short, current(reach[end], slope) * (1 - margin), ka)
+        inverter_kv = np.where(short, reach[end] - slope * ka, inverter_kv)
     lines.refuse(
         (mode != 0) & ~((ka >= 0) & (inverter_kv > 0)),
-        "the DC voltage cannot carry the order SETVL. Check VSCHD, and the inverter's EBAS and TR.",
+        "the DC voltage cannot carry the order SETVL. Check VSCHD, and each end's EBAS and TR.",
     )
     kv = np.stack([inverter_kv + ohms * ka, inverter_kv], axis=-1).ravel()
     _add_bridges(draft, ends, np.repeat(lines.text("NAME"), 2), kv, np.outer(ka, [1, -1]).ravel())
