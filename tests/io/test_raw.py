@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from pfjax import CaseError, CaseWarning, load, power_flow
+from pfjax import CaseError, CaseWarning, load, power_flow, save
 from tests.io.balance import mismatch
 
 T1 = "1, 1, 1, 0.0005, -0.004, 2,'MILL T1', 1, 1, 1.0\n0.004, 0.1, 100.0\n1.025, 0.0,"
@@ -250,7 +250,13 @@ def test_faults_name_the_line(valley, old, new, message):
         valley(old, new)
 
 
-SOLVED = ["IEEE_14_bus_rev35.raw", "remoteControl.raw", "Illinois200.RAW", "SouthCarolina500.RAW"]
+SOLVED = {  # and whether with reactive limits
+    "IEEE_14_bus_rev35.raw": False,
+    "IEEE_14_v35_3_nudox.raw": True,
+    "remoteControl.raw": False,
+    "Illinois200.RAW": True,
+    "SouthCarolina500.RAW": True,
+}
 
 
 def test_public_files_load_and_balance(public_data):
@@ -268,10 +274,23 @@ def test_public_files_load_and_balance(public_data):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::pfjax.CaseWarning")
+def test_public_files_convert(public_data, tmp_path, assert_same_network):
+    for path in sorted((public_data / "raw").iterdir()):
+        grid = load(path)
+        save(grid, tmp_path / "tables")
+        assert_same_network(load(tmp_path / "tables"), grid, rtol=1e-15)
+        save(grid, tmp_path / "case.m")
+        v = np.exp(1j * np.asarray(grid.buses.va))  # at 1 pu, a ZIP load is its constant power
+        assert_allclose(mismatch(load(tmp_path / "case.m"), v), mismatch(grid, v), atol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::pfjax.CaseWarning")
 @pytest.mark.parametrize("name", SOLVED)
 def test_power_flow_reproduces_the_stored_point(public_data, name):
     grid = load(public_data / "raw" / name)
-    solution = power_flow(grid, q_limits=name.endswith(".RAW"))
+    solution = power_flow(grid, q_limits=SOLVED[name])
     assert solution.converged
     assert_allclose(solution.vm, grid.buses.vm, atol=1e-4)
     assert_allclose(solution.va, grid.buses.va, atol=1e-4)

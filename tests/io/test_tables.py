@@ -114,6 +114,16 @@ def test_ignored_columns_and_short_rows_are_warned_of(file):
         read_table(file("bus,p_mw,in_service\n1,2"), COLUMNS)
 
 
+def test_a_table_may_be_wide(file):
+    names = [f"a_column_with_a_long_header_{n}" for n in range(5000)]
+
+    def more(header):
+        return Column(header) if header.startswith("a_") and len(header) < 40 else None
+
+    rows = read_table(file(";".join(names) + "\n" + "0,5;" * 5000), [], more=more)
+    assert rows[names[-1]].tolist() == [0.5]
+
+
 def test_workbooks_have_limits(file, monkeypatch):
     path = file({"S": [["bus", "p_mw"], [1, 2]]})
     for limit, message in (("MAX_UNPACKED", "unpacks to over"), ("MAX_CELLS", "over the limit")):

@@ -73,7 +73,8 @@ class Header:
         return self._known.get(text.replace("_", "")) or self.more(text)
 
     def score(self, row: list[Cell]) -> int:
-        return len({column.name for cell in row if (column := self.column(cell))})
+        words = (cell for cell in row if isinstance(cell, str) and cell[:1] not in "+-.0123456789")
+        return len({column.name for cell in words if (column := self.column(cell))})
 
     def best(self, sheet: Sheet) -> tuple[int, int]:
         """The score of the row that looks most like the header, and its position."""

@@ -61,7 +61,11 @@ def read_csv(source: Source, score: Callable[[list[Cell]], int]) -> Sheet:
 
     def best(delimiter: str) -> int:
         start = itertools.islice(_csv_rows(source, delimiter, strict=False), TITLE_ROWS)
-        return max((score(row) for _, row in start), default=0)
+        scores = [0]
+        with contextlib.suppress(CaseError):  # at the wrong delimiter, a wide row is one huge cell
+            for _, row in start:
+                scores.append(score(row))
+        return max(scores)
 
     delimiter = max(_DELIMITERS, key=best)
     return _sheet(source, "", _csv_rows(source, delimiter, strict=True), delimiter)
