@@ -14,7 +14,7 @@ from pfjax.grid.model import Grid
 from pfjax.grid.results import AbstractResult
 from pfjax.market.bids import Bids, Contracts, check_offers
 from pfjax.market.formulation import Formulation
-from pfjax.market.optimal_flow import Extra, read_extras, read_settings
+from pfjax.market.optimal_flow import Extra, jit_by_size, read_extras, read_settings
 from pfjax.market.options import Objective, Options
 from pfjax.market.outputs import solution_of
 from pfjax.market.solution import OptimalFlowSolution, OptimalFlowStatus
@@ -123,7 +123,7 @@ def manage_congestion(
     return _solve(grid, schedule, *offers, *given, options)
 
 
-@functools.partial(jax.jit, static_argnames="options")
+@functools.partial(jit_by_size, static_argnums=6)
 def _solve(
     grid: Grid,
     schedule: Array,
@@ -168,7 +168,7 @@ def _add_offers(form: Formulation, schedule: Array, bids: Bids, contracts: Contr
     curtailable = jnp.minimum(bids.max_load_cut, loads.p - bought)
 
     seller, buyer = form.unit[contracts.generator], loads.bus[contracts.load]
-    kinds = [  # each lever's two nodes, its shares at them, its price, and its most
+    kinds: list[Any] = [  # each lever's two nodes, its shares at them, its price, and its most
         ((form.unit, form.unit), (1, 0), bids.increase_per_mwh, jnp.where(running, headroom, 0)),
         ((form.unit, form.unit), (-1, 0), bids.decrease_per_mwh, jnp.where(running, pool, 0)),
         ((loads.bus, loads.bus), (1, 0), bids.load_cut_per_mwh, jnp.where(served, curtailable, 0)),

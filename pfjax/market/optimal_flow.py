@@ -1,8 +1,8 @@
 """The optimal-power-flow function."""
 
 import functools
-from collections.abc import Iterable
-from typing import Any, Literal
+from collections.abc import Callable, Iterable
+from typing import Any, Literal, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,10 +18,12 @@ from pfjax.market.outputs import solution_of
 from pfjax.market.solution import OptimalFlowSolution
 from pfjax.market.start import Guess, read_start
 from pfjax.numerics.interior_point import MAX_STEPS, interior_point
-from pfjax.numerics.tracing import unfolded
+from pfjax.numerics.tracing import quick_jit, unfolded
 from pfjax.powerflow.dc import DCConvention
 
 Extra = CostTerm | Constraint
+_Result = TypeVar("_Result")
+_SMALL_GRID = 1000  # buses
 
 
 def optimal_power_flow(
@@ -79,7 +81,13 @@ def read_settings(tol: ArrayLike, max_steps: ArrayLike) -> dict[str, Any]:
     return {"tol": jnp.asarray(tol, float), "max_steps": jnp.asarray(max_steps, jnp.int32)}
 
 
-@functools.partial(jax.jit, static_argnames=("options", "price_parts", "history"))
+def jit_by_size(function: Callable[..., _Result], **options: Any) -> Callable[..., _Result]:
+    """`jit` for a function of a grid. On a small one, compiling costs far more than solving."""
+    quick, plain = quick_jit(function, **options), jax.jit(function, **options)
+    return lambda grid, *rest: (quick if len(grid.buses) <= _SMALL_GRID else plain)(grid, *rest)
+
+
+@functools.partial(jit_by_size, static_argnums=(4, 5, 6))
 def _solve(
     grid: Grid,
     extras: tuple[Extra, ...],

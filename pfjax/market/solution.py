@@ -1,6 +1,5 @@
 """The result of an optimal power flow."""
 
-import enum
 from typing import TYPE_CHECKING
 
 import equinox as eqx
@@ -10,7 +9,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
 from pfjax.grid.positions import checked_positions
-from pfjax.grid.results import AbstractResult, Naming
+from pfjax.grid.results import AbstractResult, Naming, Status
 from pfjax.market.limits import Entry, Limits, entries, in_words
 from pfjax.market.options import Objective, Options
 from pfjax.market.prices import PriceParts
@@ -20,7 +19,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-class OptimalFlowStatus(enum.IntEnum):
+class OptimalFlowStatus(Status):
     """How an optimal power flow ended. Compare a solution's `status` array with these."""
 
     OPTIMAL = 0  # in the AC model, locally
@@ -28,11 +27,6 @@ class OptimalFlowStatus(enum.IntEnum):
     INFEASIBLE = 2  # in the AC model, no point nearby meets the limits
     UNBOUNDED = 3
     STALLED = 4  # out of steps, or a number is not finite
-
-    @property
-    def word(self) -> str:
-        """The status as the command line and tables spell it."""
-        return self.name.lower()
 
 
 _ADVICE = {

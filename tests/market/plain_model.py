@@ -84,7 +84,7 @@ def largest_violation(grid, solution):
     zeros, margins = conditions(grid, solution)
     violations = [abs(zeros), -margins]
     for name, (least, most) in bounds(grid, solution.energised).items():
-        if not name.endswith("_from"):
+        if name not in ("va", "p_from", "q_from"):  # any bus may be the reference
             violations += [least - getattr(solution, name), getattr(solution, name) - most]
     return np.concatenate(violations).max()
 

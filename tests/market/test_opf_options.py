@@ -197,12 +197,12 @@ def test_users_terms_agree_with_scipy():
         )
 
     with_result = jax.grad(lambda *a: ((s := solution(*a)).objective, s), (0, 1), has_aux=True)
-    (by_weight, by_cap), found = jax.jit(with_result)(5e4, 175.0)
+    (by_weight, by_cap), found = jax.jit(with_result)(5e4, 145.0)
     expected = by_scipy(
         HELD,
         cost=lambda point: 5e4 * np.sum((point.vm[:5] - 1) ** 2),
         zeros=lambda point: [point.flows[0, 0].imag - point.flows[1, 3].imag - 0.1],
-        margins=lambda point: [175 - tonnes @ point.generator_p[:3]],
+        margins=lambda point: [145 - tonnes @ point.generator_p[:3]],
     )
     assert_same(HELD, found, expected)
     assert found.binding.constraints[0] == 1 and "constraint 1 upper" in repr(found)
