@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Shaped
 
 from pfjax.grid.results import Naming
+from pfjax.market.options import FlowLimit, Options
 
 _LEAST_VIOLATION = 1e-6
 
@@ -37,12 +38,14 @@ class Entry(NamedTuple):
     violation: float
 
 
-def entries(naming: Naming, binding: Limits, prices: Limits, violation: Limits) -> list[Entry]:
+def entries(
+    naming: Naming, options: Options, binding: Limits, prices: Limits, violation: Limits
+) -> list[Entry]:
     """Every limit that is broken, and every one but the balances that binds."""
     found = []
     columns = (_flattened(limits) for limits in (binding, prices, violation))
     for (names, table, unit, scale), side, price, excess in zip(
-        _kinds(naming, len(binding.constraints)), *columns, strict=True
+        _kinds(naming, options, len(binding.constraints)), *columns, strict=True
     ):
         broken = np.abs(excess) > _LEAST_VIOLATION
         for row in np.flatnonzero(broken | (side != 0)).tolist():
@@ -72,16 +75,18 @@ def _flattened(limits: Limits) -> list[Any]:
     return [np.ravel(np.asarray(each)) for each in (*limits[:-1], *limits.constraints)]
 
 
-def _kinds(naming: Naming, constraints: int) -> list[tuple[tuple[str, str], str, str, float]]:
+def _kinds(
+    naming: Naming, options: Options, constraints: int
+) -> list[tuple[tuple[str, str], str, str, float]]:
     """For each field: its lower and upper names, its table, its unit, and that unit's size."""
-    base = naming.base_mva
+    base, active = naming.base_mva, options.dc or options.flow_limit is FlowLimit.ACTIVE
     return [
         (("P surplus", "P shortage"), "buses", "MW", base),
         (("Q surplus", "Q shortage"), "buses", "Mvar", base),
         (("vm_min", "vm_max"), "buses", "pu", 1.0),
         (("p_min", "p_max"), "generators", "MW", base),
         (("q_min", "q_max"), "generators", "Mvar", base),
-        (("rating", "rating"), "branches", "MVA", base),
+        (("rating", "rating"), "branches", "MW" if active else "MVA", base),
         (("angle_min", "angle_max"), "branches", "deg", 180 / np.pi),
         *(
             ((f"constraint {n} lower", f"constraint {n} upper"), "", "", 1.0)

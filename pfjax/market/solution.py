@@ -96,7 +96,9 @@ class OptimalFlowSolution(AbstractResult):
         return (at_sink - at_source) * power
 
     def _entries(self) -> list[Entry]:
-        return entries(self._naming, self.binding, self.shadow_prices, self.violation)
+        return entries(
+            self._naming, self._options, self.binding, self.shadow_prices, self.violation
+        )
 
     def _title(self) -> str:
         model = "AC" if self._options.dc is None else "DC"

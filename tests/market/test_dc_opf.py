@@ -2,6 +2,7 @@
 
 import json
 
+import jax
 import numpy as np
 import pytest
 import scipy.optimize
@@ -10,7 +11,7 @@ from hypothesis import strategies as st
 from pypower.makeBdc import makeBdc
 
 import pfjax as pf
-from pfjax.market import OptimalFlowStatus
+from pfjax.market import Constraint, CostTerm, OptimalFlowStatus
 from tests.pypower_case import pypower_case
 
 GRID = pf.load("case30")
@@ -77,3 +78,19 @@ def test_the_command_finds_equal_marginal_costs_without_congestion(run_pfjax):
     prices = [bus["price_per_mwh"] for bus in json.loads(output)["buses"]]
     assert prices == pytest.approx([float(price) / 100] * 30, rel=1e-6)
     assert "at every bus" in run_pfjax("opf", "case30", "--dc")[1]
+
+
+@pytest.mark.slow
+def test_gradients_reach_what_a_user_s_term_closes_over():
+    def cost(weight, floor):
+        extras = [
+            CostTerm(lambda at: weight * at.generator_p**2, generators=np.arange(6)[:, None]),
+            Constraint(lambda at: at.generator_p, generators=[[0], [1]], lower=floor),
+        ]
+        return pf.optimal_power_flow(free, dc=True, objective="none", extras=extras).objective
+
+    free = GRID.with_branches(rating=np.inf)
+    by_weight, by_floor = jax.jit(jax.grad(cost, (0, 1)))(3.0, np.array([0.7, 0.1]))
+    share = (GRID.loads.p.sum() - 0.7) / 5  # of each of the other units
+    np.testing.assert_allclose(by_weight, 0.7**2 + 5 * share**2, rtol=1e-6)
+    np.testing.assert_allclose(by_floor, [6 * (0.7 - share), 0], atol=1e-5)
