@@ -2,6 +2,7 @@ from . import cases as cases
 from . import dynamics as dynamics
 from . import io as io
 from . import market as market
+from . import optimize as optimize
 from . import powerflow as powerflow
 from . import report as report
 from . import security as security
@@ -28,6 +29,7 @@ from .grid import TapRegulators as TapRegulators
 from .io import load as load
 from .io import save as save
 from .market import optimal_power_flow as optimal_power_flow
+from .market import trace_power as trace_power
 from .market.transfer import transfer_capability as transfer_capability
 from .numerics.newton import Newton as Newton
 from .powerflow.continuation import loadability as loadability

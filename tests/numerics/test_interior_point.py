@@ -8,9 +8,7 @@ import scipy.optimize
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pfjax.numerics.interior_point import interior_point
-from pfjax.numerics.optimum_search import ProgramStatus
-from pfjax.numerics.program import ProgramBuilder, Terms
+from pfjax.optimize import ProgramBuilder, ProgramStatus, Terms, interior_point
 
 # A transport problem: a node for each route, and one for each source and sink.
 SOURCES, SINKS = 2, 3
