@@ -50,9 +50,9 @@ def on_one_core_and_all(measure: Callable[[list[str]], None]) -> None:
         subprocess.run(command, check=True, preexec_fn=confine)
 
 
-def in_fresh_process(*arguments: str) -> tuple[str, float]:
-    """Run Python with no compiled code at hand. Returns its output and its peak GiB."""
-    cold = os.environ | {"PFJAX_CACHE": "", "JAX_COMPILATION_CACHE_DIR": ""}
+def in_fresh_process(*arguments: str, cache: str = "") -> tuple[str, float]:
+    """Run Python with no compiled code but that in `cache`. Returns its output and peak GiB."""
+    cold = os.environ | {"PFJAX_CACHE": cache, "JAX_COMPILATION_CACHE_DIR": ""}
     with subprocess.Popen([sys.executable, *arguments], stdout=subprocess.PIPE, env=cold) as child:
         text = child.stdout.read().decode()
         _, status, usage = os.wait4(child.pid, 0)

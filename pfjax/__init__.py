@@ -3,10 +3,11 @@
 A grid is a pytree and each study is a pure function of it. Importing pfjax turns on float64.
 """
 
-import jax
 import lazy_loader
 
-jax.config.update("jax_enable_x64", True)
+from pfjax.precision import enable_float64
+
+enable_float64()
 
 # __init__.pyi lists the public names. A study is imported when it is first used.
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

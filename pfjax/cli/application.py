@@ -1,11 +1,16 @@
 """Finds the subcommands, runs one, and turns whatever it raises into a message and a status."""
 
+import ast
+import atexit
+import functools
+import gc
 import importlib
 import os
 import pkgutil
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from importlib import resources
 from typing import Annotated, Any
 
 import typer
@@ -21,6 +26,11 @@ _INTERNAL_ERROR, _INTERRUPTED, _PIPE_CLOSED = 3, 130, 141
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command. Returns 0 if solved, 1 for no solution, and 2 for bad input or usage."""
+    if arguments is None:
+        # Imports make a million objects that live to the end. Searching them for cycles, as they
+        # come and again on exit, took a fifth of a short command's time.
+        gc.set_threshold(200_000)
+        atexit.register(gc.freeze)
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name that the terminal cannot show
@@ -55,10 +65,38 @@ def _application(arguments: list[str]) -> typer.Typer:
         context_settings={"help_option_names": ["-h", "--help"]},
     )
     application.callback()(_pfjax)
-    names = [module.name for module in pkgutil.iter_modules(commands.__path__)]
-    for name in [name for name in names if [name] == arguments[:1]] or names:
-        application.command(name)(importlib.import_module(f"{commands.__name__}.{name}").command)
+    chosen = next((word for word in arguments if not word.startswith("-")), None)
+    for module in pkgutil.iter_modules(commands.__path__):
+        if module.name == chosen:
+            found = importlib.import_module(f"{commands.__name__}.{chosen}")
+            application.command(chosen)(_prepared(found.command))
+        elif chosen is None:
+            application.command(module.name, short_help=_summary(module.name))(lambda: None)
+        else:
+            application.command(module.name)(lambda: None)  # for "did you mean"
     return application
+
+
+def _summary(name: str) -> str:
+    """A subcommand's docstring, from its source: importing them all would make --help slow."""
+    source = (resources.files(commands) / f"{name}.py").read_text(encoding="utf-8")
+    functions = (node for node in ast.parse(source).body if isinstance(node, ast.FunctionDef))
+    command = next(node for node in functions if node.name == "command")
+    return (ast.get_docstring(command) or "").partition("\n")[0]
+
+
+def _prepared(command: Callable[..., None]) -> Callable[..., None]:
+    """`command`, with JAX set up only once its arguments are parsed."""
+
+    @functools.wraps(command)
+    def run(**options: Any) -> None:
+        from pfjax.sparse import native
+
+        reuse_compiled_code()
+        with native.for_default_device():
+            command(**options)
+
+    return run
 
 
 def _show_version(wanted: bool) -> None:
@@ -68,16 +106,11 @@ def _show_version(wanted: bool) -> None:
 
 
 def _pfjax(
-    context: typer.Context,
     version: Annotated[
         bool, typer.Option("--version", callback=_show_version, help="Print the version.")
     ] = False,
 ) -> None:
     """Power-system analysis on JAX. Exit status: 0 solved, 1 no solution, 2 bad input."""
-    from pfjax.sparse import native
-
-    reuse_compiled_code()
-    context.with_resource(native.for_default_device())
 
 
 def _note(message: Warning | str, *_: Any, **__: Any) -> None:

@@ -126,7 +126,7 @@ def command(
     finish(result, document, solved=solved, plot=plot, out=out)
 
 
-def _emergency_ratings(grid: pf.Grid) -> Any:
+def _emergency_ratings(grid: "pf.Grid") -> Any:
     """Each branch's emergency rating, or its usual one if it has none."""
     import numpy as np
 
@@ -143,7 +143,7 @@ def _sampled(study: tuple[Any, ...], table: Path | None, load_std: float, option
     return monte_carlo_transfer(grid, source, sink, inputs, load_std=load_std, **options)
 
 
-def _answer(grid: pf.Grid, found: Any) -> dict[str, Any]:
+def _answer(grid: "pf.Grid", found: Any) -> dict[str, Any]:
     from pfjax.market.transfer import TransferStatus
 
     def branch(row: int) -> dict[str, Any]:

@@ -53,7 +53,7 @@ def command(
     finish(trace, document, solved=solved, text=text, plot=plot, out=out)
 
 
-def _users(grid: pf.Grid, trace: Any, row: int) -> dict[str, Any]:
+def _users(grid: "pf.Grid", trace: Any, row: int) -> dict[str, Any]:
     def ranked(usage: Any) -> list[dict[str, Any]]:
         shares = zip(usage(branches=[row])[0].tolist(), grid.buses.id.tolist(), strict=True)
         return [{"id": bus, "share": share} for share, bus in sorted(shares)[::-1] if share > 0]

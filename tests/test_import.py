@@ -1,0 +1,35 @@
+"""What importing pfjax does, seen from a fresh interpreter."""
+
+import subprocess
+import sys
+
+import pytest
+
+
+def python(script):
+    return subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, check=True
+    ).stdout
+
+
+@pytest.mark.parametrize("imports", ["pfjax, jax", "jax, pfjax"])
+def test_float64_is_on_whichever_comes_first_and_nothing_is_left_behind(imports):
+    script = f"""
+import importlib.util, os, sys
+import {imports}
+hooks = [*sys.meta_path, jax.__loader__, jax.__spec__.loader]
+print(jax.numpy.ones(1).dtype, "JAX_ENABLE_X64" in os.environ, "pfjax" in repr(hooks))
+"""
+    assert python(script).split() == ["float64", "False", "False"]
+
+
+def test_help_lists_the_commands_and_no_help_imports_jax():
+    script = """
+import pkgutil, sys
+from pfjax.cli import commands, main
+main(["--help"])
+for module in pkgutil.iter_modules(commands.__path__):
+    assert main([module.name, "--help"]) == 0
+    assert "jax" not in sys.modules, module.name
+"""
+    assert "flow         Solve the power flow." in python(script)
