@@ -80,6 +80,13 @@ def load(case: str | os.PathLike[str] | Mapping[str, Any]) -> Grid:
     return grid
 
 
+def load_balanced(case: str | os.PathLike[str]) -> Grid:
+    """As `load`, for a study that has no use for a three-phase feeder."""
+    if not isinstance(grid := load(case), Grid):
+        raise CaseError(f"{case}: is a three-phase feeder. Solve it with `pfjax flow3`.")
+    return grid
+
+
 def save(grid: Grid, path: str | os.PathLike[str]) -> None:
     """Write a grid as a `.m` file, an `.xlsx` workbook or, with no suffix, a folder of CSV files.
 

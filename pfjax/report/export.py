@@ -7,14 +7,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+import pfjax
 from pfjax.errors import CaseError
 from pfjax.files import atomic_path
 from pfjax.grid.results import AbstractResult
 from pfjax.io.tables import network, sheets, writing
+from pfjax.io.tables.reader import VERSION
 
 if TYPE_CHECKING:
     import pandas as pd
 
+_ABOUT = "about"
 _MAX_TITLE = 31  # of a sheet, as in Excel
 
 
@@ -40,7 +43,8 @@ def save_tables(result: AbstractResult, path: str | os.PathLike[str]) -> None:
     """Write `result.tables()` to an `.xlsx` workbook or, with no suffix, a folder of CSV files.
 
     Files are replaced atomically. NaN is a blank cell. Text stays text: in a CSV file, a name that
-    begins with `=`, `+`, `-` or `@` goes behind an apostrophe.
+    begins with `=`, `+`, `-` or `@` goes behind an apostrophe. A last table, `about`, has the
+    version of the format.
     """
     if not isinstance(result, AbstractResult):
         kind = type(result).__name__
@@ -49,11 +53,15 @@ def save_tables(result: AbstractResult, path: str | os.PathLike[str]) -> None:
     tables: dict[str, list[Any]] = {}
     for name, frame in result.tables().items():
         title = re.sub(r"[^\w -]", "_", name)[:_MAX_TITLE] or "_"
-        while title.casefold() in map(str.casefold, tables):
+        while title.casefold() in map(str.casefold, (*tables, _ABOUT)):
             title = f"{len(tables) + 1}_{title}"[:_MAX_TITLE]
         tables[title] = _rows(frame)
     if not tables:
         raise CaseError(f"A {type(result).__name__} has no tables to write.")
+    tables[_ABOUT] = [
+        ("format_version", "pfjax_version", "result"),
+        (VERSION, pfjax.__version__, type(result).__name__),
+    ]
     if writing.names_folder(path):
         writing.write_folder(target, tables)
     else:

@@ -1,5 +1,6 @@
 import json
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -53,6 +54,21 @@ def test_check_sorts_what_it_finds(run, tiny, tmp_path):
     status, text = run("check", "a.m", "--strict")
     assert (status, text.count("\n  - ")) == (2, 3)
     assert run("check", "case9", "--strict")[0] == 0
+
+
+def test_a_feeder_is_checked_but_not_converted(run):
+    feeder = Path(__file__).parents[1] / "data" / "threephase" / "feeder_banks.dss"
+    status, found = run("check", feeder, "--json")
+    assert (status, found["readable"], found["errors"]) == (0, True, [])
+    status, text = run("convert", feeder, "a.m")
+    assert (status, "flow3" in text) == (2, True)
+
+
+def test_check_reads_machine_models(run, tmp_path):
+    records = "".join(f"{bus} 'GENCLS' 1 5.0 0.0 /\n" for bus in (1, 2, 3))
+    (tmp_path / "a.dyr").write_text(records + "2 'MYSTERY' 1 0.5 /\n")
+    status, found = run("check", "case9", "--dyr", "a.dyr", "--json")
+    assert (status, ["MYSTERY" in error for error in found["errors"]]) == (2, [True])
 
 
 def test_check_lists_every_row_with_the_fault(run, sample, tiny, tmp_path):

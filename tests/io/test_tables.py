@@ -224,6 +224,20 @@ def test_faults_in_a_grid_name_their_row(typed, file, name, content, message):
         load(typed)
 
 
+def test_blanks_among_numbers_are_noted(typed, file):
+    file("bus,p_mw,q_mvar\n7,2,\n5,,\n", "loads.csv")
+    assert load(typed).origin.notes == (
+        "The case table gives no frequency_hz, so it is 60 Hz.",
+        "In loads, p_mw is blank in row 3, and is taken as 0.",
+    )
+
+
+def test_any_table_may_state_its_version(file):
+    assert len(read_table(file("format_version,bus,p_mw\n1,4,2\n,5,3\n"), COLUMNS)) == 2
+    with pytest.raises(CaseError, match=r"t.csv:2: .*version 2.*Upgrade"):
+        read_table(file("format_version,bus,p_mw\n2,4,2\n"), COLUMNS)
+
+
 def test_outages(file):
     grid, header = load("case9"), "kind,row,failures_per_year,repair_hours\n"
     data = read_outages(file(header + "Branch,9,0.5,10\ngenerator,2,4,50\n"), grid)

@@ -3,7 +3,7 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from pfjax import CaseError, load, save
+from pfjax import CaseError, __version__, load, save
 from pfjax.grid.results import AbstractResult
 from pfjax.report.export import save_tables
 
@@ -34,6 +34,7 @@ def test_folder(tmp_path):
     assert {path.name: path.read_text("utf-8-sig") for path in (tmp_path / "out").iterdir()} == {
         "buses.csv": "id,name,vm_pu\n7,'=1+1,-0.5\n8,'-A1,\n9,Zürich,inf\n",
         "___modes.csv": "'@value,ok\n(-1+2j),True\n",
+        "about.csv": f"format_version,pfjax_version,result\n1,{__version__},Result\n",
     }
 
 

@@ -1,6 +1,7 @@
 """`pfjax check`."""
 
 import warnings
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -19,6 +20,9 @@ _HEADINGS = {
 
 def command(
     case: Case,
+    dyr: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Check the case's machine models too.")
+    ] = None,
     strict: Annotated[
         bool, typer.Option("--strict", help="Exit with 2 on warnings and doubts, too.")
     ] = False,
@@ -36,10 +40,13 @@ def command(
         found["errors"] = [str(error), *getattr(error, "__notes__", ())]
         lines = [f"{case} cannot be read."]
     else:
-        warned = tuple(str(w.message) for w in caught if w.category is pf.CaseWarning)
+        warned = _sentences(caught)
         for note in grid.origin.notes:
             found["warnings" if any(w.endswith(note) for w in warned) else "notes"].append(note)
-        found["doubts"] = doubts(grid)
+        if isinstance(grid, pf.Grid):
+            found["doubts"] = doubts(grid)
+        if dyr is not None:
+            _check_models(dyr, grid, found)
         document["counts"] = {name: len(rows) for name, rows in grid.tables().items()}
         lines = [repr(grid)]
     for kind, heading in _HEADINGS.items():
@@ -51,3 +58,20 @@ def command(
     finish(None, document if json else None, text="\n".join(lines))
     if found["errors"] or (strict and (found["warnings"] or found["doubts"])):
         raise typer.Exit(BAD_INPUT)
+
+
+def _sentences(caught: list[warnings.WarningMessage]) -> list[str]:
+    return [str(warning.message) for warning in caught if warning.category is pf.CaseWarning]
+
+
+def _check_models(path: Path, grid: Any, found: dict[str, list[str]]) -> None:
+    from pfjax.io.dynamics import load_models
+
+    if not isinstance(grid, pf.Grid):
+        raise typer.BadParameter("--dyr does not go with a three-phase feeder.")
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        try:
+            load_models(path, grid)
+        except pf.CaseError as error:
+            found["errors"] += [str(error), *getattr(error, "__notes__", ())]
+    found["warnings"] += _sentences(caught)

@@ -17,12 +17,12 @@ Target = Annotated[
 
 def command(case: Case, target: Target, json: Json = False) -> None:
     """Write a case in another format, and list what that cannot hold."""
-    from pfjax.io.formats import write
+    from pfjax.io.formats import load_balanced, write
 
     with contextlib.suppress(OSError, RuntimeError):
         if Path(case).expanduser().samefile(Path(target).expanduser()):
             raise pf.CaseError(f"{target} is the case itself. Give another name to write to.")
-    grid = pf.load(case)
+    grid = load_balanced(case)
     losses: list[str] = []
     write(grid, target, losses.extend)
     lines = [f"Wrote {grid!r} to {target}."]

@@ -6,11 +6,10 @@ from typing import Any, NamedTuple
 
 from pfjax.grid import BusKind
 from pfjax.io.draft import TABLES, defaults
-from pfjax.io.tables.reader import Column
+from pfjax.io.tables.reader import VERSION_COLUMN, Column
 
-VERSION = 1
 CASE = (
-    Column("format_version", dtype=int, default=VERSION),
+    VERSION_COLUMN,
     Column("base", "mva"),
     Column("frequency", "hz", default=60.0),
 )

@@ -18,7 +18,7 @@ from pfjax.io.records import MAX_NAME
 from pfjax.io.remarks import listing
 from pfjax.io.source import Source
 from pfjax.io.tables import costs, layout, sheets, writing
-from pfjax.io.tables.reader import Header, Rows, plain
+from pfjax.io.tables.reader import VERSION, Header, Rows, plain
 from pfjax.io.tables.studies import row_positions
 
 _NAMES = ("case", *TABLES, *costs.UNITS)
@@ -100,6 +100,7 @@ def _grid(source: Source, present: Mapping[str, Any], read: Callable[[str, Heade
             without_impedance = (rows["r"] == 0) & (rows["x"] == 0)
             columns["tie"] = np.where(rows.given["tie"], rows["tie"], without_impedance)
         draft.add(table, rows, **columns)
+        _note_gaps(source, table, rows, fields)
     priced = {name: read(name, costs.header(name)) for name in costs.UNITS if name in present}
     units, base_mva = len(draft["generators"]["bus"]), draft.base_mva
     curves: Any = {n: costs.to_costs(r, units, base_mva) for n, r in priced.items() if len(r)}
@@ -109,13 +110,22 @@ def _grid(source: Source, present: Mapping[str, Any], read: Callable[[str, Heade
 def _begin(source: Source, case: Rows) -> Draft:
     if len(case) != 1:
         raise case.sheet.error(f"has {len(case)} rows below its header. Give it one.")
-    case.refuse(
-        case["format_version"] != layout.VERSION,
-        f"the tables are of version {{}}, and this pfjax reads {layout.VERSION}. Upgrade it.",
-        case["format_version"],
-    )
+    case.check_version()
+    if not case.given["frequency"].all():
+        source.note("The case table gives no frequency_hz, so it is 60 Hz.")
     case.refuse((case["base"] <= 0) | (case["frequency"] <= 0), "the bases must be positive.")
     return Draft(source, case["base"].item(), case["frequency"].item())
+
+
+def _note_gaps(source: Source, table: str, rows: Rows, fields: list[layout.Field]) -> None:
+    """A blank among numbers may be a slip, unless it means no limit."""
+    for column in (field.column for field in fields):
+        given = rows.given[column.name]
+        if column.dtype is float and not column.unbounded and given.any() and not given.all():
+            source.note(
+                f"In {table}, {column.header} is blank in row "
+                f"{listing(np.array(rows.lines)[~given])}, and is taken as {column.default:g}."
+            )
 
 
 def _to_grid(draft: Draft, rows: Rows, field: layout.Field) -> np.ndarray:
@@ -142,7 +152,7 @@ def write_folder(grid: Grid, folder: Path) -> list[str]:
 def _cells(grid: Grid) -> dict[str, list[Any]]:
     """The rows of each table, header first."""
     grid = jax.device_get(grid)
-    settings = (layout.VERSION, grid.base_mva, grid.frequency_hz)
+    settings = (VERSION, grid.base_mva, grid.frequency_hz)
     tables = {"case": {c.header: [value] for c, value in zip(layout.CASE, settings, strict=True)}}
     for name in TABLES:
         tables[name] = {

@@ -46,6 +46,9 @@ class Column:
         return f"{self.name}_{self.unit}" if self.unit else self.name
 
 
+VERSION = 1  # of every table that pfjax reads or writes
+VERSION_COLUMN = Column("format_version", dtype=int, default=VERSION)
+
 MoreColumns = Callable[[str], Column | None]
 
 
@@ -117,6 +120,11 @@ class Rows(InputRows):
 
     def error(self, row: int, message: str) -> CaseError:
         return self.sheet.error(message, self.lines[row])
+
+    def check_version(self) -> None:
+        """Refuse a table of a later pfjax. The header must declare `VERSION_COLUMN`."""
+        message = f"the table is of version {{}}, and this pfjax reads {VERSION}. Upgrade it."
+        self.refuse(self[VERSION_COLUMN.name] != VERSION, message, self[VERSION_COLUMN.name])
 
     def _warn(self, sentence: str) -> None:
         name = self.sheet.name
@@ -251,13 +259,14 @@ def read_table(
     `more` declares a column for a header, given in lower case with underscores, that is not among
     `columns`. Faults raise `CaseError` with row and column; ignored columns give a `CaseWarning`.
     """
-    source, header = Source.open(path), Header(columns, more)
+    source, header = Source.open(path), Header((*columns, VERSION_COLUMN), more)
     if sheets.is_workbook(source):
         rows = Rows(_choose(sheets.read_workbook(source), header, sheet, source), header)
     else:
         rows = Rows(sheets.read_csv(source, header.score), header)
     if not len(rows):
         raise rows.sheet.error("has a header but no rows. Add them below it.")
+    rows.check_version()
     source.issue_warnings()
     return rows
 
