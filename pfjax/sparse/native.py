@@ -25,6 +25,7 @@ _KERNELS = (
     "island_references",
     "tally_events",
     "tally_values",
+    "least_shedding",
 )
 INSTRUCTION_SETS = ("baseline", "avx2", "avx512")
 

@@ -1,5 +1,6 @@
 """Least load shedding in a batch of states. Each gets the cheapest method that settles it."""
 
+import functools
 from typing import Any
 
 import jax
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from pfjax.powerflow.dc import DCNetwork
+from pfjax.sparse import native
 from pfjax.stochastic.reliability.active_set import Search
 from pfjax.stochastic.reliability.batches import in_tiles, put_rows, queue_of, rows_of
 from pfjax.stochastic.reliability.shedding_program import solve_program
@@ -17,6 +19,7 @@ from pfjax.stochastic.reliability.transmission import (
     Transmission,
     batch_axes,
     screen,
+    unconstrained,
     with_one_open,
 )
 
@@ -34,6 +37,33 @@ def shed_batch(
 
     The interior point, which is slow to compile, takes what is left only if `thorough`.
     """
+    portable = functools.partial(_in_jax, transmission, states, wanted)
+    kernel = functools.partial(jax.vmap(_in_kernel, (None, 0, 0)), transmission, states, wanted)
+    answers = (
+        portable() if transmission.grid.branches.tie.any() else native.on_cpu(kernel, portable)
+    )
+    if not thorough:
+        return answers
+
+    def program(rows: Array) -> Dispatch:
+        state, known = rows_of((states, answers), rows[0])
+        return jax.tree.map(lambda x: x[None], solve_program(transmission, state, kirchhoff, known))
+
+    # A DC flow is a network flow too, so free routes can help only where the ratings cost load.
+    improvable = ~kirchhoff & (answers.shed.sum(axis=1) > answers.shortfall + 10 * TOLERANCE)
+    return in_tiles(program, wanted & (~answers.solved | improvable), 1, answers)
+
+
+def _in_kernel(transmission: Transmission, state: Conditions, wanted: Array) -> Dispatch:
+    intact = transmission.network(transmission.grid.branches.closed)
+    pattern, from_bus, to_bus, _ = intact.structure
+    branches = jnp.stack([intact.susceptance, intact.shift, transmission.rating])
+    shapes = jax.eval_shape(unconstrained, intact, state)
+    arrays = *pattern.elimination, from_bus, to_bus, pattern.slot, branches, *state, wanted
+    return Dispatch(*native.call("least_shedding", shapes, *arrays))
+
+
+def _in_jax(transmission: Transmission, states: Conditions, wanted: Array) -> Dispatch:
     closed = transmission.grid.branches.closed
     intact = transmission.network(closed)
     answers, flows = jax.vmap(screen, (None, 0))(intact, states)
@@ -51,17 +81,7 @@ def shed_batch(
     single = wanted & fitting & (count == 1)
     settled = in_tiles(fit_with_one_open, single, 2 * _LANES, fitting & (count == 0))
     answers = answers._replace(solved=settled)
-    answers = _search_prices(transmission, intact, states, wanted & ~settled, answers)
-    if not thorough:
-        return answers
-
-    def program(rows: Array) -> Dispatch:
-        state, known = rows_of((states, answers), rows[0])
-        return jax.tree.map(lambda x: x[None], solve_program(transmission, state, kirchhoff, known))
-
-    # A DC flow is a network flow too, so free routes can help only where the ratings cost load.
-    improvable = ~kirchhoff & (answers.shed.sum(axis=1) > answers.shortfall + 10 * TOLERANCE)
-    return in_tiles(program, wanted & (~answers.solved | improvable), 1, answers)
+    return _search_prices(transmission, intact, states, wanted & ~settled, answers)
 
 
 def _search_prices(

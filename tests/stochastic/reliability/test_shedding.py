@@ -21,6 +21,22 @@ def in_state(gen_out=(), branch_out=(), derating=1.0, **_):
     return grid.with_branches(closed=closed, rating=derating * np.asarray(RTS.branches.rating))
 
 
+@pytest.mark.kernel
+def test_the_kernel_equals_the_portable_search(instruction_set):
+    random = np.random.default_rng(0)
+    for state in STATES:
+        grid = in_state(**state, derating=0.8).with_branches(shift=0.01 * random.normal(size=38))
+        with pf.portable():
+            known = least_shedding(grid)
+        found = least_shedding(grid)
+        assert found.converged
+        assert_allclose(
+            np.concatenate([found.shed, found.flow]),
+            np.concatenate([known.shed, known.flow]),
+            atol=1e-6,
+        )
+
+
 @pytest.mark.parametrize(("column", "derating"), [(0, 1.0), (1, 0.8)])
 def test_states_of_rts(column, derating):
     found = [100 * float(least_shedding(in_state(**s, derating=derating)).total) for s in STATES]
