@@ -46,7 +46,10 @@ class Peer:
         lp.a_matrix_.start_, lp.a_matrix_.index_ = matrix.indptr, matrix.indices
         lp.a_matrix_.value_ = matrix.data
         self.highs = highspy.Highs()
-        for option, value in {"output_flag": False, "presolve": "off", "threads": 1}.items():
+        options = {"output_flag": False, "presolve": "off", "threads": 1, "solver": "simplex"}
+        options |= {"simplex_scale_strategy": 0, "simplex_dual_edge_weight_strategy": 1}
+        options |= {"dual_simplex_cost_perturbation_multiplier": 0.0}  # the fastest of those tried
+        for option, value in options.items():
             self.highs.setOptionValue(option, value)
         self.highs.passModel(lp)
         self.closed, self.factor, self.solves = np.ones(m, bool), 1.0, 0

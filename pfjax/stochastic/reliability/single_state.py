@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from pfjax.grid.model import Grid
 from pfjax.grid.results import AbstractResult, Naming
-from pfjax.numerics.tracing import is_tracing, unfolded
+from pfjax.numerics.tracing import is_tracing, quick_jit, unfolded
 from pfjax.stochastic.reliability.capacity_table import LOSS_MW
 from pfjax.stochastic.reliability.load_law import connected
 from pfjax.stochastic.reliability.shedding import shed_batch
@@ -59,13 +59,13 @@ def least_shedding(grid: Grid, *, model: FlowModel = FlowModel.DC) -> Shedding:
     """
     kirchhoff = np.bool_(FlowModel(model) is FlowModel.DC)
     if kirchhoff and not is_tracing(grid):
-        found = _solve(grid, kirchhoff, thorough=False)
+        found = _solve(grid, kirchhoff, False)
         if found.converged:
             return found
-    return _solve(grid, kirchhoff, thorough=True)
+    return _solve(grid, kirchhoff, True)
 
 
-@functools.partial(jax.jit, static_argnames="thorough")
+@functools.partial(quick_jit, static_argnums=2)
 def _solve(given: Grid, kirchhoff: Array, thorough: bool) -> Shedding:
     grid = unfolded(jax.lax.stop_gradient(given))
     units, loads = grid.generators, connected(grid, grid.loads) * grid.loads.p

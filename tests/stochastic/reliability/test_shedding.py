@@ -89,21 +89,24 @@ class TestWithTheInteriorPoint:
         known = [state["curtailment_MW"][2] for state in STATES]
         assert_allclose([100 * float(each.total) for each in found], known, atol=1e-4)
 
-    def test_more_binding_ratings_than_the_search_has_room_for(self):
-        pytest.importorskip("highspy")
-        from experiments.adequacy_peer import Peer
-
-        grid = in_state(derating=0.2)
-        found, peer = least_shedding(grid), Peer(grid)
-        assert np.isclose(np.abs(found.flow), grid.branches.rating).sum() > 8
-        known = peer.solve(np.ones(33) @ peer.unit_capacity, np.ones(38, bool))
-        assert float(found.total) == pytest.approx(known, abs=1e-6)
-
     def test_a_loop_flow_that_no_dispatch_relieves_is_reported(self):
         grid = in_state([23, 24])
         found = least_shedding(grid.with_branches(shift=1.0 * (np.arange(38) == 24)))
         assert not found.converged
         assert "at least 245.000 MW" in found.summary()
+
+
+@pytest.mark.slow
+def test_more_binding_ratings_than_the_portable_search_has_room_for():
+    pytest.importorskip("highspy")
+    from experiments.adequacy_peer import Peer
+
+    grid = in_state(derating=0.2)
+    peer, found = Peer(grid), least_shedding(grid)
+    known = peer.solve(np.ones(33) @ peer.unit_capacity, np.ones(38, bool))
+    assert np.isclose(np.abs(found.flow), grid.branches.rating).sum() > 8
+    with pf.portable():
+        assert_allclose([found.total, least_shedding(grid).total], known, atol=1e-6)
 
 
 @pytest.mark.slow
