@@ -10,7 +10,6 @@ import numpy as np
 
 from pfjax.errors import CaseError
 from pfjax.grid.model import Grid
-from pfjax.sparse import native
 from pfjax.stochastic.reliability.control import Control
 from pfjax.stochastic.reliability.indices import indices_of
 from pfjax.stochastic.reliability.load_law import LoadLaw
@@ -130,8 +129,7 @@ def planned(
 
     # No sample has this number, so the sampler's own draws are independent of them all.
     key = jax.random.fold_in(key_of(seed), 2**32 - 1)
-    with native.for_default_device():
-        return sampler.plan(data.system, sample_count(samples), key, trial)
+    return sampler.plan(data.system, sample_count(samples), key, trial)
 
 
 def _refuse_conflicts(

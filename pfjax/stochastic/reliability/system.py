@@ -14,7 +14,6 @@ from jaxtyping import Array, Bool, Float, Int, UInt64
 
 from pfjax.grid.model import Grid
 from pfjax.numerics.tracing import unfolded
-from pfjax.sparse import native
 from pfjax.stochastic.reliability import ac_check
 from pfjax.stochastic.reliability.batches import first_alike, in_tiles, rows_of
 from pfjax.stochastic.reliability.capacity_table import LOSS_MW
@@ -115,12 +114,11 @@ class System(eqx.Module):
 
     def run(self, study: Callable[[Self], Any], *, hopeful: bool) -> Any:
         """The `Sampled` of `study(self)`. If `hopeful`, first try without the interior point."""
-        with native.for_default_device():
-            if hopeful and self.kirchhoff and len(self.grid.buses) <= 200:
-                sampled = study(self)
-                if not sampled["failed"].mean:
-                    return sampled
-            return study(dataclasses.replace(self, thorough=True))
+        if hopeful and self.kirchhoff and len(self.grid.buses) <= 200:
+            sampled = study(self)
+            if not sampled["failed"].mean:
+                return sampled
+        return study(dataclasses.replace(self, thorough=True))
 
 
 def summed(table: Array, level: Int[Array, "... component"]) -> Array:
