@@ -1,4 +1,5 @@
 from . import cases as cases
+from . import devices as devices
 from . import dynamics as dynamics
 from . import io as io
 from . import market as market

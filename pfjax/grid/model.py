@@ -9,6 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pfjax.errors import CaseError
+from pfjax.grid.device import AbstractDevice
+from pfjax.grid.device_checks import check_devices
 from pfjax.grid.elements import Branches, Buses, Costs, Generators, Loads, Shunts
 from pfjax.grid.origin import Origin
 from pfjax.grid.regulators import ShiftRegulators, ShuntRegulators, TapRegulators
@@ -38,6 +40,7 @@ class Grid(eqx.Module):
     shunt_regulators: ShuntRegulators = _empty(ShuntRegulators)
     costs: Costs | None = None
     reactive_costs: Costs | None = None
+    devices: dict[str, Any] = eqx.field(default_factory=dict, kw_only=True)  # tables, by kind
     base_mva: float = eqx.field(static=True, default=100.0, converter=float)
     frequency_hz: float = eqx.field(static=True, default=60.0, converter=float)
     origin: Origin = eqx.field(static=True, default=Origin())
@@ -52,10 +55,12 @@ class Grid(eqx.Module):
                 raise CaseError(f"{name} is {getattr(self, name)}. Give a positive number.")
         check_structure(self.tables())
         check_values(self.tables())
+        check_devices(self)
 
     def tables(self) -> dict[str, Table]:
-        """Every element table, by name."""
-        return {name: rows for name, rows in vars(self).items() if isinstance(rows, Table)}
+        """Every element table, by name. Those of devices go by their kind."""
+        tables = vars(self) | self.devices
+        return {name: rows for name, rows in tables.items() if isinstance(rows, Table)}
 
     def bus_index(self, bus_id: ArrayLike) -> Any:
         """The position in the bus table of one id, or of each in an array."""
@@ -94,12 +99,52 @@ class Grid(eqx.Module):
         """A copy with these columns of `shunts` changed, such as `b=`."""
         return self._with_columns("shunts", columns)
 
+    def with_devices(self, kind: str, **columns: Any) -> Self:
+        """A copy with these columns of one kind of device changed, as in `("svc", vm_set=1)`."""
+        if not isinstance(kind, str) or kind not in self.devices:
+            raise CaseError(
+                f"{self.origin.name} has no devices of kind {kind!r}. It has "
+                f"{', '.join(self.devices) or 'none'}; grid.add_devices adds a table."
+            )
+        return self._with_columns(kind, columns)
+
+    def add_devices(self, *tables: AbstractDevice) -> Self:
+        """A validated copy with these devices too, after any of the same kind."""
+        devices = dict(self.devices)
+        for rows in tables:
+            if not isinstance(rows, AbstractDevice):
+                raise TypeError(f"Expected a table from pfjax.devices, not {type(rows).__name__}.")
+            known = devices.get(rows.kind)
+            if rows.kind in vars(self) or (known is not None and type(known) is not type(rows)):
+                raise CaseError(f"Another table is called {rows.kind!r}. Set the class's `kind`.")
+            if len(rows):
+                devices[rows.kind] = rows if known is None else known.extended(rows)
+        return self.replace(devices=dict(sorted(devices.items())))
+
+    def without_devices(self) -> Self:
+        """A copy with no HVDC or FACTS devices."""
+        grid = copy.copy(self)
+        object.__setattr__(grid, "devices", {})
+        return grid
+
+    def refuse_devices(self, study: str) -> None:
+        """Raise `CaseError` if there are devices, of which `study` has no model."""
+        if self.devices:
+            raise CaseError(
+                f"{study} has no model of the devices in {self.origin.name} "
+                f"({', '.join(self.devices)}). pfjax.powerflow.freeze_devices(grid) turns them "
+                "into loads and impedances, and grid.without_devices() leaves them out."
+            )
+
     def _with_columns(self, name: str, columns: dict[str, Any]) -> Self:
         # Values go unchecked, so that a loop over scenarios behaves as their vmap does.
-        before = getattr(self, name)
+        before = self.tables()[name]
         after = before.replace(**columns)
         grid = copy.copy(self)
-        object.__setattr__(grid, name, after)
+        if name in self.devices:
+            object.__setattr__(grid, "devices", self.devices | {name: after})
+        else:
+            object.__setattr__(grid, name, after)
         if after.labels is not before.labels:
             check_structure(grid.tables())
         return grid

@@ -28,6 +28,7 @@ class Column(NamedTuple):
     unbounded: bool = False  # infinity is valid, and means no limit
     ndim: int = 1
     refers_to: str = ""  # the table whose rows it indexes
+    choices: tuple[str, ...] = ()  # the words that it may hold
 
 
 def value(
@@ -38,14 +39,20 @@ def value(
     unbounded: bool = False,
     ndim: int = 1,
 ) -> Any:
-    """Declare a column that is a leaf."""
+    """Declare a column that is a leaf, and so can be batched and differentiated."""
     column = Column(dtype, False, unit, unbounded, ndim)
     return dataclasses.field(default=default, metadata={"column": column})
 
 
-def label(dtype: type, *, default: Any = dataclasses.MISSING, refers_to: str = "") -> Any:
-    """Declare a static column."""
-    column = Column(dtype, True, refers_to=refers_to)
+def label(
+    dtype: type,
+    *,
+    default: Any = dataclasses.MISSING,
+    refers_to: str = "",
+    choices: tuple[str, ...] = (),
+) -> Any:
+    """Declare a static column, such as positions in the table `refers_to`, or one of `choices`."""
+    column = Column(dtype, True, refers_to=refers_to, choices=choices)
     return dataclasses.field(default=default, metadata={"column": column})
 
 
@@ -110,6 +117,16 @@ class Table:
         copy._assign(columns, len(self))
         return copy
 
+    def extended(self, more: Self) -> Self:
+        """A copy with the rows of `more` at the end."""
+        joined = {
+            name: (np if column.is_label else jnp).concatenate(
+                [getattr(self, name), getattr(more, name)]
+            )
+            for name, column in self.columns().items()
+        }
+        return type(self)(**joined)
+
     def _assign(self, given: dict[str, Any], size: int) -> None:
         columns = self.columns()
         for name, data in given.items():
@@ -143,6 +160,8 @@ def _fill(where: str, column: Column, data: Any, size: int) -> Any:
         if array.ndim > column.ndim:
             remedy = "To run many scenarios, map over them with jax.vmap."
         raise CaseError(f"{where} has shape {array.shape}, but there are {size} rows. {remedy}")
+    for word in array[~np.isin(array, column.choices)][:1] if column.choices else ():
+        raise CaseError(f"{where} holds {str(word)!r}. Give one of {', '.join(column.choices)}.")
     if column.is_label:
         array.flags.writeable = False
     if on_device or column.is_label:

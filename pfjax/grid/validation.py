@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from pfjax.errors import CaseError, ElementError
+from pfjax.grid.device import AbstractDevice
 from pfjax.grid.elements import BusKind
 
 Tables = Mapping[str, Any]
@@ -20,7 +21,11 @@ def describe(tables: Tables, name: str, row: int) -> str:
     ids, rows = tables["buses"].id, tables[name]
     if name == "buses":
         return f"bus {ids[row]}"
-    element = f"{_SINGULAR.get(name, name[:-1]).replace('_', ' ')} {row + 1}"
+    element = f"{_SINGULAR.get(name, name.removesuffix('s')).replace('_', ' ')} {row + 1}"
+    if isinstance(rows, AbstractDevice):
+        element += f" ({rows.name[row]})" * bool(rows.name[row])
+        if hasattr(rows, "branch"):
+            return f"{element} on {describe(tables, 'branches', rows.branch[row])}"
     if name == "branches":
         return f"{element} ({ids[rows.from_bus[row]]}-{ids[rows.to_bus[row]]})"
     return f"{element} at bus {ids[rows.bus[row]]}" if hasattr(rows, "bus") else element

@@ -9,6 +9,7 @@ import abc
 from typing import Protocol
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from pfjax.sparse.pattern import Vector
@@ -36,3 +37,16 @@ class AbstractEquations(eqx.Module):
         A solution then holds the change of each free unknown, and of each held one's reaction.
         If `reused`, the result is a pytree that keeps its factors for many solves.
         """
+
+    def newton_step(self, x: Vector, held: Held, residual: Vector) -> Vector:
+        """The root of the equations as linearised at `x`."""
+        return step_by(self.inverse(x, held), x, held, residual)
+
+    def of_added(self, added: Vector) -> Vector:
+        """How the residual changes when elements add this at the nodes. It is linear."""
+        return added
+
+
+def step_by(inverse: Inverse, x: Vector, held: Held, residual: Vector) -> Vector:
+    """`x`, corrected for the residuals of its free unknowns."""
+    return jnp.where(held, x, x - inverse(jnp.where(held, 0, residual)))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
-from pfjax.numerics.equations import AbstractEquations, Held
+from pfjax.numerics.equations import AbstractEquations, Held, step_by
 from pfjax.sparse.pattern import Vector
 
 _DIVERGED = 1e10
@@ -53,13 +53,10 @@ class Newton(AbstractSolver):
         state: Any,
     ) -> tuple[Vector, Any]:
         if self.refresh == 1:
-            inverse = equations.inverse(x, held)
-        else:
-            due = (count > 0) & (count % self.refresh == 0)
-            inverse = state = jax.lax.cond(
-                due, lambda: self.init(equations, x, held), lambda: state
-            )
-        return jnp.where(held, x, x - inverse(jnp.where(held, 0, residual))), state
+            return equations.newton_step(x, held, residual), state
+        due = (count > 0) & (count % self.refresh == 0)
+        inverse = jax.lax.cond(due, lambda: self.init(equations, x, held), lambda: state)
+        return step_by(inverse, x, held, residual), inverse
 
 
 class Root(NamedTuple):

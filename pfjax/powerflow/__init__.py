@@ -1,6 +1,7 @@
 """AC, DC and frequency power flow, with controls and continuation."""
 
 from pfjax.powerflow.diagnosis import Explanation
+from pfjax.powerflow.freezing import freeze_devices
 from pfjax.powerflow.frequency import DroopBase, FrequencySolution
 from pfjax.powerflow.jacobian_blocks import JacobianBlocks, analytic_jacobian, jacobian, mismatch
 from pfjax.powerflow.margin import Loadability, LoadabilityStatus
@@ -15,6 +16,7 @@ __all__ = [
     "LoadabilityStatus",
     "Sensitivity",
     "analytic_jacobian",
+    "freeze_devices",
     "jacobian",
     "mismatch",
 ]

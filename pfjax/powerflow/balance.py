@@ -94,6 +94,6 @@ def plain_balance(equations: AbstractEquations, solver: object) -> PowerBalance:
     if not isinstance(equations, PowerBalance) or equations.devices:
         raise CaseError(
             f"{type(solver).__name__} does not handle bus ties, remote voltage control, "
-            "regulators or a distributed slack. Use the default solver, Newton."
+            "regulators, devices or a distributed slack. Use the default solver, Newton."
         )
     return equations

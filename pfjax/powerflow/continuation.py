@@ -24,6 +24,7 @@ from pfjax.powerflow.problem import Modes, Problem
 from pfjax.powerflow.search import found_at
 from pfjax.powerflow.solution import PowerFlowSolution
 from pfjax.powerflow.solve import Start, power_flow
+from pfjax.powerflow.start import resumed
 
 Limit = Callable[[PowerFlowSolution], Array]
 
@@ -113,7 +114,8 @@ def _follow(
             return jnp.array(False)
         return jnp.any(jax.lax.stop_gradient(limit(_solution(fixed, root, modes))) > 0)
 
-    start, modes = fixed.origin.point(base.va, base.vm), fixed.origin.initial_modes(base.at_q_limit)
+    start = fixed.origin.point(*resumed(fixed.origin, base.va, base.vm, base.devices))
+    modes = fixed.origin.initial_modes(base.at_q_limit)
     end = walk(fixed, start, modes, exceeded, tol, step, points, lower_branch)
     critical = end.critical
     margin, status = _margin(path, critical, limit)

@@ -155,6 +155,7 @@ def dc_network(
     `references` gives each bus the reference of its island, or -1 if it is dead. The default is
     `island_references(grid)`.
     """
+    grid.refuse_devices("The DC model of the network")
     structure = _analyse(grid.branches.labels, len(grid.buses))
     return _factor(structure, grid, references, DCConvention(convention))
 

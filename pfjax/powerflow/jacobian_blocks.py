@@ -44,6 +44,7 @@ def _point(grid: Grid, vm: ArrayLike, va: ArrayLike) -> Array:
 
 
 def _balance(grid: Grid) -> PowerBalance:
+    grid.refuse_devices("The textbook Jacobian")
     layout = layout_of(grid.with_generators(regulated_bus=-1))
     if not layout.is_plain:
         raise CaseError(

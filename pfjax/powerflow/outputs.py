@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from pfjax.devices.state import DeviceState
 from pfjax.grid.elements import BusKind
 from pfjax.grid.model import Grid
 from pfjax.grid.results import Naming
@@ -58,6 +59,9 @@ def solution_at(problem: Problem, found: Found, root: Root) -> PowerFlowSolution
 
     # Sums with a failed member's NaN would spoil the gradient of a parameter that it shares.
     safe = root._replace(x=finite(root.x))
+    if problem.devices is not None:  # their equations divide by the voltages
+        flat = problem.point(jnp.zeros(buses), jnp.ones(buses))
+        safe = root._replace(x=jnp.where(found.converged, safe.x, flat))
     powers = with_value(problem.powers(safe), found.powers)
     p, q = problem.outputs(jax.tree.map(finite, powers), modes)
     side = jnp.zeros(buses, jnp.int8) if modes.side is None else modes.side
@@ -72,6 +76,7 @@ def solution_at(problem: Problem, found: Found, root: Root) -> PowerFlowSolution
         regulated_tap=settings[0],
         regulated_shift=settings[1],
         regulated_b=settings[2],
+        devices=_device_states(problem, safe.x, found.converged),
         losses=if_solved(powers.losses),
         **island_fields(grid, problem.reference),
         status=status_of(problem, found),
@@ -111,7 +116,8 @@ def _settings(problem: Problem, x: Vector) -> list[Array]:
 def _flows(problem: Problem, va: Array, vm: Array, x: Vector, converged: Array) -> Flows:
     branches, layout = problem.balance.branches, problem.layout
     closed, inverse_rating = branches.closed, 1 / branches.rating
-    if layout.is_plain:
+    devices = problem.devices
+    if layout.is_plain and not (devices and devices.has_series):
         admittances = problem.balance.admittances
         return branch_flows(va, vm, layout.branch_ends, admittances, closed, inverse_rating)
     if problem.regulation:
@@ -125,8 +131,16 @@ def _flows(problem: Problem, va: Array, vm: Array, x: Vector, converged: Array) 
     )
     if layout.ties is not None:
         power += layout.ties.flows(x, closed)
+    if devices and devices.has_series:
+        power += devices.branch_flows(problem.seen_by_devices(x))
     flows = Flows.of(power, inverse_rating)
     return jax.tree.map(lambda values: jnp.where(converged, values, jnp.nan), flows)
+
+
+def _device_states(problem: Problem, x: Vector, converged: Array) -> dict[str, DeviceState]:
+    if problem.devices is None:
+        return {}
+    return problem.devices.states(problem.seen_by_devices(x), converged)
 
 
 def _history(found: Found, problem: Problem) -> History | None:

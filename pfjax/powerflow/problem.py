@@ -8,10 +8,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from pfjax.devices.system import DeviceSystem
 from pfjax.grid.elements import BusKind
 from pfjax.grid.islands import conducting, island_references, regulating
 from pfjax.grid.model import Grid
 from pfjax.numerics.assembly import Elements
+from pfjax.numerics.border import Bordered
 from pfjax.numerics.equations import AbstractEquations, Held
 from pfjax.numerics.implicit import finite
 from pfjax.numerics.newton import Root
@@ -57,6 +59,7 @@ class Problem(eqx.Module):
     limits: Float[Array, "bus 2"] | None
     slack_shares: Float[Array, " generator"] | None
     regulation: Regulation | None
+    devices: DeviceSystem | None  # their unknowns are the last nodes
 
     @classmethod
     def of(
@@ -98,6 +101,7 @@ class Problem(eqx.Module):
             limits,
             shares,
             regulation,
+            DeviceSystem.of(grid, closed, reference) if grid.devices else None,
         )
 
     @property
@@ -118,6 +122,11 @@ class Problem(eqx.Module):
 
     def equations(self, modes: Modes) -> AbstractEquations:
         """The equations in these modes."""
+        network = self.network(modes)
+        return network if self.devices is None else Bordered(network, self.devices.border())
+
+    def network(self, modes: Modes) -> AbstractEquations:
+        """The same without the HVDC and FACTS devices and their unknowns."""
         balance = self.balance
         if modes.side is not None:
             pinned = self._local(self._pinned_power(modes))
@@ -146,13 +155,21 @@ class Problem(eqx.Module):
             held = held.at[node].set(self.reference[start, None] < 0)
         if layout.remote is not None:
             held = held.at[layout.remote.node, 1].set(~holding[layout.remote.bus])
-        return held
+        return held if self.devices is None else held.at[len(layout.order) :].set(False)
 
-    def point(self, va: Array, vm: Array) -> Vector:
-        """All the unknowns, from the buses' voltages."""
+    def point(self, va: Array, vm: Array, devices: Array | None = None) -> Vector:
+        """All the unknowns, from the buses' voltages. Those of devices are guessed if not given."""
         x = self._with_devices(jnp.stack([va, vm], axis=-1), 0.0)
+        if self.devices is not None:
+            devices = self.devices.start(va, vm) if devices is None else devices
+            x = x.at[len(self.layout.order) :].set(devices.reshape(-1, 2))
         regulators = self.layout.regulators
         return x if regulators is None else regulators.with_file_settings(self.grid, x)
+
+    def seen_by_devices(self, x: Vector) -> Array:
+        """The vector of the devices' border."""
+        assert self.devices is not None
+        return self.devices.vector(x[:, 0], x[:, 1], x[len(self.layout.order) :])
 
     def hold(self, x: Vector, modes: Modes) -> Vector:
         """`x` with each held unknown at its value."""
@@ -185,7 +202,10 @@ class Problem(eqx.Module):
         sent = imbalance + balance.generation[:, 0] - balance.shunts[:, 0] * vm**2
         slack_bus = units.bus if self.slack_shares is None else self.reference[units.bus]
         q = self._reactive_power(root)[units.target]
-        return Powers(imbalance[slack_bus], q, sent.sum() - drawn.sum())
+        losses = sent.sum() - drawn.sum()
+        if self.devices is not None:
+            losses -= self.devices.drawn_off_branches(self.seen_by_devices(root.x))
+        return Powers(imbalance[slack_bus], q, losses)
 
     def outputs(self, powers: Powers, modes: Modes) -> tuple[Array, Array]:
         """Each unit's P and Q."""
@@ -221,6 +241,7 @@ class Problem(eqx.Module):
 
     def _with_devices(self, buses: Array, fill: float) -> Array:
         added = len(self.layout.pattern.position) - len(buses)
+        added += 0 if self.devices is None else self.devices.placement.size // 2
         return jnp.pad(buses, ((0, added), (0, 0)), constant_values=fill) if added else buses
 
 

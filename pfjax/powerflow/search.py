@@ -1,7 +1,8 @@
 """Finding a solution and the modes of its controls. Nothing here has derivatives."""
 
+import dataclasses
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +11,11 @@ from jaxtyping import Array, Bool, Float
 from pfjax.numerics.newton import AbstractSolver, Newton, Root, find_root
 from pfjax.powerflow.problem import Modes, Powers, Problem
 from pfjax.powerflow.reactive_limits import MOST_ROUNDS
+from pfjax.powerflow.solution import LOWEST_PLAUSIBLE_VM
 from pfjax.sparse import native
 from pfjax.sparse.pattern import Vector
+
+_ROUGH = 1e-2  # pu of mismatch, where a solution only serves as a start
 
 
 class Found(NamedTuple):
@@ -41,24 +45,47 @@ class Found(NamedTuple):
 @functools.partial(jax.jit, static_argnames="history")
 def search(
     problem: Problem,
-    start: tuple[Array, Array],
+    start: tuple[Array, ...],
     modes: Modes,
     tol: Array,
     max_steps: Array,
     solver: AbstractSolver,
     history: int = 0,
 ) -> Found:
-    """Solve from these angles and magnitudes, with the fused kernel if the problem is plain."""
+    """Solve from these angles and magnitudes, with the fused kernel if the problem is plain.
+
+    A third array in `start` has the unknowns of the HVDC and FACTS devices.
+    """
     problem, start, tol = jax.lax.stop_gradient((problem, start, tol))
     portable = functools.partial(_rounds, problem, start, modes, tol, max_steps, solver, history)
-    is_plain = problem.layout.is_plain and problem.slack_shares is None
+    if problem.devices is not None and problem.devices.has_series and len(start) == 2:
+        return _in_two_stages(problem, start, modes, tol, max_steps, solver, history)
+    is_plain = problem.layout.is_plain and problem.slack_shares is None and not problem.devices
     if not is_plain or history or not isinstance(solver, Newton) or solver.refresh > 1:
         return portable()
     return native.on_cpu(lambda: _fused(problem, start, modes, tol, max_steps), portable)
 
 
+def _in_two_stages(
+    problem: Problem, start: tuple[Array, ...], modes: Modes, tol: Array, *options: Any
+) -> Found:
+    """First solve with the series devices bypassed: with no flow, they would have no effect."""
+    devices = problem.devices
+    assert devices is not None
+
+    def stage(voltages: tuple[Array, ...], first: Array) -> tuple[tuple[Array, ...], Found]:
+        staged = dataclasses.replace(problem, devices=devices.bypassed(first))
+        found = _rounds(staged, voltages, modes, jnp.where(first, _ROUGH, tol), *options)
+        usable = found.converged & (found.lowest_vm > LOWEST_PLAUSIBLE_VM)
+        pairs = zip((found.va, found.vm), voltages, strict=True)
+        return tuple(jnp.where(usable, new, old) for new, old in pairs), found
+
+    both = jax.lax.scan(stage, start, jnp.array([True, False]))[1]
+    return jax.tree.map(lambda each: each[1], both)._replace(steps=both.steps.sum(dtype=jnp.int32))
+
+
 def _fused(
-    problem: Problem, start: tuple[Array, Array], modes: Modes, tol: Array, max_steps: Array
+    problem: Problem, start: tuple[Array, ...], modes: Modes, tol: Array, max_steps: Array
 ) -> Found:
     layout, array = problem.layout, jax.ShapeDtypeStruct
     limits = jnp.zeros((0, 2)) if problem.limits is None else problem.limits
@@ -110,7 +137,7 @@ class _Round(NamedTuple):
 
 def _rounds(
     problem: Problem,
-    start: tuple[Array, Array],
+    start: tuple[Array, ...],
     modes: Modes,
     tol: Array,
     max_steps: Array,

@@ -20,11 +20,13 @@ class SharedSlack(AbstractEquations):
     reference: Int[Array, " bus"]  # a dead bus is its own
 
     def residual(self, x: Vector) -> Vector:
-        residual = self.inner.residual(x)
-        power = residual[: len(self.weight), 0]
+        return self.of_added(self.inner.residual(x))
+
+    def of_added(self, added: Vector) -> Vector:
+        power = added[: len(self.weight), 0]
         total = self._island_sum(power)
         shared = jnp.where(self._is_reference, total, power - self.weight * total)
-        return self._with_power(residual, shared)
+        return self._with_power(added, shared)
 
     def inverse(self, x: Vector, held: Held, *, reused: bool = False) -> Inverse:
         inner = self.inner.inverse(x, held, reused=True)

@@ -7,12 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from pfjax.devices.state import DeviceState
 from pfjax.grid.results import AbstractResult, Naming, Status
 
 if TYPE_CHECKING:
     import pandas as pd
 
 LOWEST_PLAUSIBLE_VM = 0.5
+_LISTED = 5
 
 
 class PowerFlowStatus(Status):
@@ -56,7 +58,7 @@ class PowerFlowSolution(AbstractResult):
     regulated_tap: Float[Array, " tap_regulator"]
     regulated_shift: Float[Array, " shift_regulator"]
     regulated_b: Float[Array, " shunt_regulator"]
-    losses: Float[Array, ""]  # active, in the branches
+    losses: Float[Array, ""]  # active, in the branches and their series devices
     lost_load: Float[Array, ""]  # active, on dead buses
     lost_generation: Float[Array, ""]
     status: Int[Array, ""]  # a PowerFlowStatus
@@ -65,6 +67,7 @@ class PowerFlowSolution(AbstractResult):
     worst_bus: Int[Array, ""]  # where it is
     history: History | None
     _naming: Naming = eqx.field(static=True)
+    devices: dict[str, DeviceState] = eqx.field(default_factory=dict)  # by kind
 
     @property
     def converged(self) -> Bool[Array, ""]:
@@ -109,6 +112,7 @@ class PowerFlowSolution(AbstractResult):
             )
         if limited := np.count_nonzero(self.at_q_limit):
             lines.append(f"  Units at a reactive limit: {limited}")
+        lines += self._device_lines()
         if self.islands > 1:
             lines.append(f"  Islands with a source: {self.islands}")
         if status == PowerFlowStatus.ISLANDED and len(live) < len(vm):
@@ -120,6 +124,17 @@ class PowerFlowSolution(AbstractResult):
         if status == PowerFlowStatus.LOW_VOLTAGE:
             lines.append("  No grid runs at such a voltage. pfjax.explain(grid) says more.")
         return "\n".join(lines)
+
+    def _device_lines(self) -> list[str]:
+        lines = []
+        for kind, state in self.devices.items():
+            notes = [f"{np.count_nonzero(state.running)} of {len(state.running)} running"]
+            limited = [f"{row + 1} at {at}" for row, at in enumerate(state.limits()) if at]
+            notes += limited[:_LISTED] + [f"{len(limited) - _LISTED} more"] * (
+                len(limited) > _LISTED
+            )
+            lines.append(f"  {kind:<11} {'; '.join(notes)}")
+        return lines
 
     def _tables(self) -> dict[str, "pd.DataFrame"]:
         naming = self._naming
@@ -146,4 +161,5 @@ class PowerFlowSolution(AbstractResult):
                 q_mvar=power(self.generator_q),
                 at_q_limit=self.at_q_limit,
             ),
+            **{kind: state.table(naming) for kind, state in self.devices.items()},
         }

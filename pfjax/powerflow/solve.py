@@ -9,8 +9,10 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
+from pfjax.devices.state import DeviceState
 from pfjax.errors import CaseError
 from pfjax.grid.model import Grid
+from pfjax.grid.validation import describe
 from pfjax.numerics.newton import AbstractSolver, Newton
 from pfjax.numerics.tracing import is_tracing, quick_jit, unfolded
 from pfjax.powerflow.layout import Layout, layout_of
@@ -19,7 +21,7 @@ from pfjax.powerflow.outputs import solution_of
 from pfjax.powerflow.problem import Problem
 from pfjax.powerflow.search import Found, search
 from pfjax.powerflow.solution import LOWEST_PLAUSIBLE_VM, PowerFlowSolution
-from pfjax.powerflow.start import Voltages, aligned, cold_start
+from pfjax.powerflow.start import Voltages, aligned, cold_start, resumed
 
 Start = PowerFlowSolution | Voltages | Literal["flat"] | None
 
@@ -66,6 +68,8 @@ def power_flow(
         raise TypeError(f"Expected a Grid, not {type(grid).__name__}. Read one with pfjax.load.")
     solver = solver or Newton()
     layout = layout_of(grid, regulators=regulators)
+    if regulators:
+        _refuse_regulated_series_devices(grid)
     if isinstance(solver, DC):
         if q_limits or regulators or history:
             raise CaseError(
@@ -78,8 +82,10 @@ def power_flow(
     max_steps = solver.default_max_steps if max_steps is None else max_steps
     kept = int(np.asarray(max_steps)) + 1 if history else 0
     voltages, pinned = _read_start(grid, start)
+    states = getattr(start, "devices", {}) if grid.devices else {}
     choices = _Choices(q_limits, distributed_slack, kept, cold=isinstance(start, str))
-    arguments = grid, layout, voltages, pinned, _scalar(tol, float), _scalar(max_steps, np.int32)
+    numbers = _scalar(tol, float), _scalar(max_steps, np.int32)
+    arguments = grid, layout, voltages, pinned, states, *numbers
     if start is not None:
         return _solve(*arguments, solver, choices)
     if not is_tracing(arguments):
@@ -88,6 +94,16 @@ def power_flow(
         if np.asarray(solution.status) <= 1:
             return solution
     return _solve(*arguments, solver, choices._replace(retry=True))
+
+
+def _refuse_regulated_series_devices(grid: Grid) -> None:
+    regulated = np.append(grid.tap_regulators.branch, grid.shift_regulators.branch)
+    for kind, rows in grid.devices.items():
+        for row in np.flatnonzero(np.isin(getattr(rows, "branch", ()), regulated)):
+            raise CaseError(
+                f"{describe(grid.tables(), kind, int(row))} shares its branch with a regulator. "
+                "Split the branch in two."
+            )
 
 
 def _scalar(value: Any, dtype: Any) -> Any:
@@ -123,6 +139,7 @@ def _solve(
     layout: Layout,
     voltages: Voltages | None,
     pinned: Array | None,
+    states: dict[str, DeviceState],
     tol: Array,
     max_steps: Array,
     solver: AbstractSolver,
@@ -136,7 +153,8 @@ def _solve(
     fixed, modes = jax.lax.stop_gradient(problem), problem.initial_modes(pinned)
 
     def search_from(start: Voltages) -> Found:
-        return search(fixed, aligned(fixed, start), modes, tol, max_steps, solver, choices.history)
+        point = resumed(fixed, *aligned(fixed, start), states)
+        return search(fixed, point, modes, tol, max_steps, solver, choices.history)
 
     if choices.cold:
         voltages = cold_start(fixed.grid)

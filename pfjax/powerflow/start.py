@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from pfjax.devices.state import DeviceState
 from pfjax.grid.model import Grid
 from pfjax.powerflow import dc
 from pfjax.powerflow.decoupled import FastDecoupled, half_step, per_volt, stamps
@@ -35,6 +36,16 @@ def aligned(problem: Problem, start: Voltages) -> tuple[Array, Array]:
     va = jnp.where(usable, va, buses.va)
     va = jnp.where(problem.holds_angle, buses.va, va + (buses.va - va)[problem.reference])
     return jax.lax.stop_gradient((va, vm))
+
+
+def resumed(
+    problem: Problem, va: Array, vm: Array, states: dict[str, DeviceState]
+) -> tuple[Array, ...]:
+    """These voltages, and the devices' unknowns too if `states` are of the same devices."""
+    devices = problem.devices
+    if devices is None or not devices.fits(states):
+        return va, vm
+    return va, vm, devices.resumed(states, devices.start(va, vm))
 
 
 @jax.jit
@@ -84,4 +95,4 @@ def _without_devices(grid: Grid) -> Grid:
     if branches.tie.any():
         x = jnp.where(branches.tie, _TIE_REACTANCE, branches.x)
         grid = grid.with_branches(x=x, tie=False)
-    return grid.with_generators(regulated_bus=-1)
+    return grid.without_devices().with_generators(regulated_bus=-1)

@@ -1,0 +1,45 @@
+"""Small pieces that the devices' equations share."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from pfjax.grid.device import Range
+
+
+def fixed_if(condition: Any, setting: Any, lower: Any, upper: Any) -> Range:
+    """Bounds that fix an unknown at `setting` if `condition` holds, and else are these."""
+    return jnp.where(condition, setting, lower), jnp.where(condition, setting, upper)
+
+
+def root(square: Array) -> Array:
+    """The square root, which is 0 with a derivative of 0 at 0 and below."""
+    return jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1)), 0)
+
+
+def magnitude(phasor: Array) -> Array:
+    """The absolute value, with finite derivatives of every order at 0."""
+    return root(phasor.real**2 + phasor.imag**2)
+
+
+def phase(phasor: Array) -> Array:
+    """The angle, which is 0 with a derivative of 0 at 0."""
+    return jnp.angle(jnp.where(phasor == 0, 1, phasor))
+
+
+def inverse_of(law: Callable[[Array], Array], wanted: Array, low: Any, high: Any) -> Array:
+    """Where a falling `law` has this value between two ends, with its first derivatives."""
+
+    def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (ends[0] + ends[1]) / 2
+        further = law(middle) > wanted
+        return jnp.where(further, middle, ends[0]), jnp.where(further, ends[1], middle)
+
+    ends = jax.lax.stop_gradient((low + 0 * wanted, high + 0 * wanted))
+    found = jax.lax.stop_gradient(jax.lax.fori_loop(0, 52, halve, ends)[0])
+    error, slope = jax.jvp(lambda x: law(x) - wanted, (found,), (jnp.ones_like(found),))
+    slope = jax.lax.stop_gradient(jnp.where(jnp.abs(slope) > 1e-9, slope, jnp.inf))
+    return found - (error - jax.lax.stop_gradient(error)) / slope

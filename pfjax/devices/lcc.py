@@ -1,0 +1,136 @@
+"""Line-commutated converters, with their controls as the cascade that real ones have.
+
+The order sets a reference current, within its limits. The valves' angle follows that reference,
+within its own. The tap brings the angle back to its setting. A limit releases its own loop.
+"""
+
+from math import inf, pi, radians
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from pfjax.devices.bridge import Bridge, bridge
+from pfjax.devices.controls import fixed_if, magnitude, root
+from pfjax.grid.device import UNLIMITED, AbstractDevice, Faults, Phasors, Range, Unknowns
+from pfjax.grid.elements import Names, Rows, Values
+from pfjax.grid.table import label, table, value
+
+
+@table
+class LCC(AbstractDevice):
+    """Line-commutated converters. Results: `vd`, `id`, `tap`, `angle`, `overlap` and `phi`.
+
+    `control` is "current" (`id_set`), "power" (`p_set`, on the DC side), "voltage" (`vd_set` =
+    Vd + `r_compound` · Id) or "angle" (`angle_set`). Orders are positive for an inverter too, and
+    its angle is the extinction angle. With `tap_control` "angle" the tap moves to keep the angle
+    from `angle_set` to `angle_set` + `angle_band`; with "fixed" it stays at `tap`.
+
+    The tap multiplies the AC voltage. `xc` includes the transformer, which is therefore no branch,
+    and `rc` is the converter's resistance as the DC side sees it. For `k` see `bridge`. An
+    inverter's `id_min` is its current order less the margin.
+    """
+
+    unknowns = ("id", "id_reference", "cos_angle", "tap")
+    dc_terminals = ("dc_bus",)
+    angles = ("angle", "overlap", "phi")
+
+    bus: Rows = label(int, refers_to="buses")
+    dc_bus: Rows = label(int)
+    inverter: Rows = label(bool, default=False)
+    control: Names = label(str, choices=("current", "power", "voltage", "angle"))
+    tap_control: Names = label(str, default="angle", choices=("angle", "fixed"))
+    xc: Values = value("pu")
+    rc: Values = value("pu", default=0.0)
+    k: Values = value(default=0.995)
+    id_set: Values = value("pu", default=0.0)
+    p_set: Values = value("pu", default=0.0)
+    vd_set: Values = value("pu", default=1.0)
+    r_compound: Values = value("pu", default=0.0)
+    angle_set: Values = value("rad", default=radians(18))
+    angle_band: Values = value("rad", default=0.0)
+    angle_min: Values = value("rad", default=radians(5))
+    angle_max: Values = value("rad", default=pi / 2)
+    tap: Values = value(default=1.0)
+    tap_min: Values = value(default=0.5)
+    tap_max: Values = value(default=2.0)
+    id_min: Values = value("pu", default=0.0)
+    id_max: Values = value("pu", default=inf, unbounded=True)
+    vd_max: Values = value("pu", default=inf, unbounded=True)
+
+    def equations(self, x: Unknowns, v: Phasors) -> tuple[Any, Any]:
+        (current, reference, cos_angle, tap), vd = x, v[1].real
+        sign, valves = jnp.where(self.inverter, -1, 1), self._bridge(x, v)
+        by_voltage = sign * (vd + self.r_compound * current - self.vd_set)
+        excess = jnp.where(self.control == "power", vd * current - self.p_set, by_voltage)
+        excess = jnp.where(self.control == "current", current - self.id_set, excess)
+        # Each of these is positive if the converter's voltage is too high.
+        high, beyond = sign * (current - reference), vd - self.vd_max
+        high = jnp.where(beyond > high, beyond, high)
+        near = high + jnp.cos(self.angle_set) - cos_angle
+        far = high + jnp.cos(self.angle_set + self.angle_band) - cos_angle
+        moved = tap - self.tap
+        return [sign * valves.p + 1j * valves.q, -sign * current], [
+            sign * (vd - valves.vd) + self.rc * current,
+            excess + reference - current,
+            high,
+            jnp.where(moved <= far, far, jnp.where(moved >= near, near, moved)),
+        ]
+
+    def bounds(self) -> dict[str, Range]:
+        by_angle, cosines = self.control == "angle", jnp.cos(self.angle_max)
+        least = jnp.where(self.id_min > 0, self.id_min, -UNLIMITED)
+        tap_rests = by_angle | (self.tap_control == "fixed")
+        return {
+            "id": (0, UNLIMITED),
+            "id_reference": fixed_if(by_angle, 0, least, self.id_max),
+            "cos_angle": fixed_if(
+                by_angle, jnp.cos(self.angle_set), cosines, jnp.cos(self.angle_min)
+            ),
+            "tap": fixed_if(tap_rests, self.tap, self.tap_min, self.tap_max),
+        }
+
+    def start(self, v: Phasors) -> dict[str, Any]:
+        current = jnp.where(self.control == "power", self.p_set, self.id_set)
+        guess = {"cos_angle": jnp.cos(self.angle_set), "tap": self.tap}
+        return guess | {"id": current, "id_reference": current}
+
+    def report(self, x: Unknowns, v: Phasors) -> dict[str, Array]:
+        valves = self._bridge(x, v)
+        return {
+            "vd": v[1].real,
+            "id": x[0],
+            "tap": x[3],
+            "angle": jnp.arctan2(root(1 - x[2] ** 2), x[2]),
+            "overlap": valves.overlap,
+            "phi": jnp.arctan2(valves.q, jnp.where(x[0] > 0, valves.p, 1)),
+        }
+
+    def binding(self, x: Unknowns, v: Phasors, at: dict[str, Array]) -> dict[str, Array]:
+        follows = jnp.abs(x[0] - x[1]) < 1e-6
+        return {
+            "angle_min": at["cos_angle_max"],
+            "angle_max": at["cos_angle_min"],
+            "tap_min": at["tap_min"],
+            "tap_max": at["tap_max"],
+            "id_min": at["id_min"] | (at["id_reference_min"] & follows),
+            "id_max": at["id_reference_max"] & follows,
+            "vd_max": v[1].real > self.vd_max - 1e-6,
+        }
+
+    def sets_dc_voltage(self) -> Any:
+        return np.isin(self.control, ("voltage", "angle"))
+
+    def faults(self, grid: Any) -> Faults:
+        for name in ("xc", "rc", "id_set", "p_set", "angle_band", "angle_min"):
+            yield np.less(getattr(self, name), 0), f"has a negative {name}. Give it as positive."
+        for name in ("vd_set", "tap", "tap_min"):
+            yield np.less_equal(getattr(self, name), 0), f"has a {name} that is not positive."
+        yield self.angle_max > pi / 2, "has an angle_max beyond π/2. Give radians."
+        aims = (self.control == "angle") | (self.tap_control == "angle")
+        outside = (self.angle_set < self.angle_min) | (self.angle_set > self.angle_max)
+        yield aims & outside, "has angle_set outside angle_min to angle_max. Give radians."
+
+    def _bridge(self, x: Unknowns, v: Phasors) -> Bridge:
+        return bridge(x[3] * magnitude(v[0]), x[2], x[0], self.xc, self.k)

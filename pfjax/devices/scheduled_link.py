@@ -1,0 +1,64 @@
+"""A DC link known only by its schedule and losses, as MATPOWER's and pandapower's `dcline`."""
+
+from math import inf
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from pfjax.devices.controls import magnitude
+from pfjax.grid.device import AbstractDevice, Faults, Phasors, Range, Unknowns
+from pfjax.grid.elements import Names, Rows, Values
+from pfjax.grid.table import label, table, value
+
+_CONTROLS = ("voltage", "reactive")
+
+
+@table
+class ScheduledLink(AbstractDevice):
+    """DC links that draw `p_set` at one bus and deliver it, less `loss`, at the other.
+
+    The loss is `loss_fixed` + `loss_linear` · p, with p signed, as in MATPOWER. Each end holds its
+    voltage or, with the control "reactive", supplies its set reactive power, within its limits.
+    """
+
+    unknowns = ("p", "q_from", "q_to")
+
+    from_bus: Rows = label(int, refers_to="buses")
+    to_bus: Rows = label(int, refers_to="buses")
+    from_control: Names = label(str, default="voltage", choices=_CONTROLS)
+    to_control: Names = label(str, default="voltage", choices=_CONTROLS)
+    p_set: Values = value("pu")
+    p_min: Values = value("pu", default=-inf, unbounded=True)
+    p_max: Values = value("pu", default=inf, unbounded=True)
+    loss_fixed: Values = value("pu", default=0.0)
+    loss_linear: Values = value(default=0.0)
+    vm_from_set: Values = value("pu", default=1.0)
+    vm_to_set: Values = value("pu", default=1.0)
+    q_from_set: Values = value("pu", default=0.0)
+    q_to_set: Values = value("pu", default=0.0)
+    q_from_min: Values = value("pu", default=-inf, unbounded=True)
+    q_from_max: Values = value("pu", default=inf, unbounded=True)
+    q_to_min: Values = value("pu", default=-inf, unbounded=True)
+    q_to_max: Values = value("pu", default=inf, unbounded=True)
+
+    def equations(self, x: Unknowns, v: Phasors) -> tuple[Any, Any]:
+        (p, q_from, q_to), vm = x, magnitude(v)
+        from_holds, to_holds = self.from_control == "voltage", self.to_control == "voltage"
+        return [p - 1j * q_from, self.report(x, v)["loss"] - p - 1j * q_to], [
+            p - self.p_set,
+            jnp.where(from_holds, vm[0] - self.vm_from_set, q_from - self.q_from_set),
+            jnp.where(to_holds, vm[1] - self.vm_to_set, q_to - self.q_to_set),
+        ]
+
+    def bounds(self) -> dict[str, Range]:
+        return {n: (getattr(self, f"{n}_min"), getattr(self, f"{n}_max")) for n in self.unknowns}
+
+    def report(self, x: Unknowns, v: Phasors) -> dict[str, Array]:
+        return {"loss": self.loss_fixed + self.loss_linear * x[0]}
+
+    def held_voltages(self) -> list[tuple[int, Any]]:
+        return [(0, self.from_control == "voltage"), (1, self.to_control == "voltage")]
+
+    def faults(self, grid: Any) -> Faults:
+        yield self.from_bus == self.to_bus, "joins a bus to itself. Correct an end."

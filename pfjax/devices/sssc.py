@@ -1,0 +1,60 @@
+"""The static synchronous series compensator: a voltage in quadrature with the current."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from pfjax.devices.controls import fixed_if, magnitude, phase
+from pfjax.grid.device import AbstractSeriesDevice, Faults, Phasors, Range, Unknowns
+from pfjax.grid.elements import Names, Values
+from pfjax.grid.table import label, table, value
+
+
+@table
+class SSSC(AbstractSeriesDevice):
+    """SSSCs. Results: the series voltage `v`, the current `i`, and the equivalent reactance `x`.
+
+    A positive `v` pushes active power towards the to bus. It stays within ±`v_max`. `control` is
+    "flow" (`p_set`, drawn at the from end) or "voltage" (`v_set`). The coupling transformer's
+    impedance belongs in the branch.
+    """
+
+    # The current is signed, and its angle is taken from the sending voltage, so it can reverse.
+    unknowns = ("v", "i", "i_angle")
+
+    control: Names = label(str, default="flow", choices=("flow", "voltage"))
+    p_set: Values = value("pu", default=0.0)
+    v_set: Values = value("pu", default=0.0)
+    v_max: Values = value("pu", default=0.3)
+
+    def equations(self, x: Unknowns, v: Phasors) -> tuple[Any, Any]:
+        (voltage, i, angle), sending = x, self.line.sending(v)
+        along = jnp.exp(1j * angle) * sending / magnitude(sending)
+        current = self.line.current(v, 1j * voltage * along)
+        drawn, error = self.line.drawn(v, current), current / along - i
+        excess = (drawn[0].real - self.p_set) * jnp.where(jnp.cos(angle) < 0, -1, 1)
+        return drawn, [excess, -error.real, -error.imag]
+
+    def bounds(self) -> dict[str, Range]:
+        return {"v": fixed_if(self.control == "voltage", self.v_set, -self.v_max, self.v_max)}
+
+    def start(self, v: Phasors) -> dict[str, Any]:
+        current = self.line.current(v) * jnp.exp(-1j * phase(self.line.sending(v)))
+        sign = jnp.where(current.real < 0, -1, 1)
+        return {"i": sign * magnitude(current), "i_angle": phase(sign * current)}
+
+    def equivalent(self, x: Unknowns) -> tuple[Any, Any]:
+        return -1j * x[0] / jnp.where(x[1] == 0, jnp.inf, x[1]), 1.0
+
+    def report(self, x: Unknowns, v: Phasors) -> dict[str, Array]:
+        return {"v": x[0], "i": jnp.abs(x[1]), "x": self.equivalent(x)[0].imag}
+
+    def binding(self, x: Unknowns, v: Phasors, at: dict[str, Array]) -> dict[str, Array]:
+        return {"v_max": at["v_min"] | at["v_max"]}
+
+    def holds_flow(self) -> Any:
+        return self.control == "flow"
+
+    def faults(self, grid: Any) -> Faults:
+        yield abs(self.v_set) > self.v_max, "has v_max negative or below v_set. Give its rating."
