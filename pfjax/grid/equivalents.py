@@ -1,7 +1,6 @@
 """Equivalent circuits that turn equipment data into branches."""
 
 from collections.abc import Sequence
-from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +12,6 @@ from pfjax.errors import CaseError
 from pfjax.grid.elements import Branches, Buses
 from pfjax.grid.model import Grid
 from pfjax.grid.positions import checked_positions
-from pfjax.grid.table import Table
-
-_Rows = TypeVar("_Rows", bound=Table)
 
 # Below this |γl|², three terms of the series are exact to rounding.
 _SHORT = 1e-5
@@ -66,9 +62,4 @@ def with_three_winding(
     like_first = {name: getattr(grid.buses, name)[ends[0]] for name in ("area", "zone", "vm", "va")}
     star = Buses(id=[grid.buses.id.max() + 1], **like_first)
     windings = Branches(from_bus=ends, to_bus=len(grid.buses), r=legs.real, x=legs.imag, tap=taps)
-    return grid.replace(buses=_join(grid.buses, star), branches=_join(grid.branches, windings))
-
-
-def _join(rows: _Rows, more: _Rows) -> _Rows:
-    columns = {n: np.concatenate([getattr(rows, n), getattr(more, n)]) for n in rows.columns()}
-    return type(rows)(**columns)
+    return grid.replace(buses=grid.buses.extended(star), branches=grid.branches.extended(windings))

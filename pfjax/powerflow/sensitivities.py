@@ -127,11 +127,4 @@ def _derivatives(
 
 def _with_probes(grid: Grid) -> Grid:
     """The grid with one more load, of no power, at every bus."""
-    probes = Loads(bus=np.arange(len(grid.buses)))
-    joined = {
-        name: (np if column.is_label else jnp).append(
-            *(getattr(t, name) for t in (grid.loads, probes))
-        )
-        for name, column in Loads.columns().items()
-    }
-    return grid.replace(loads=Loads(**joined))
+    return grid.replace(loads=grid.loads.extended(Loads(bus=np.arange(len(grid.buses)))))

@@ -43,6 +43,7 @@ def decoupled_outage(
     B′ and B″ are factored for the intact grid, so a `vmap` over `branches` factors them once. The
     mismatch is that of the grid after the outage, so the answer is `power_flow`'s.
     """
+    grid.refuse_devices("The decoupled outage method")
     listed = branches if isinstance(branches, Sequence) or np.ndim(branches) else [branches]
     lost = checked_positions(listed, len(grid.branches), "branches")
     after = grid.with_branches(closed=grid.branches.closed.at[lost].set(False, mode="drop"))

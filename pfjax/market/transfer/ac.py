@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from pfjax.grid.elements import Loads
 from pfjax.grid.islands import island_references
 from pfjax.grid.model import Grid
 from pfjax.market.transfer.limit import TOLERANCE, Limit, Outcome, TransferStatus, ratio_where
@@ -101,11 +102,7 @@ def on_ac_network(grid: Grid, transfer: Transfer) -> Outcome:
 def _ends_of_path(grid: Grid, transfer: Transfer) -> tuple[Grid, Grid]:
     """The grid with an idle load at every bus, and the same with one unit of transfer."""
     loads, units, size = grid.loads, grid.generators, len(grid.buses)
-    idle, columns = type(loads)(bus=np.arange(size)), {}
-    for name, column in loads.columns().items():
-        join = np.concatenate if column.is_label else jnp.concatenate
-        columns[name] = join([getattr(loads, name), getattr(idle, name)])
-    grid = eqx.tree_at(lambda grid: grid.loads, grid, type(loads)(**columns))
+    grid = eqx.tree_at(lambda grid: grid.loads, grid, loads.extended(Loads(bus=np.arange(size))))
     running = unit_total(grid, jnp.ones(()))
     each = ratio_where(running > 0, transfer.source, running, 0)
     # A source with no unit, which only a study without capacity has, is a negative load.

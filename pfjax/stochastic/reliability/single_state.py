@@ -57,6 +57,7 @@ def least_shedding(grid: Grid, *, model: FlowModel = FlowModel.DC) -> Shedding:
     It works under `jit` and `vmap`. Only `total` has derivatives, and those are by the units'
     `p_max`, the loads' `p` and the branches' `rating`. At a kink they are those of one side.
     """
+    grid.refuse_devices("Least shedding")
     kirchhoff = np.bool_(FlowModel(model) is FlowModel.DC)
     if kirchhoff and not is_tracing(grid):
         found = _solve(grid, kirchhoff, False)

@@ -67,6 +67,7 @@ class System(eqx.Module):
             raise TypeError(
                 f"Expected a Grid, not {type(grid).__name__}. Read one with pfjax.load."
             )
+        grid.refuse_devices("The adequacy study")
         grid, levels = jax.device_get((grid, levels_of(fitted(outages, grid))))
         grid.validate()
         running, loads = (
