@@ -1,0 +1,41 @@
+"""The small systems that the tests of dynamics share."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+
+import pfjax as pf
+from pfjax import dynamics as dy
+
+DATA = Path(__file__).parent / "data" / "dynamics"
+BUS_7, LINE_5_7, NEVER = 6, 2, 99.0
+
+
+def reference(name):
+    return json.loads((DATA / f"{name}.json").read_text())
+
+
+def nine_bus():
+    return pf.load(DATA / "wscc9.m")
+
+
+def book_machines(salient=False):
+    """Example 7.3. With xq = xd1 these are classical, so both kinds share one program."""
+    rows = reference("example_7_3")["inputs"]["machines"]
+    tj, xd1, xq = (np.array([row[name] for row in rows]) for name in ("TJ", "Xd1", "Xq"))
+    return dy.ConstantFluxMachine(generator=[0, 1, 2], h=tj / 2, xd1=xd1, xq=xq if salient else xd1)
+
+
+def book_events(clearing=1 / 12):
+    return [dy.Fault(BUS_7, 0.0, clearing), dy.OpenBranch(LINE_5_7, clearing)]
+
+
+def sheet(kind, generators, **changes):
+    """A table from the thesis's data sheets, which are in the order of a DYR record."""
+    from pfjax.io.dynamics import RECORDS
+
+    names = [name for name in RECORDS[kind].split() if name[0] != "_" and name != "mode"]
+    values = reference("yan4_dynamics")["sheets"][kind].values()
+    columns = dict(zip(names, values, strict=True)) | changes
+    return getattr(dy, kind)(generator=generators, **columns)
