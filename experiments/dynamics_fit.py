@@ -1,6 +1,6 @@
 """Fit inertia and damping to a recorded swing with optax, and show a gradient's memory.
 
-    python experiments/dynamics_fit.py
+python experiments/dynamics_fit.py
 """
 
 from typing import Any

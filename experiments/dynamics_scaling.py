@@ -1,6 +1,6 @@
 """The time of a step against the size of the grid, with the same models on every generator.
 
-    python experiments/dynamics_scaling.py [CASE ...]
+python experiments/dynamics_scaling.py [CASE ...]
 """
 
 import sys

@@ -28,6 +28,7 @@ from .grid import ShuntRegulators as ShuntRegulators
 from .grid import Shunts as Shunts
 from .grid import TapRegulators as TapRegulators
 from .io import load as load
+from .io import load_models as load_models
 from .io import save as save
 from .market import optimal_power_flow as optimal_power_flow
 from .market import trace_power as trace_power

@@ -39,3 +39,19 @@ def sheet(kind, generators, **changes):
     values = reference("yan4_dynamics")["sheets"][kind].values()
     columns = dict(zip(names, values, strict=True)) | changes
     return getattr(dy, kind)(generator=generators, **columns)
+
+
+def as_andes_defines(models):
+    """The same models with ANDES's departures from the standard definitions."""
+    changes = {
+        "EXDC2": {"limits_scale": False, "speed_scales": True},
+        "IEEEX1": {"limits_scale": True},
+        "ESDC1A": {"tr": 0.0},
+        "ESDC2A": {"tr": 0.0, "vrmax": 999.0, "ke": 1e-12},
+        "EXST1": {"vrmax": 1e6, "vrmin": -1e6},
+        "EXAC1": {"tr": 0.0},
+        "ESAC1A": {"kf": 0.0},
+    }
+    for kind, columns in changes.items():
+        models = models.replace(kind, **columns) if kind in models else models
+    return models

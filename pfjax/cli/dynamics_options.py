@@ -73,10 +73,9 @@ def read_study(
 ) -> tuple[Any, Any, Any]:
     """The grid, its models and the power flow to start from."""
     from pfjax.dynamics import ZipLoad
-    from pfjax.io.dynamics import load_models
 
     grid = pf.load(case)
-    models = load_models(dyr, grid, skip_unknown=skip_unknown)
+    models = pf.load_models(dyr, grid, skip_unknown=skip_unknown)
     shares = {
         LoadKind.CURRENT: {"p_current": 1.0, "q_current": 1.0},
         LoadKind.POWER: {},

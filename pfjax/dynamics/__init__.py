@@ -5,6 +5,7 @@ from pfjax.dynamics.catalogue import Models
 from pfjax.dynamics.clearing import ClearingStatus, ClearingTime, critical_clearing_time
 from pfjax.dynamics.events import (
     AbstractEvent,
+    BranchFault,
     CloseBranch,
     Fault,
     OpenBranch,
@@ -70,6 +71,7 @@ from pfjax.dynamics.simulation import simulate
 from pfjax.dynamics.system import DynamicSystem, initialise
 from pfjax.dynamics.trajectory import SimulationStatus, Trajectory
 from pfjax.dynamics.unbalanced import OpenConductor, UnbalancedFault
+from pfjax.grid.table import label, table, value
 from pfjax.numerics.dae_solvers import RK4, TRBDF2, ImplicitEuler, Trapezoid
 
 __all__ = [
@@ -107,6 +109,7 @@ __all__ = [
     "AbstractLoad",
     "AbstractMachine",
     "AbstractStabiliser",
+    "BranchFault",
     "BusMeter",
     "ClearingStatus",
     "ClearingTime",
@@ -151,9 +154,12 @@ __all__ = [
     "blocks",
     "critical_clearing_time",
     "initialise",
+    "label",
     "park_matrix",
     "screen_faults",
     "simulate",
+    "table",
     "to_network",
     "to_rotor",
+    "value",
 ]

@@ -118,16 +118,22 @@ def critical_clearing_time(
         batch: The clearing times in a round.
     """
     check_positive(horizon=horizon, longest=longest, resolution=resolution, batch=batch)
-    fault = fault if isinstance(fault, AbstractEvent) else Fault(fault, 0.0)
-    branches: Any = open_branches
-    if not isinstance(branches, Sequence) and not np.ndim(branches):
-        branches = [branches]
-    events = cleared_at((fault, *(OpenBranch(branch, 0.0) for branch in branches)), longest)
+    events = fault_events(fault, open_branches, longest)
     system = prepare(grid, models, events, flow, sequences)
     settings = settings_of(system, dt=dt, solver=solver, max_spread=max_spread, stop=True)
     shares = np.linspace(0, 1, math.ceil((longest + horizon) / JUDGED_EVERY) + 1)
     numbers = events, float(horizon), float(longest), resolution, shares, np.arange(1, batch + 1)
     return _search(*(system, *jax.tree.map(as_numbers, numbers), settings))
+
+
+def fault_events(fault: Any, open_branches: Any, time: Any) -> tuple[AbstractEvent, ...]:
+    """The events for the arguments of `critical_clearing_time`, cleared at `time`."""
+    fault = fault if isinstance(fault, AbstractEvent) else Fault(fault, 0.0)
+    if fault.time_fields != ("on", "off"):
+        raise TypeError(f"{type(fault).__name__} is never cleared. Give a bus, or a Fault.")
+    if not isinstance(open_branches, Sequence) and not np.ndim(open_branches):
+        open_branches = [open_branches]
+    return cleared_at((fault, *(OpenBranch(branch, 0.0) for branch in open_branches)), time)
 
 
 def cleared_at(events: tuple[AbstractEvent, ...], time: Any) -> tuple[AbstractEvent, ...]:

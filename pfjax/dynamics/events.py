@@ -37,6 +37,7 @@ class Condition(NamedTuple):
     models: Models
     ports: tuple[Any, ...] = ()  # of unbalanced faults
     sequences: Any = None  # the networks that those need
+    along: tuple[Any, ...] = ()  # the branch, position and admittance of each `BranchFault`
 
 
 class AbstractEvent(eqx.Module):
@@ -60,8 +61,10 @@ class AbstractEvent(eqx.Module):
             if getattr(self, name, None) is not None:
                 size = len(getattr(grid, rows))
                 checked_positions(getattr(self, name), size, f"{kind}.{name}", ndim=0)
-        if any(np.ndim(time) for time in self.times()):
-            raise CaseError(f"{kind} takes single times. To run many, map over them with jax.vmap.")
+        if any(np.ndim(leaf) for leaf in jax.tree.leaves(self)):
+            raise CaseError(
+                f"{kind} takes single values. To run many, map over them with jax.vmap."
+            )
         known = [float(t) for t in self.times() if not isinstance(t, jax.core.Tracer)]
         if not all(a <= b for a, b in zip([0.0, *known], known, strict=False)):
             raise CaseError(
@@ -94,8 +97,37 @@ class Fault(AbstractEvent):
     time_fields = ("on", "off")
 
     def apply(self, condition: Condition, time: Array) -> Condition:
-        y = 1 / (self.r + 1j * (self.x + BOLTED))
+        y = _admittance(self.r, self.x)
         return SwitchShunt(self.bus, self.on, self.off, g=y.real, b=y.imag).apply(condition, time)
+
+
+class BranchFault(AbstractEvent):
+    """A three-phase fault on a branch, at `position` from 0 at its from bus to 1 at its to bus.
+
+    Opening the branch clears it. The branch's charging stays at its ends.
+    """
+
+    branch: Any
+    on: Any
+    off: Any = None
+    position: Any = eqx.field(default=0.5, kw_only=True)
+    r: Any = eqx.field(default=0.0, kw_only=True)
+    x: Any = eqx.field(default=0.0, kw_only=True)
+
+    time_fields = ("on", "off")
+
+    def check(self, grid: Grid) -> None:
+        super().check(grid)
+        if not isinstance(self.position, jax.core.Tracer) and not 0 <= self.position <= 1:
+            raise CaseError(f"BranchFault has position = {self.position:g}. Give 0 to 1.")
+
+    def apply(self, condition: Condition, time: Array) -> Condition:
+        y = jnp.where(is_between(time, self.on, self.off), _admittance(self.r, self.x), 0)
+        return condition._replace(along=(*condition.along, (self.branch, self.position, y)))
+
+
+def _admittance(r: Any, x: Any) -> Any:
+    return 1 / (r + 1j * (x + BOLTED))
 
 
 class SwitchShunt(AbstractEvent):

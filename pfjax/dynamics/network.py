@@ -1,5 +1,6 @@
 """The linear part of a dynamic system: branches, and all that is held as a constant admittance."""
 
+import dataclasses
 from typing import Self
 
 import equinox as eqx
@@ -40,6 +41,8 @@ class Network(eqx.Module):
     load: Complex[Array, " load"]  # the part of each that no model draws
     netted: Complex[Array, " generator"]  # a unit without a machine, as a negative load
     devices: Complex[Array, " bus"]  # what the devices draw at the start
+    impedance: Complex[Array, " branch"]  # in series
+    ratio: Complex[Array, " branch"]
 
     @classmethod
     def balanced(
@@ -66,7 +69,22 @@ class Network(eqx.Module):
             stamps = jnp.where(tie[:, None, None], through + TIE, stamps)
         into = jnp.where(conducting(grid)[:, None], (stamps * v[ends][:, None, :]).sum(axis=-1), 0)
         rest = injected - drawn - jnp.zeros_like(v).at[ends].add(into)
-        return cls(stamps, rest / safe_v, load, netted, drawn / safe_v)
+        branches = grid.branches
+        series = branches.r + 1j * branches.x, branches.tap * jnp.exp(1j * branches.shift)
+        return cls(stamps, rest / safe_v, load, netted, drawn / safe_v, *series)
+
+    def faulted(self, condition: Condition) -> Self:
+        """With the faults along branches in their stamps. The faults' own nodes are eliminated."""
+        if not condition.along:
+            return self
+        branch, at, y = map(jnp.array, zip(*condition.along, strict=True))
+        # The impedances between the faults while both ends of their branches are grounded.
+        near, far = jnp.minimum(at[:, None], at), jnp.maximum(at[:, None], at)
+        z = jnp.where(branch[:, None] == branch, self.impedance[branch] * near * (1 - far), 0)
+        seen = jnp.stack([(1 - at) / self.ratio[branch], at], axis=-1)
+        drawn = jnp.linalg.solve(jnp.eye(len(y)) + y[:, None] * z, y[:, None] * seen)
+        added = jnp.conj(seen)[:, :, None] * drawn[:, None, :]
+        return dataclasses.replace(self, stamps=self.stamps.at[branch].add(added))
 
     def shunts(self, layout: Layout, condition: Condition) -> Complex[Array, " bus"]:
         """Each bus's admittance to ground."""

@@ -108,13 +108,8 @@ def screen_faults(
         progress: Show a bar, outside transformations.
     """
     check_positive(horizon=horizon, batch=batch, clearing_s=clearing_s)
-    columns = [checked_positions(buses, len(grid.buses), "buses"), open_branches, clearing_s, x]
+    columns = fault_columns(grid, buses, open_branches, clearing_s, x)
     count = np.size(columns[0])
-    if not count or any(np.shape(column) not in ((), (count,)) for column in columns):
-        raise CaseError("Give at least one bus, and the other arguments once or for each bus.")
-    if not isinstance(open_branches, jax.core.Tracer):
-        opened = np.ravel(open_branches)
-        checked_positions(opened[opened != -1], len(grid.branches), "open_branches")
     system = initialise(grid, models, flow=flow)
     settings = settings_of(system, dt=dt, solver=solver, max_spread=max_spread, stop=True)
     shares = np.linspace(0, 1, math.ceil(horizon / JUDGED_EVERY) + 10)
@@ -134,6 +129,18 @@ def screen_faults(
         found = jax.tree.map(lambda *each: np.stack(each), *parts)
     fields: Any = *faults[:3], *(each.ravel()[:count] for each in found), system.naming
     return FaultScreen(*fields)
+
+
+def fault_columns(grid: Grid, buses: Any, open_branches: Any, clearing_s: Any, x: Any) -> list[Any]:
+    """These arguments of `screen_faults`, checked. Each is a scalar or has an entry a fault."""
+    columns = [checked_positions(buses, len(grid.buses), "buses"), open_branches, clearing_s, x]
+    count = np.size(columns[0])
+    if not count or any(np.shape(column) not in ((), (count,)) for column in columns):
+        raise CaseError("Give at least one bus, and the other arguments once or for each bus.")
+    if not isinstance(open_branches, jax.core.Tracer):
+        opened = np.ravel(open_branches)
+        checked_positions(opened[opened != -1], len(grid.branches), "open_branches")
+    return columns
 
 
 @stepping_jit

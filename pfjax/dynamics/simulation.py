@@ -32,6 +32,7 @@ from pfjax.powerflow.solution import PowerFlowSolution
 from pfjax.progress import progress_bar
 
 _CHECKPOINTS = 6  # of the steps in a span, for reverse mode
+_NETWORK_TOL = 1e-9  # for explicit solvers, whose high orders a looser network would spoil
 _SHORTEST_STEP = 1e-8  # as a share of a span
 
 
@@ -186,7 +187,7 @@ def _stepping(solver: Any, step_error: Any) -> tuple[AbstractDAESolver, Any]:
         )
     method = getattr(solver, "solver", solver)
     if not isinstance(solver, AbstractDAESolver):
-        solver = Partitioned(solver)
+        solver = Partitioned(solver, tol=_NETWORK_TOL)
     solver = eqx.tree_at(lambda s: s.tol, solver, as_numbers(solver.tol))
     if step_error is None:
         return solver, FixedStep()

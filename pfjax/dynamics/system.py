@@ -126,11 +126,12 @@ class DynamicSystem(eqx.Module):
             connected = group.connected * share * live[group.nodes].all(axis=1)
             devices.append(dataclasses.replace(group, table=rows, connected=connected, frame=frame))
         # An island without a machine is dead. Its buses need only a pivot.
-        shunt = jnp.where(live, self.network.shunts(layout, condition), 1)
-        stamps = jnp.where(condition.closed[:, None, None], self.network.stamps, 0)
+        network = self.network.faulted(condition)
+        shunt = jnp.where(live, network.shunts(layout, condition), 1)
+        stamps = jnp.where(condition.closed[:, None, None], network.stamps, 0)
         entries = matrix_entries(layout, stamps, shunt)
         if condition.ports:
-            entries += coupling_entries(layout, self.network, condition, shunt)
+            entries += coupling_entries(layout, network, condition, shunt)
         return DAE(layout.pattern, real_blocks(entries), (plant, *devices))
 
     def __repr__(self) -> str:

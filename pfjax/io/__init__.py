@@ -1,9 +1,21 @@
 """Files to grids and back, and the tables and records that studies take beside a grid."""
 
+from typing import TYPE_CHECKING
+
+import lazy_loader
+
 from pfjax.io.formats import load, save
 from pfjax.io.psse.dyr import DyrRecord, read_dyr
 from pfjax.io.tables.scenarios import Scenarios, read_scenarios
 from pfjax.io.tables.studies import MachineData, OutageData, read_machines, read_outages
+
+if TYPE_CHECKING:
+    from pfjax.io.dynamics import load_models, load_toggles
+
+# These two import diffrax, which a power flow should not wait for.
+__getattr__, _, _ = lazy_loader.attach(
+    __name__, None, {"dynamics": ["load_models", "load_toggles"]}
+)
 
 __all__ = [
     "DyrRecord",
@@ -11,6 +23,8 @@ __all__ = [
     "OutageData",
     "Scenarios",
     "load",
+    "load_models",
+    "load_toggles",
     "read_dyr",
     "read_machines",
     "read_outages",

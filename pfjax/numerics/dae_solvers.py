@@ -18,7 +18,8 @@ from pfjax.numerics.dae_stage import Elimination, Solved, Stage, chosen, solve_s
 
 Rates = tuple[States, ...]
 
-# A restart reads the rates off a step this long, which balances its drift against rounding.
+# A restart reads the rates off a step this long, which balances its drift against the rounding
+# of derivatives.
 _PROBE = 1e-9
 
 
@@ -210,8 +211,8 @@ class AbstractSimultaneous(AbstractDAESolver):
             solved = step.solve(equations, guess, factors, stale & (index == 1), self.tol)
             # The rate that the stage implies is free, and unspoilt by stiffness.
             rate = jax.tree.map(
-                lambda x, start, held: jnp.where(held, 0, (x - start) / _nonzero(weight)),
-                *(solved.point.x, base, solved.bounded),
+                lambda x, x0, rest, held: jnp.where(held, 0, (x - x0 + rest) / _nonzero(weight)),
+                *(solved.point.x, base, solved.rounding, solved.bounded),
             )
             rates = jax.tree.map(lambda known, new: known.at[index].set(new), rates, rate)
             effort, ok = effort.plus(solved, y), ok & solved.converged

@@ -113,8 +113,9 @@ class Stage(AbstractEquations):
         if self.weight is None:
             return x, group.respond(base, v).flow, jnp.zeros(x.shape, bool)
         rate, low, high, flow = group.respond(x, v)
-        free = base + self.weight * rate
-        return x - clip(free, low, high), flow, (free < low) | (free > high)
+        # In increments, which keep their digits however short the step is.
+        free, low, high = self.weight * rate, low - base, high - base
+        return x - base - clip(free, low, high), flow, (free < low) | (free > high)
 
     def locals(self, point: Point) -> list[tuple[States, Terminals, Array]]:
         """`local` of every group."""
@@ -177,6 +178,7 @@ class Solved(NamedTuple):
 
     point: Point
     bounded: tuple[Array, ...]  # the states that are at a bound
+    rounding: tuple[States, ...]  # what the states lack, below their last digit
     factors: Any  # an Elimination
     converged: Bool[Array, ""]
     change: Point  # the last correction, whose largest entry is to blame for a failure
@@ -216,7 +218,7 @@ def solve_stage(
 
     bounded, zero = tuple(jnp.zeros(x.shape, bool) for x in guess.x), jnp.int32(0)
     still = jax.tree.map(jnp.zeros_like, guess)
-    start = Solved(guess, bounded, factors, jnp.asarray(skip), still, zero, zero)
+    start = Solved(guess, bounded, still.x, factors, jnp.asarray(skip), still, zero, zero)
     solved, _ = jax.lax.while_loop(
         lambda s: any_member(~s[0].converged) & (s[1] <= rounds), attempt, (start, zero)
     )
@@ -237,8 +239,11 @@ def _iterate(stage: Stage, factors: Elimination, solved: Solved, tol: Array) -> 
         sizes = [jnp.where(jnp.isnan(d), jnp.inf, jnp.abs(d)) for d in jax.tree.leaves(change)]
         size = functools.reduce(jnp.maximum, [each.max(initial=0) for each in sizes])
         taken, done = going & (size < allowed), going & (size <= tol)
+        point = jax.tree.map(jnp.subtract, before.point, change)
+        rounding = jax.tree.map(lambda x, new, d: x - new - d, before.point.x, point.x, change.x)
         after = before._replace(
-            point=chosen(taken, jax.tree.map(jnp.subtract, before.point, change), before.point),
+            point=chosen(taken, point, before.point),
+            rounding=chosen(going, rounding, before.rounding),
             bounded=chosen(going, tuple(each[2] for each in local), before.bounded),
             converged=before.converged | (taken & done),
             change=chosen(going, change, before.change),

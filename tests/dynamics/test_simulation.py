@@ -1,5 +1,6 @@
 """Runs of the book's nine-bus system. Nearly all share one compiled program."""
 
+import functools
 import json
 
 import diffrax
@@ -9,6 +10,7 @@ import pytest
 import scipy.linalg
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from jax.experimental.sparse import BCOO
 
 import pfjax as pf
 from pfjax import dynamics as dy
@@ -70,20 +72,31 @@ def test_modified_euler_gives_table_7_9_to_its_last_digits():
         np.testing.assert_allclose(np.degrees(found.angle), printed, atol=1e-4)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("solver", "dt", "ratio"),
+    [
+        (diffrax.Euler(), 2e-4, 2),
+        (diffrax.Heun(), 0.004, 4),
+        (dy.RK4(), 0.02, 16),
+        (dy.StormerNumerov(tol=1e-10), 0.02, 16),
+    ],
+    ids=["Euler", "Heun", "RK4", "StormerNumerov"],
+)
+def test_alternating_methods_have_their_orders(solver, dt, ratio):
+    exact, errors = np.array(EXAMPLE["recomputed"]["classical"]["delta_deg_rk4"]), []
+    for step in (dt, dt / 2):
+        found = pf.simulate(
+            GRID, book_machines(), book_events(), times=TIMES, dt=step, solver=solver
+        )
+        errors.append(np.abs(np.degrees(found.angle) - exact).max())
+    assert errors[0] / errors[1] == pytest.approx(ratio, rel=0.25)
+
+
 def test_halving_the_step_quarters_the_error():
     exact = EXAMPLE["recomputed"]["classical"]["delta_deg_rk4"]
     coarse, fine = (np.abs(np.degrees(faulted(dt=dt).angle) - exact).max() for dt in (0.008, 0.004))
     assert coarse / fine == pytest.approx(4, rel=0.05)
-
-
-@pytest.mark.slow
-def test_stormer_numerov_has_order_four():
-    exact, errors = np.array(EXAMPLE["recomputed"]["classical"]["delta_deg_rk4"]), []
-    for dt in (0.02, 0.01):
-        options = {"times": TIMES, "dt": dt, "solver": dy.StormerNumerov(tol=1e-10)}
-        found = pf.simulate(GRID, book_machines(), book_events(), **options)
-        errors.append(np.abs(np.degrees(found.angle) - exact).max())
-    assert errors[0] / errors[1] == pytest.approx(16, rel=0.25)
 
 
 def test_nothing_moves_without_an_event():
@@ -140,13 +153,49 @@ def test_reclosing_at_once_changes_nothing():
     assert np.ptp(np.asarray(run(line=(LINE_5_7, 0.3, 0.3)).angle), axis=0).max() < 1e-7
 
 
-def test_a_tripped_load_leaves_the_voltages_of_a_nodal_solution():
-    found, x = run(load=(0, 0.0)), np.asarray(book_machines().xd1)
+def nodal_equations(found, x):
+    """The admittances and sources at the start of a run, without the load of bus 5."""
     y = np.array(admittance_matrix(GRID).todense())
     y[[5, 7], [5, 7]] += np.array(EXAMPLE["recomputed"]["load_admittance_5_6_8"][1:]) @ [1, 1j]
     y[range(3), range(3)] += 1 / (1j * x)
     source = np.asarray(found.efd)[0] * np.exp(1j * np.asarray(found.angle)[0]) / (1j * x)
-    np.testing.assert_allclose(found.v[0], np.linalg.solve(y, np.pad(source, (0, 6))), atol=1e-8)
+    return y, np.pad(source, (0, 6))
+
+
+def test_a_tripped_load_leaves_the_voltages_of_a_nodal_solution():
+    found, x = run(load=(0, 0.0)), np.asarray(book_machines().xd1)
+    np.testing.assert_allclose(found.v[0], np.linalg.solve(*nodal_equations(found, x)), atol=1e-8)
+
+
+def test_faults_along_a_branch_are_faults_at_buses_put_there():
+    grid = GRID.with_branches(b=0.0, tap=np.where(np.arange(9) == LINE_5_7, 1.05, 1), shift=0.02)
+    faults = (dy.BranchFault(LINE_5_7, 0.0, position=at, x=x) for at, x in ((0.2, 0.1), (0.7, 0.3)))
+    system = dy.initialise(grid, book_machines())
+    condition = functools.reduce(lambda c, f: f.apply(c, 0.0), faults, system.condition)
+    found = jax.jit(type(system.network).faulted)(system.network, condition).stamps[LINE_5_7]
+    r, x = (np.asarray(each)[LINE_5_7] for each in (grid.branches.r, grid.branches.x))
+    shares = np.array([0.2, 0.5, 0.3])
+    pieces = pf.Branches(
+        from_bus=[0, 2, 3],
+        to_bus=[2, 3, 1],
+        r=r * shares,
+        x=x * shares,
+        tap=[1.05, 1, 1],
+        shift=[0.02, 0, 0],
+    )
+    y = np.diag([0, 0, 1 / 0.1j, 1 / 0.3j])
+    for ends, stamp in zip([[0, 2], [2, 3], [3, 1]], np.asarray(pieces.admittances()), strict=True):
+        y[np.ix_(ends, ends)] += stamp
+    reduced = y[:2, :2] - y[:2, 2:] @ np.linalg.solve(y[2:, 2:], y[2:, :2])
+    np.testing.assert_allclose(found, reduced, rtol=1e-7)
+
+
+def test_compensation_gives_the_faulted_voltages_of_a_new_factorisation():
+    found, x = run(fault=(BUS_7, 0.0, NEVER)), np.asarray(book_machines().xd1)
+    y, source = nodal_equations(found, x)
+    y[4, 4] += complex(*EXAMPLE["recomputed"]["load_admittance_5_6_8"][0])
+    changed = pf.security.compensate(pf.sparse.factor(BCOO.fromdense(y)), np.eye(9)[BUS_7], -1e9j)
+    np.testing.assert_allclose(found.v[0], changed.solve(source), atol=1e-8)
 
 
 def test_a_small_disturbance_follows_the_linearisation():
@@ -192,6 +241,7 @@ def test_tables_and_the_plot(tmp_path):
         (dy.Fault(1, 0.2, 0.1), {}, "on and then off"),
         (dy.Fault(1, np.zeros(2)), {}, "vmap"),
         (dy.SetParameter("ConstantFluxMachine", "hh", 0, 1.0, 0.0), {}, "no value 'hh'"),
+        (dy.BranchFault(1, 0.0, position=2.0), {}, "position = 2"),
         ((), {"dt": 0.0}, "dt is 0"),
         ((), {"save_every": -1.0}, "positive times"),
     ],
@@ -222,6 +272,7 @@ def test_the_command_prints_the_swings(run_pfjax):
         ("--fault 77,0,0.1", "no bus 77"),
         ("--fault 7,0.2,0.1", "on and then off"),
         ("--fault 7,nan,1", "ON = 'nan'"),
+        ("--branch-fault 5,7,1.5,0,0.1", "share up to 1"),
         ("--open 1,9,0.1", "no branch between"),
         ("--open 5,7,0.1,2", "no circuit 2"),
         ("--trip-generator 5,1", "no generator at bus 5"),

@@ -7,16 +7,15 @@ import pytest
 
 import pfjax as pf
 from pfjax import dynamics as dy
-from pfjax.grid.table import table, value
 from tests.dynamics_examples import BUS_7, LINE_5_7, book_machines, nine_bus
 
 pytestmark = pytest.mark.slow
 GRID = nine_bus()
 
 
-@table
+@dy.table
 class Droop(dy.AbstractGovernor):
-    gain: jax.Array = value("pu")
+    gain: jax.Array = dy.value("pu")
 
     states = ("power",)
 

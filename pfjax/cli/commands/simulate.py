@@ -16,7 +16,7 @@ from pfjax.cli.output import finish
 from pfjax.errors import CaseError, CaseWarning
 
 _FAULT, _BRANCH, _UNIT = "BUS,ON,OFF[,X]", "FROM,TO,AT[,CIRCUIT]", "BUS,AT[,ID]"
-_LOAD = "BUS,AT[,SHARE]"
+_LOAD, _ALONG = "BUS,AT[,SHARE]", "FROM,TO,SHARE,ON,OFF[,CIRCUIT]"
 _MOST_SAVED = 5e8  # numbers
 _LONG = 30_000  # steps; a progress bar costs the cache of compiled code
 
@@ -29,6 +29,9 @@ def command(
     until: Annotated[float, typer.Option(callback=positive, help="The end, in seconds.")],
     fault: Annotated[Texts, repeated("--fault", _FAULT, "A fault, bolted or through X pu.")] = None,
     fault_kind: shared.Kind = FaultKind.THREE_PHASE,
+    along: Annotated[
+        Texts, repeated("--branch-fault", _ALONG, "A bolted fault, SHARE of the way from FROM.")
+    ] = None,
     opened: Annotated[Texts, repeated("--open", _BRANCH, "Open a branch.")] = None,
     closed: Annotated[Texts, repeated("--close", _BRANCH, "Close a branch.")] = None,
     trip: Annotated[Texts, repeated("--trip-generator", _UNIT, "Trip a unit.")] = None,
@@ -51,7 +54,6 @@ def command(
 ) -> None:
     """Simulate faults, switching and trips. Losing synchronism is a result, with status 0."""
     from pfjax import dynamics
-    from pfjax.io.dynamics import load_toggles
 
     with warnings.catch_warnings():
         if toggles:
@@ -59,10 +61,11 @@ def command(
         grid, models, flow = shared.read_study(case, dyr, skip_unknown, loads, q_limits)
     if until / save_every * (2 * len(grid.buses) + 5 * len(grid.generators)) > _MOST_SAVED:
         raise CaseError(f"{until:g} s is too much to keep. Give a longer --save-every.")
-    events = load_toggles(dyr, grid) if toggles else []
+    events = pf.io.load_toggles(dyr, grid) if toggles else []
     for text in fault or ():
         bus, on, off, x = fields("--fault", text, _FAULT)
         events.append(shared.fault_of(fault_kind, grid.bus_index(bus), on, off, x))
+    events += [_branch_fault(grid, text, fault_kind) for text in along or ()]
     for text in opened or ():
         one, other, at, circuit = fields("--open", text, _BRANCH)
         events.append(dynamics.OpenBranch(branch_between(grid, one, other, circuit), at))
@@ -86,6 +89,17 @@ def command(
         progress=sys.stderr.isatty() and not adaptive and until / dt > _LONG,
     )
     finish(run, _document(run) if json else None, solved=bool(run.converged), plot=plot, out=out)
+
+
+def _branch_fault(grid: Any, text: str, kind: FaultKind) -> Any:
+    one, other, share, on, off, circuit = fields("--branch-fault", text, _ALONG)
+    if share > 1:
+        raise CaseError(f"--branch-fault {text} lies beyond the branch. Give a share up to 1.")
+    if kind != FaultKind.THREE_PHASE:
+        raise CaseError("--branch-fault is three-phase. For another kind, give --fault at a bus.")
+    branch = branch_between(grid, one, other, circuit)
+    forwards = grid.branches.from_bus[branch] == grid.bus_index(one)
+    return pf.dynamics.BranchFault(branch, on, off, position=share if forwards else 1 - share)
 
 
 def _trips(grid: Any, units: list[str], loads: list[str]) -> list[Any]:

@@ -21,7 +21,7 @@ from pfjax.grid.elements import Rows, Values
 from pfjax.grid.table import label, table, value
 
 _STAGES = ("chest", "reheater", "crossover", "second_reheater")
-_DELAY = ("delay1", "delay2", "delay3", "delay4")
+_DELAY = tuple(f"delay{n}" for n in range(1, 9))
 
 
 @table
@@ -203,7 +203,7 @@ class TGOV5(_Steam):
     """`IEEEG1` with a boiler and a load reference that moves between `lmin` and `lmax`.
 
     `b` acts on the speed deviation in per unit. The fuel's delay `td` is a Padé approximant of
-    order 4. The pressure starts at `psp`, and its set point moves from there by `k13` alone.
+    order 8. The pressure starts at `psp`, and its set point moves from there by `k13` alone.
     """
 
     k9: Values = value(default=0.0)
@@ -273,11 +273,11 @@ class TGOV5(_Steam):
 
 
 def _delayed(x: list[Array], u: Array, t: Array) -> tuple[Array, list[Array]]:
-    """exp(-s t) as D(-s t) / D(s t), with D(p) = 1 + p/2 + 3p²/28 + p³/84 + p⁴/1680.
+    """exp(-s t) as D(-s t) / D(s t), with Padé's polynomial D(p) = 1 + p/2 + ...
 
     The states are the terms of D applied to u / D, but for the last.
     """
-    terms = [*x, u - sum(x)]
-    ratios = 2, 14 / 3, 9, 20  # of each coefficient of D to the next
+    terms, n = [*x, u - sum(x)], len(x)
+    ratios = [(2 * n - k) * (k + 1) / (n - k) for k in range(n)]  # of each coefficient to the next
     rates = [term * ratio * reciprocal(t) for term, ratio in zip(terms[1:], ratios, strict=True)]
-    return jnp.where(t > 0, u - 2 * (x[1] + x[3]), u), rates
+    return jnp.where(t > 0, u - 2 * sum(terms[1::2]), u), rates
