@@ -87,7 +87,7 @@ def run_andes(case: Case, step: float) -> tuple[np.ndarray, float]:
     config = system.TDS.config
     config.tf, config.tstep, config.no_tqdm, config.criteria = UNTIL, step, 1, 0
     if step <= FINE_STEP:
-        config.tol = 1e-7
+        config.tol, config.max_iter = 1e-7, 100
     system.TDS.init()
     began = time.process_time()
     assert system.TDS.run()

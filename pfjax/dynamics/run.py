@@ -24,7 +24,7 @@ from pfjax.dynamics.trajectory import SimulationStatus, Trajectory
 from pfjax.numerics.dae import DAE, Point
 from pfjax.numerics.dae_solvers import AbstractDAESolver
 from pfjax.numerics.dae_span import FixedStep, integrate_span
-from pfjax.numerics.dae_stage import chosen
+from pfjax.numerics.dae_stage import chosen, settled
 from pfjax.numerics.tracing import unfolded
 
 _WINDOW = 50  # the most saved times in a span
@@ -112,7 +112,10 @@ def run(
             adjoint=settings.adjoint,
         )
         turned = carry.turned + frame * (at - span.start)
-        seen = _observe(system, condition, dae, done.saved, turned, settings.keep_states)
+        points = done.saved
+        if not fixed:  # phasors may turn too far in a long step to be interpolated
+            points = jax.vmap(settled, (None, 0, None))(dae, points, settings.solver.tol)
+        seen = _observe(system, condition, dae, points, turned, settings.keep_states)
         failed_at = jnp.where(going & ~done.converged, span.start + done.reached, carry.failed_at)
         seen["known"] = going & (at < failed_at)
         wide = seen["known"] & (seen["spread"] > settings.max_spread)

@@ -228,6 +228,14 @@ def solve_stage(
     return solved._replace(point=unravel(implicit_root(stage, first, jnp.array(False), root).x))
 
 
+def settled(dae: DAE, point: Point, tol: Array) -> Point:
+    """`point` with the nodes solved anew for its states."""
+    stage = Stage(dae, point.x, None)
+    guess = stage.unknowns(point)
+    solved = solve_stage(stage, guess, stage.blank_factors(guess), jnp.array(True), tol)
+    return point._replace(v=solved.point.v)
+
+
 def _iterate(stage: Stage, factors: Elimination, solved: Solved, tol: Array) -> Solved:
     """Correct with these factors for as long as that helps."""
 
@@ -243,7 +251,7 @@ def _iterate(stage: Stage, factors: Elimination, solved: Solved, tol: Array) -> 
         rounding = jax.tree.map(lambda x, new, d: x - new - d, before.point.x, point.x, change.x)
         after = before._replace(
             point=chosen(taken, point, before.point),
-            rounding=chosen(going, rounding, before.rounding),
+            rounding=chosen(taken, rounding, before.rounding),
             bounded=chosen(going, tuple(each[2] for each in local), before.bounded),
             converged=before.converged | (taken & done),
             change=chosen(going, change, before.change),

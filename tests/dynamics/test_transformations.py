@@ -45,7 +45,7 @@ def test_gradients_match_finite_differences():
     np.testing.assert_allclose(both(at)[1], differences, rtol=1e-4)
     # At 0.5 s the event falls on the end of a span, and of a step.
     at, d = np.array([300.0, 20.0, 1.5, 0.5]), np.array([0, 0, 0, 1e-6])
-    assert both(at)[1][3] == pytest.approx((both(at + d)[0] - both(at - d)[0]) / 2e-6, rel=1e-3)
+    np.testing.assert_allclose(both(at)[1][3], (both(at + d)[0] - both(at - d)[0]) / 2e-6, 1e-3)
 
 
 def test_a_batch_of_faults_equals_a_loop_whatever_its_neighbours_do():
