@@ -1,0 +1,1 @@
+"""The report of a grid: three studies on one HTML page."""

@@ -1,0 +1,133 @@
+"""Pieces of HTML. Every argument that is called text is escaped here."""
+
+import base64
+import hashlib
+import io
+import math
+from collections.abc import Iterable
+from html import escape
+from importlib import resources
+from typing import TYPE_CHECKING, Any
+
+import pfjax
+from pfjax.report.figures import plot
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+VERSION = 1
+SHOWN, MOST_ROWS = 10, 500
+# The columns that a page shows, with their headings and number formats.
+_COLUMNS = {
+    "id": ("Bus", ""),
+    "row": ("Branch", ""),
+    "from_bus": ("From", ""),
+    "to_bus": ("To", ""),
+    "circuit": ("Circuit", "s"),
+    "name": ("Name", "s"),
+    "outage": ("Outage", "s"),
+    "status": ("Status", "s"),
+    "violation": ("Violation", "s"),
+    "severity": ("Severity", ".3f"),
+    "probability": ("Probability", ".2%"),
+    "stderr": ("Standard error", ".2%"),
+    "vm_pu": ("Voltage, pu", ".4f"),
+    "limit_pu": ("Limit, pu", ".4f"),
+    "loading_percent": ("Loading, %", ".1f"),
+    "p_from_mw": ("Flow, MW", ",.1f"),
+    "rating_mva": ("Rating, MVA", ",.1f"),
+    "overloads": ("Overloads", ""),
+    "worst_loading_percent": ("Worst, %", ".1f"),
+    "worst_row": ("on branch", ""),
+    "voltage_violations": ("Bad voltages", ""),
+    "vm_min_pu": ("Lowest, pu", ".4f"),
+    "vm_min_bus": ("at bus", ""),
+    "vm_max_pu": ("Highest, pu", ".4f"),
+    "loading_mean_percent": ("Mean loading, %", ".1f"),
+    "loading_max_percent": ("Highest, %", ".1f"),
+    "lost_load_mw": ("Load lost, MW", ",.1f"),
+}
+_LINKS = {"id": "bus", "vm_min_bus": "bus", "row": "branch", "worst_row": "branch"}
+
+
+def document(text: str, body: Iterable[str]) -> str:
+    """A whole page with this title. Its policy lets it fetch nothing and run one script."""
+    style, script = (
+        resources.files(__package__).joinpath(name).read_text("utf-8")
+        for name in ("style.css", "zoom.js")
+    )
+    digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
+    policy = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+    lines = [
+        '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">',
+        f'<meta http-equiv="Content-Security-Policy" content="{policy}; '
+        f"script-src 'sha256-{digest}'\">",
+        '<meta name="viewport" content="width=device-width, initial-scale=1">',
+        f'<meta name="generator" content="pfjax {pfjax.__version__}">',
+        f'<meta name="format_version" content="{VERSION}">',
+        f"{tag('title', text)}<style>{style}</style></head><body>",
+        tag("h1", text),
+        *body,
+        tag("footer", f"Written by pfjax {pfjax.__version__}. Rows count from 1, in file order."),
+        f"<script>{script}</script></body></html>\n",
+    ]
+    return "\n".join(lines)
+
+
+def tag(name: str, text: str) -> str:
+    return f"<{name}>{escape(text)}</{name}>"
+
+
+def bullets(texts: Iterable[str]) -> str:
+    return f"<ul>{''.join(tag('li', text) for text in texts)}</ul>"
+
+
+def tiles(entries: Iterable[tuple[str, str, bool]]) -> str:
+    """A row of headline figures: each one's text, its caption's, and whether it is bad news."""
+    each = (
+        f'<div class="{"bad" if is_bad else "good"}">{tag("b", figure)}{escape(caption)}</div>'
+        for figure, caption, is_bad in entries
+    )
+    return f'<div class="tiles">{"".join(each)}</div>'
+
+
+def picture(result: Any, text: str) -> str:
+    """A study's plot, held in the page."""
+    plot(result).savefig(png := io.BytesIO(), format="png", dpi=118)
+    data = base64.b64encode(png.getvalue()).decode()
+    return f'<img alt="{escape(text)}" src="data:image/png;base64,{data}">'
+
+
+def table(text: str, rows: "pd.DataFrame") -> str:
+    """The first rows under a heading, and more behind a fold. Without rows there is nothing."""
+    if rows.empty:
+        return ""
+    rows = rows.reset_index()
+    rows = rows[[name for name in _COLUMNS if name in rows]]
+    parts = [tag("h3", f"{text} ({len(rows):,})"), _grid(rows[:SHOWN])]
+    if len(rest := rows[SHOWN:MOST_ROWS]):
+        fold = f"The next {len(rest):,}" + f" of {len(rows) - SHOWN:,}" * (len(rows) > MOST_ROWS)
+        parts.append(f"<details>{tag('summary', fold)}{_grid(rest)}</details>")
+    return "".join(parts)
+
+
+def _grid(rows: "pd.DataFrame") -> str:
+    def cell(kind: str, name: str, content: str) -> str:
+        align = ' class="text"' if _COLUMNS[name][1] == "s" else ""
+        return f"<{kind}{align}>{content}</{kind}>"
+
+    head = "".join(cell("th", name, _COLUMNS[name][0]) for name in rows)
+    body = (
+        "".join(cell("td", name, _value(name, value)) for name, value in row.items())
+        for row in rows.to_dict("records")
+    )
+    return (
+        '<div class="wide"><table><tr>' + "</tr>\n<tr>".join([head, *body]) + "</tr></table></div>"
+    )
+
+
+def _value(name: str, value: Any) -> str:
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return "–"
+    text = escape(format(value, _COLUMNS[name][1]))
+    return f'<a href="#{_LINKS[name]}{text}">{text}</a>' if name in _LINKS else text
