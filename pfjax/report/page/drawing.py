@@ -7,6 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from pfjax.grid import Grid
+from pfjax.grid.device_checks import connected
 from pfjax.powerflow.solution import PowerFlowSolution
 from pfjax.report.page.placement import place
 
@@ -19,8 +20,8 @@ _LABELLED = 130  # with more buses, their ids would hide the drawing
 
 def network(grid: Grid, flow: PowerFlowSolution, violated: np.ndarray) -> str:
     """A figure with its legend. `violated` marks the buses that are beyond a voltage limit."""
-    lines = grid.branches
-    at = place(len(grid.buses), lines.from_bus, lines.to_bus)
+    ends, links = np.stack([grid.branches.from_bus, grid.branches.to_bus]), _dc_links(grid)
+    at = place(len(grid.buses), *np.hstack([ends, links]))
     at -= at.real.min() + 1j * at.imag.min()
     room = np.array([_WIDTH, _MOST_HEIGHT]) - 2 * _MARGIN
     scale = min(*(room / np.maximum([at.real.max(), at.imag.max()], 1e-9)), 150)
@@ -30,15 +31,41 @@ def network(grid: Grid, flow: PowerFlowSolution, violated: np.ndarray) -> str:
         f'<figure><svg id="network" viewBox="0 0 {_WIDTH} {at.imag.max() + _MARGIN:.0f}" '
         f'style="--dot:{dot:.1f}px" role="img" aria-label="The network">',
         *_branches(grid, flow, at, dot),
+        *(
+            f'<path class="dc" d="M{_point(start)}L{_point(end)}"><title>DC link</title></path>'
+            for start, end in at[links.T]
+        ),
         *_buses(grid, flow, at, violated),
     ]
-    if len(at) <= _LABELLED:
+    if len(at) > _LABELLED:  # an overloaded branch is too short to find
+        middles = at[ends[:, np.asarray(flow.loading) > 1]].mean(axis=0)
+        parts.append(
+            f'<path class="halo l3" d="{"".join(f"M{_point(z)}h.001" for z in middles)}"/>'
+        )
+    else:
         parts += [
-            f'<text x="{z.real:.1f}" y="{z.imag:.1f}" dx="{dot / 22:.2f}em" dy="-{dot / 22:.2f}em">'
+            f'<text x="{z.real:.1f}" y="{z.imag:.1f}" dx="{dot / 19:.2f}em" dy="-{dot / 26:.2f}em">'
             f"{bus}</text>"
             for z, bus in zip(at, grid.buses.id, strict=True)
         ]
     return "\n".join([*parts, f"</svg><figcaption>{_legend()}</figcaption></figure>"])
+
+
+def _dc_links(grid: Grid) -> np.ndarray:
+    """The (end, link) AC buses that scheduled links join, and a star for each DC grid."""
+    count, pairs = len(grid.buses), [np.zeros((0, 2), int)]
+    if "scheduled_link" in grid.devices:
+        pairs.append(grid.devices["scheduled_link"].buses(grid.branches))
+    if tables := [rows for rows in grid.devices.values() if rows.dc_terminals]:
+        ids = np.unique(np.concatenate([rows.dc_buses().ravel() for rows in tables]))
+        nodes = np.vstack([np.searchsorted(ids, rows.dc_buses())[:, [0, -1]] for rows in tables])
+        part = connected(len(ids), *nodes.T)[nodes[:, 0]]
+        # A DC line has no AC bus, and gets one beyond the last.
+        bus = np.concatenate([t.buses(grid.branches).min(axis=1, initial=count) for t in tables])
+        hub = np.full(len(ids), count)
+        np.minimum.at(hub, part, bus)
+        pairs.append(np.column_stack([hub[part], bus])[(bus < count) & (bus != hub[part])])
+    return np.vstack(pairs).T
 
 
 def _branches(grid: Grid, flow: PowerFlowSolution, at: np.ndarray, dot: float) -> list[str]:
@@ -103,6 +130,7 @@ def _legend() -> str:
 
     voltages = keys("v", [f"{edge:.2f}" for edge in _VOLTAGES]) | {"dead": "dead"}
     loadings = keys("l", [*map(str, _LOADINGS)]) | {"unrated": "no rating", "open": "open"}
+    loadings["dc"] = "DC link"
     rows = [
         f"<p><b>{title}</b> "
         + " ".join(f'<span><i class="{mark} {k}"></i>{text}</span>' for k, text in kinds.items())

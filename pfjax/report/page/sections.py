@@ -59,7 +59,7 @@ def _outages(report: "GridReport", outages: "pd.DataFrame") -> Iterator[str]:
         "share above its rating and every voltage's excess in tenths of a per unit, those of the "
         "intact grid included.",
     )
-    solved = outages[outages["converged"]].drop(columns="vm_max_pu")
+    solved = outages[outages["converged"]]
     if not report._is_rated:
         solved = solved.drop(columns=["overloads", "worst_loading_percent", "worst_row"])
     yield table("With no solution", outages.loc[~outages["converged"], ["outage", "status"]])

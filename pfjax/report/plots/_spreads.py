@@ -13,8 +13,9 @@ def draw_voltages(
     """Each bus's low, central and high voltage, between its limits."""
     _draw_band(axes, np.where(band[2] > 0, band, np.nan), title, alert)
     view = axes.get_ylim()
-    for limit in limits:
-        axes.stairs(limit.clip(0, 9), np.arange(len(limit) + 1) - 0.5, baseline=None, color=MUTED)
+    for limit in limits:  # without the risers of a staircase, which would hide a large grid
+        edges = np.append(np.flatnonzero(np.diff(limit.clip(0, 9), prepend=np.nan)), len(limit))
+        axes.hlines(limit.clip(0, 9)[edges[:-1]], edges[:-1] - 0.5, edges[1:] - 0.5, color=MUTED)
     margin = (view[1] - view[0]) / 4  # show a limit only if it is near
     near = limits[(limits > view[0] - margin) & (limits < view[1] + margin)]
     axes.set_ylim(
@@ -35,10 +36,11 @@ def draw_branches(
 
 
 def _draw_band(axes: Axes, band: np.ndarray, title: str, alert: np.ndarray) -> None:
-    size = dot_size(len(alert)) / 3
-    for chosen, colour in (~alert, NORMAL), (alert, ALERT):
+    for chosen, colour, among in (~alert, NORMAL, len(alert)), (alert, ALERT, alert.sum()):
+        size = dot_size(among) / (3 if len(alert) > 40 else 1.5)
         at, (low, middle, high) = np.flatnonzero(chosen), band[:, chosen]
         axes.vlines(at, low, high, color=colour, alpha=0.45, linewidth=np.sqrt(size))
         axes.scatter(at, middle, s=size, color=colour, linewidths=0)
+    axes.margins(x=0.02)
     title += "; red where a limit is broken" * bool(alert.any())
     axes.set_title(title, loc="left", fontsize="medium")

@@ -27,6 +27,8 @@ def _(result: Contingencies) -> Figure:
         cloud.scatter(x[chosen], np.asarray(result.vm_min)[chosen], size, colour, label=label)
     if is_rated:
         cloud.axvline(100, color=MUTED, linewidth=0.8)
+    else:
+        cloud.locator_params(axis="x", integer=True)
     cloud.set_xlabel("Worst loading, % of rating" if is_rated else "Outage")
     cloud.set_ylabel("Lowest voltage, pu")
     cloud.legend()
@@ -34,7 +36,11 @@ def _(result: Contingencies) -> Figure:
     order, names = np.asarray(result.ranking), result.names()
     worst = order[solved[order]][:_LISTED][::-1]
     colours = np.where(status[worst] == PowerFlowStatus.ISLANDED, ALERT, NORMAL).tolist()
-    ranked.barh(np.arange(len(worst)), np.asarray(result.severity)[worst], color=colours)
+    measure, text = np.asarray(result.severity), "Severity of the violations"
+    if not measure[worst].any():
+        measure, text = (x, cloud.get_xlabel()) if is_rated else (measure, "No limit is broken")
+    ranked.barh(np.arange(len(worst)), measure[worst], color=colours)
+    ranked.set_xlim(left=0)
     ranked.set_yticks(np.arange(len(worst)), [names[k] for k in worst], fontsize=8)
-    ranked.set_xlabel("Severity of the violations")
+    ranked.set_xlabel(text)
     return figure

@@ -6,6 +6,8 @@ from matplotlib.figure import Figure
 from pfjax.powerflow.solution import PowerFlowSolution, PowerFlowStatus
 from pfjax.report.figures import ALERT, MUTED, NORMAL, dot_size, draw, label_positions, panels
 
+_MOST_BARS = 200
+
 
 @draw.register
 def _(solution: PowerFlowSolution) -> Figure:
@@ -20,14 +22,20 @@ def _(solution: PowerFlowSolution) -> Figure:
     label_positions(voltages, naming.buses["id"], "Bus")
 
     values = 100 * np.asarray(solution.loading)
-    colours = np.where(values > 100, ALERT, NORMAL)
+    at, over = np.arange(len(values)), values > 100
     if np.nan_to_num(values).any():
         branches.axhline(100, color=ALERT, linewidth=0.8)
         branches.set_ylabel("Loading, % of rating")
     else:
         values = np.hypot(solution.p_from, solution.q_from) * naming.base_mva
         branches.set_ylabel("Flow, MVA")
-    branches.vlines(np.arange(len(values)), 0, values, colors=colours.tolist())
+    if len(at) <= _MOST_BARS:
+        branches.bar(at, values, color=np.where(over, ALERT, NORMAL).tolist())
+    else:
+        for chosen, colour in (~over & (values > 0), NORMAL), (over, ALERT):
+            branches.scatter(at[chosen], values[chosen], dot_size(chosen.sum()), colour)
+    for axes in voltages, branches:
+        axes.margins(x=0.02)
     branches.set_ylim(bottom=0)
     label_positions(branches, np.arange(1, len(values) + 1), "Branch row")
     return figure
