@@ -25,6 +25,11 @@ def find(name: str) -> Path | None:
     return next((path for path in _files() if path.stem.lower() == wanted), None)
 
 
+def find_models(name: str) -> Path | None:
+    """The DYR file of a bundled case, if it has one."""
+    return next((path for path in BUNDLED.glob("*.dyr") if path.stem == _key(name)), None)
+
+
 def advice(name: str) -> str:
     """What to try when `find` does not know a name."""
     known = {case.lower(): case for case in names()}
