@@ -2,6 +2,7 @@
 
 import difflib
 import importlib.util
+import os
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -25,9 +26,11 @@ def find(name: str) -> Path | None:
     return next((path for path in _files() if path.stem.lower() == wanted), None)
 
 
-def find_models(name: str) -> Path | None:
-    """The DYR file of a bundled case, if it has one."""
-    return next((path for path in BUNDLED.glob("*.dyr") if path.stem == _key(name)), None)
+def find_models(given: str | os.PathLike[str]) -> str | os.PathLike[str]:
+    """The DYR file of the bundled case of this name, or else `given`. An existing file wins."""
+    named = (path for path in BUNDLED.glob("*.dyr") if path.stem == _key(str(given)))
+    bundled = next(named, None)
+    return given if bundled is None or Path(given).is_file() else bundled
 
 
 def advice(name: str) -> str:

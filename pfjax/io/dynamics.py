@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from pfjax import dynamics
+from pfjax.cases.catalogue import find_models
 from pfjax.dynamics import GENCLS, CloseBranch, Models, OpenBranch
 from pfjax.dynamics.events import AbstractEvent
 from pfjax.dynamics.layout import layout_of
@@ -72,8 +73,10 @@ def load_models(path: str | os.PathLike[str], grid: Grid, *, skip_unknown: bool 
     The file is a DYR file, or a table of classical machines with the columns `bus`, `id`, `h_s`,
     `d_pu` and `xd_transient_pu` on the machine base. One `CaseError` names all models that are not
     supported and all records that have no generator. With `skip_unknown` they are left out with a
-    `CaseWarning`, and so are the controls of a machine that is left out.
+    `CaseWarning`, and so are the controls of a machine that is left out. The name
+    "two_area" stands for the file of that bundled case.
     """
+    path = find_models(path)
     if _is_table(path):
         return _classical(path, grid)
     records = read_dyr(path)
@@ -108,7 +111,7 @@ def load_models(path: str | os.PathLike[str], grid: Grid, *, skip_unknown: bool 
 
 def load_toggles(path: str | os.PathLike[str], grid: Grid) -> list[AbstractEvent]:
     """The switchings in a DYR file's `Line 'Toggle' Line_8 2.0 /` records, which ANDES defines."""
-    found = []
+    path, found = find_models(path), []
     for record in [] if _is_table(path) else read_dyr(path):
         if record.model in _TOGGLES:
             number = re.fullmatch(r"line_(\d+)", record.id.lower())

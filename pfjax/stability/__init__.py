@@ -4,8 +4,10 @@ from pfjax.numerics.eigen import QR
 from pfjax.numerics.eigen_iterations import InverseIteration, PowerIteration
 from pfjax.numerics.eigen_search import Arnoldi
 from pfjax.stability.linear import Linearisation, linearise
+from pfjax.stability.linear_model import StateSpace, state_space
 from pfjax.stability.modal import modes
 from pfjax.stability.modal_result import Modes, ModeStatus
+from pfjax.stability.mode_shift import step_for_shift
 
 __all__ = [
     "QR",
@@ -15,6 +17,9 @@ __all__ = [
     "ModeStatus",
     "Modes",
     "PowerIteration",
+    "StateSpace",
     "linearise",
     "modes",
+    "state_space",
+    "step_for_shift",
 ]

@@ -1,0 +1,36 @@
+"""The change of parameters that moves eigenvalues by a wanted amount."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jax.typing import ArrayLike
+from jaxtyping import Array
+
+
+def step_for_shift(eigenvalues: Callable[[Any], Array], parameters: Any, shift: ArrayLike) -> Any:
+    """The least change of `parameters` that moves eigenvalues by `shift`, to first order.
+
+    If none does, it is the one that comes nearest. "Least" is the Euclidean norm, so scale the
+    parameters alike. This is equation 8.135 of Wang, Song and Irving.
+
+    Args:
+        eigenvalues: A function from `parameters` to one eigenvalue, or an array of them.
+        parameters: A pytree of numbers. The result has its structure.
+        shift: In 1/s. A real one asks only for a change of the real parts, and leaves the
+            frequencies free. A complex one asks for both.
+    """
+    flat, unravel = ravel_pytree(jax.tree.map(lambda leaf: jnp.asarray(leaf, float), parameters))
+    shift = jnp.asarray(shift)
+
+    def parts(values: Array) -> Array:
+        return jnp.stack([values.real, values.imag] if jnp.iscomplexobj(shift) else [values.real])
+
+    def wanted(flat: Array) -> tuple[Array, Array]:
+        values = eigenvalues(unravel(flat))
+        return parts(values).ravel(), parts(jnp.broadcast_to(shift, values.shape)).ravel()
+
+    slopes, change = jax.jit(jax.jacrev(wanted, has_aux=True))(flat)
+    return unravel(jnp.linalg.lstsq(slopes, change.astype(float))[0])
