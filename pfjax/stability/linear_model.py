@@ -232,5 +232,9 @@ def _matrices(
         return linear(dx, dv.reshape(v0.shape), du)[0]
 
     whole = jax.vmap(column, out_axes=1)(jnp.eye(len(x0) + len(u0)))
-    whole, x, rest = jnp.where(system.converged, whole, jnp.nan), slice(len(x0)), slice(len(x0), None)
+    whole, x, rest = (
+        jnp.where(system.converged, whole, jnp.nan),
+        slice(len(x0)),
+        slice(len(x0), None),
+    )
     return whole[x, x], whole[x, rest], whole[rest, x], whole[rest, rest]

@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pfjax as pf
+from pfjax.dynamics import Models
 from pfjax.stability import (
     Arnoldi,
     InverseIteration,
@@ -15,6 +16,7 @@ from pfjax.stability import (
     PowerIteration,
     linearise,
     modes,
+    step_for_shift,
 )
 from tests.stability.book import ORDER, assert_same_spectrum, complexes, example, nine_bus
 
@@ -134,6 +136,20 @@ def test_without_damping_the_common_speed_is_a_reference_too():
     assert_same_spectrum(np.linalg.eigvals(relative), found.spectrum()[:-2], 1e-9)
     whole = np.linalg.eigvals(matrix_of(models=UNDAMPED))
     assert_same_spectrum(whole[np.abs(whole) > 1e-4], found.spectrum()[:-2], 1e-9)
+
+
+def test_undamped_classical_machines_swing_for_ever():
+    # Without windings that move, and with xq = x'd, these machines are classical.
+    frozen = {"td1": 1e12, "tq1": 1e12, "xq1": MODELS["FourthOrderMachine"].xd1}
+    found = modes(GRID, UNDAMPED.replace("FourthOrderMachine", **frozen), swing_only=True)
+    assert found.status == ModeStatus.MARGINAL and len(found.eigenvalues) == 2
+    np.testing.assert_allclose(found.eigenvalues.real, 0, 0, 1e-8)
+
+
+def test_the_order_of_tables_changes_no_mode(result):
+    found = modes(GRID, Models(*reversed(list(MODELS))))
+    np.testing.assert_allclose(found.eigenvalues, result.eigenvalues, 0, 1e-9)
+    np.testing.assert_allclose(found.shapes[:2], result.shapes[:2], 0, 1e-9)
 
 
 def test_uniform_damping_allows_relative_speeds():
@@ -256,6 +272,28 @@ def swing_mode(theta, loading):
         "FourthOrderMachine", d=1 + theta[1] * own, xd1=machine.xd1 + theta[2] * own
     )
     return modes(grid.with_loads(p=loading * GRID.loads.p), models)
+
+
+@pytest.mark.slow
+def test_the_step_for_a_wanted_shift_makes_that_shift(result):
+    flow = pf.power_flow(GRID, tol=1e-10)
+
+    def mode(gains):
+        models = MODELS.replace("BookExciter", ka=gains["ka"])
+        return modes(GRID, models, flow=flow, count=1).eigenvalues[0]
+
+    start = {"ka": np.array([200.0, 200.0])}
+    step = step_for_shift(mode, start, -1e-4)
+    moved = mode({"ka": start["ka"] + np.asarray(step["ka"])}) - result.eigenvalues[0]
+    assert moved.real == pytest.approx(-1e-4, rel=1e-2)
+
+
+def test_the_step_is_the_least_and_a_complex_shift_sets_the_frequency_too():
+    def mode(x):
+        return (3 + 1j) * x[0] + 4 * x[1]
+
+    np.testing.assert_allclose(step_for_shift(mode, np.zeros(2), -25), [-3, -4])
+    np.testing.assert_allclose(step_for_shift(mode, np.zeros(2), -25 + 1j), [1, -7])
 
 
 @pytest.mark.slow
