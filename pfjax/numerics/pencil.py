@@ -12,6 +12,15 @@ import scipy.sparse
 from scipy.sparse.linalg import splu
 
 _COLUMNS_AT_ONCE = 256  # bounds the memory of a solve with many right-hand sides
+# The pattern is nearly symmetric, so pivots stay on the diagonal down to KLU's threshold. Networks
+# have no dense parts, and padding them into supernodes slows every solve.
+_SUPERLU = {
+    "permc_spec": "MMD_AT_PLUS_A",
+    "diag_pivot_thresh": 1e-3,
+    "relax": 1,
+    "panel_size": 1,
+    "options": {"SymmetricMode": True},
+}
 
 
 class Pencil:
@@ -70,7 +79,6 @@ class Pencil:
 
 def _factor(matrix: Any) -> Any:
     try:
-        # Networks have no dense parts, and padding them into supernodes slows every solve.
-        return splu(scipy.sparse.csc_array(matrix), relax=1, panel_size=1, diag_pivot_thresh=0.1)
+        return splu(scipy.sparse.csc_array(matrix), **_SUPERLU)
     except RuntimeError as error:
         raise np.linalg.LinAlgError(str(error)) from None
