@@ -37,7 +37,7 @@ class Arnoldi(AbstractEigenSolver):
 
     max_damping: float = eqx.field(static=True, default=0.3, kw_only=True)
     per_shift: int = eqx.field(static=True, default=6, kw_only=True)  # doubled where too few
-    tol: float = eqx.field(static=True, default=1e-6, kw_only=True)  # before a mode is refined
+    tol: float = eqx.field(static=True, default=1e-5, kw_only=True)  # before a mode is refined
     max_steps: int = eqx.field(static=True, default=100, kw_only=True)  # restarts at a shift
 
     def __check_init__(self) -> None:
