@@ -25,6 +25,7 @@ from pfjax.numerics.dae_stage import Stage
 from pfjax.numerics.tracing import quick_jit
 from pfjax.powerflow.solution import PowerFlowSolution
 from pfjax.stability.linear import SMALL_DEAD_BAND, AnyModels, frozen_states, steady_system
+from pfjax.stability.roles import Roles
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -129,7 +130,7 @@ def state_space(
             "p_from" or "q_from" of branches.
     """
     system = steady_system(grid, models, flow, small_dead_band)
-    machines = np.asarray(system.layout.plant.generator)
+    machines = Roles.of(grid, system).machines["generator"]
     chosen = (
         _chosen(grid, machines, "inputs", inputs, _INPUTS),
         _chosen(grid, machines, "outputs", outputs, _OUTPUTS),

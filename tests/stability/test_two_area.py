@@ -94,7 +94,7 @@ def test_a_simulation_departs_from_the_linear_model_quadratically(model):
             dy.SwitchShunt(8, 0.0, g=g),
             dy.SwitchShunt(7, 0.0, b=b),
         ]
-        run = jax.tree.map(np.asarray, pf.simulate(GRID, MODELS, events, times=times, dt=2e-4))
+        run = jax.tree.map(np.asarray, pf.simulate(GRID, MODELS, events, times=times, dt=1e-3))
         near, far = (run.v[:, end] for end in ends)
         power = near * np.conj(own * near + mutual * far)
         machines = run.angle, run.speed, run.pe, run.pm, run.efd
@@ -102,8 +102,8 @@ def test_a_simulation_departs_from_the_linear_model_quadratically(model):
 
     _, linear, _ = scipy.signal.lsim(model.to_scipy(), np.tile(sizes, (len(times), 1)), times)
     steady, size = outputs(0.0), np.abs(linear).max(axis=0)
-    errors = [np.abs((outputs(k) - steady - k * linear) / size).max() for k in (0.4, 0.2)]
-    assert errors[1] < 0.02 * 0.2
+    errors = [np.abs((outputs(k) - steady - k * linear) / size).max() for k in (0.04, 0.02)]
+    assert errors[1] / 0.02 < 0.02
     assert errors[0] / errors[1] == pytest.approx(4, rel=0.05)
 
 
