@@ -95,7 +95,9 @@ def main() -> None:
     from harness import print_header, print_row
 
     logs, before, after, steps = tune()
-    print(f"{steps} steps:", {name: np.exp(value).round(3).tolist() for name, value in logs.items()})
+    print(
+        f"{steps} steps:", {name: np.exp(value).round(3).tolist() for name, value in logs.items()}
+    )
     print_header("Least damping, %", "Before", "Simulated", "After", "Simulated")
     figure, axes = plt.subplots(len(POINTS), sharex=True, layout="constrained", figsize=(7, 8))
     for index, (name, point) in enumerate(POINTS.items()):

@@ -1,6 +1,5 @@
 """Whole systems beside PSS/E, ANDES and the frequency power flow."""
 
-
 import numpy as np
 import pytest
 
