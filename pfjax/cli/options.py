@@ -61,3 +61,4 @@ Out = Annotated[
     ),
 ]
 QLimits = Annotated[bool, typer.Option("--q-limits", help="Hold units within reactive limits.")]
+Dcline = Annotated[bool, typer.Option("--dcline", help="Model a MATPOWER case's DC lines.")]

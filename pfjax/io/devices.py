@@ -1,39 +1,61 @@
-"""The records of DC lines and FACTS devices, kept beside the plain rows that stand in for them."""
+"""What makes the devices of a real file solvable. Each change is told to the user."""
 
-import contextlib
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+import numpy as np
 
-from pfjax.grid import Grid
+from pfjax.grid import BusKind
 from pfjax.io.draft import Draft
+from pfjax.io.islands import components
+from pfjax.io.remarks import listing
 
-_TABLES = ("buses", "loads", "shunts", "generators", "branches")
-
-
-class Devices(NamedTuple):
-    """An entry of `origin.extras`, from which a device model can replace the stand-ins.
-
-    A record is a dictionary by the format's field names. It lists any further lines by their kind.
-    """
-
-    records: dict[str, list[dict[str, Any]]]  # by kind
-    stand_ins: dict[str, dict[str, range]]  # by kind, the rows that were added to each table
-
-    @contextlib.contextmanager
-    def adding(self, draft: Draft, kind: str) -> Iterator[None]:
-        """Record the rows that are added inside as the stand-ins of this kind."""
-        before = {table: len(draft[table]["name"]) for table in _TABLES}
-        yield
-        added = {table: range(first, len(draft[table]["name"])) for table, first in before.items()}
-        self.stand_ins[kind] = {table: rows for table, rows in added.items() if rows}
+# Rivals for one voltage share by this slope, which moves it by 1e-6 pu for each pu of current.
+_SHARING_SLOPE = 1e-6
+_VOLTAGE_CONTROLS = {
+    "svc": "control",
+    "statcom": "control",
+    "upfc": "shunt_control",
+    "vsc": "ac_control",
+}
 
 
-def unwritten(grid: Grid) -> list[str]:
-    """What a writer should say of the records that were kept."""
-    kept = (entry for entry in grid.origin.extras.values() if isinstance(entry, Devices))
-    return [
-        f"The {kind} records are left out"
-        + ("; the rows that stand in for them stay." if devices.stand_ins.get(kind) else ".")
-        for devices in kept
-        for kind in devices.records
-    ]
+def holding_units(draft: Draft) -> tuple[np.ndarray, np.ndarray]:
+    """The generators that hold a voltage, and the bus at which each does."""
+    units = draft["generators"]
+    on_kind = np.isin(draft["buses"]["kind"][units["bus"]], (BusKind.PV, BusKind.SLACK))
+    rows = np.flatnonzero(units["in_service"] & on_kind)
+    return rows, np.where(units["regulated_bus"] < 0, units["bus"], units["regulated_bus"])[rows]
+
+
+def share_voltages(draft: Draft) -> None:
+    """Let devices hold a voltage together with generators, or with each other."""
+    if not any(len(draft[kind]["name"]) for kind in _VOLTAGE_CONTROLS):
+        return
+    node = components(draft, draft["branches"]["tie"])
+    units, buses = holding_units(draft)
+    places, holders = [node[buses]], {}
+    for kind, control in _VOLTAGE_CONTROLS.items():
+        table = draft[kind]
+        bus = draft["branches"]["from_bus"][table["branch"]] if kind == "upfc" else table["bus"]
+        if "regulated_bus" in table:
+            bus = np.where(table["regulated_bus"] < 0, bus, table["regulated_bus"])
+        holders[kind] = np.flatnonzero(table["in_service"] & (table[control] == "voltage"))
+        places.append(node[bus[holders[kind]]])
+    rivals = np.bincount(np.concatenate(places), minlength=len(node))
+    wanted = dict(zip(places[0], draft["generators"]["vm_set"][units], strict=True))
+    sharing, moved = [], []
+    for (kind, rows), nodes in zip(holders.items(), places[1:], strict=True):
+        table = draft[kind]
+        for row, at in zip(rows[rivals[nodes] > 1], nodes[rivals[nodes] > 1], strict=True):
+            vm_set = wanted.setdefault(at, table["vm_set"][row])
+            (sharing if vm_set == table["vm_set"][row] else moved).append(table["name"][row])
+            table["vm_set"][row], table["slope"][row] = vm_set, _SHARING_SLOPE
+    if sharing or moved:
+        draft.source.note(
+            f"These devices hold a voltage that something else holds too, so they get a slope of "
+            f"{_SHARING_SLOPE:g}: {listing([*dict.fromkeys(sharing + moved)])}. Generators supply "
+            "the Mvar first, and devices share the rest equally."
+        )
+    if moved:
+        draft.source.warn(
+            f"The voltage set point of {listing([*dict.fromkeys(moved)])} gives way to another at "
+            "the same bus. Give them the same."
+        )

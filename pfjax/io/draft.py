@@ -2,11 +2,11 @@
 
 import abc
 import dataclasses
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from pfjax import devices
 from pfjax import grid as model
 from pfjax.errors import CaseError, ElementError
 from pfjax.grid.table import Table
@@ -23,6 +23,16 @@ TABLES: dict[str, type[Table]] = {
     "shift_regulators": model.ShiftRegulators,
     "shunt_regulators": model.ShuntRegulators,
 }
+
+DEVICES: dict[str, type[Table]] = {
+    cls.kind: cls
+    for cls in (
+        *(devices.SVC, devices.STATCOM, devices.TCSC, devices.SSSC, devices.TCPST),
+        *(devices.SeriesSource, devices.UPFC, devices.LCC, devices.VSC, devices.DCLines),
+        devices.ScheduledLink,
+    )
+}
+CLASSES = TABLES | DEVICES
 
 
 class InputRows(abc.ABC):
@@ -68,9 +78,9 @@ class Draft:
         self.frequency_hz = frequency_hz
         self._columns: dict[str, dict[str, np.ndarray]] = {
             table: {name: np.zeros(0, column.dtype) for name, column in cls.columns().items()}
-            for table, cls in TABLES.items()
+            for table, cls in CLASSES.items()
         }
-        self._blocks: dict[str, list[tuple[InputRows, np.ndarray]]] = {name: [] for name in TABLES}
+        self._blocks: dict[str, list[tuple[InputRows, np.ndarray]]] = {name: [] for name in CLASSES}
 
     def __getitem__(self, table: str) -> dict[str, np.ndarray]:
         return self._columns[table]
@@ -82,7 +92,7 @@ class Draft:
         """
         chosen = np.flatnonzero(np.broadcast_to(where, len(rows)))
         start = sum(len(block) for _, block in self._blocks[table])
-        given = defaults(TABLES[table]) | columns
+        given = defaults(CLASSES[table]) | columns
         if table == "branches" and given["tie"] is None:
             given["tie"] = np.equal(given["r"], 0) & np.equal(given["x"], 0)
         for name, data in given.items():
@@ -104,7 +114,7 @@ class Draft:
         """Ids above all others, for each row that needs a bus of its own."""
         return self["buses"]["id"].max(initial=0) + np.cumsum(wanted)
 
-    def grid(self, extras: Mapping[str, Any] | None = None, **fields: Any) -> model.Grid:
+    def grid(self, **fields: Any) -> model.Grid:
         """The validated grid, with the source's notes."""
         try:
             tables: Any = {name: cls(**self[name]) for name, cls in TABLES.items()}
@@ -115,8 +125,10 @@ class Draft:
                     f"Tap changers, phase shifters and switched shunts ({regulators}) stay at "
                     "their stored settings unless a power flow is asked to use regulators."
                 )
-            origin = model.Origin(self.source.path.stem, tuple(self.source.notes), extras or {})
+            origin = model.Origin(self.source.path.stem, tuple(self.source.notes))
             fields |= {"base_mva": self.base_mva, "frequency_hz": self.frequency_hz}
+            present = sorted(kind for kind in DEVICES if len(self[kind]["name"]))
+            fields["devices"] = {kind: DEVICES[kind](**self[kind]) for kind in present}
             return model.Grid(**tables, **fields, origin=origin)
         except ElementError as error:
             row = error.row

@@ -59,13 +59,15 @@ _OTHER_FILES = {
 }
 
 
-def load(case: str | os.PathLike[str] | Mapping[str, Any]) -> Grid:
+def load(case: str | os.PathLike[str] | Mapping[str, Any], *, dcline: bool = False) -> Grid:
     """Read a grid from a file, a folder of tables, a pandapower network or a case's name.
 
     `pfjax.cases.names()` lists the names; an existing file wins over one. Bad input raises
     `CaseError` with file, line and remedy. All that was ignored or assumed is in
     `grid.origin.notes`; the notes that change the network's meaning are also issued as
     `CaseWarning`. An OpenDSS script gives a `pfjax.threephase.ThreePhaseGrid` instead.
+
+    `dcline=True` models a MATPOWER case's DC lines, as its `toggle_dcline` does.
     """
     if pandapower.is_net(case):
         source = Source(Path("net"), b"")
@@ -75,14 +77,15 @@ def load(case: str | os.PathLike[str] | Mapping[str, Any]) -> Grid:
         grid = tables.read_folder(source)
     else:
         source = Source.open(path)
+        source.wants_dcline = dcline
         grid = _format_of(source).read(source)
     source.issue_warnings()
     return grid
 
 
-def load_balanced(case: str | os.PathLike[str]) -> Grid:
+def load_balanced(case: str | os.PathLike[str], *, dcline: bool = False) -> Grid:
     """As `load`, for a study that has no use for a three-phase feeder."""
-    if not isinstance(grid := load(case), Grid):
+    if not isinstance(grid := load(case, dcline=dcline), Grid):
         raise CaseError(f"{case}: is a three-phase feeder. Solve it with `pfjax flow3`.")
     return grid
 

@@ -35,6 +35,7 @@ class Source:
     def __init__(self, path: Path, data: bytes) -> None:
         self.path = path
         self.data = data
+        self.wants_dcline = False  # whether MATPOWER's DC lines are to be modelled
         self.notes: list[str] = []
         self.warnings: list[str] = []
 

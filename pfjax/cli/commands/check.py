@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 import pfjax as pf
-from pfjax.cli.options import Case, Json
+from pfjax.cli.options import Case, Dcline, Json
 from pfjax.cli.output import BAD_INPUT, finish
 
 _HEADINGS = {
@@ -26,6 +26,7 @@ def command(
     strict: Annotated[
         bool, typer.Option("--strict", help="Exit with 2 on warnings and doubts, too.")
     ] = False,
+    dcline: Dcline = False,
     json: Json = False,
 ) -> None:
     """List a file's problems, and everything in it that is ignored."""
@@ -35,7 +36,7 @@ def command(
     document: dict[str, Any] = {}
     try:
         with warnings.catch_warnings(record=True, action="always") as caught:
-            grid = pf.load(case)
+            grid = pf.load(case, dcline=dcline)
     except pf.CaseError as error:
         found["errors"] = [str(error), *getattr(error, "__notes__", ())]
         lines = [f"{case} cannot be read."]

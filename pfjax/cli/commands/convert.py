@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 import pfjax as pf
-from pfjax.cli.options import Case, Json
+from pfjax.cli.options import Case, Dcline, Json
 from pfjax.cli.output import finish
 
 Target = Annotated[
@@ -15,14 +15,14 @@ Target = Annotated[
 ]
 
 
-def command(case: Case, target: Target, json: Json = False) -> None:
+def command(case: Case, target: Target, dcline: Dcline = False, json: Json = False) -> None:
     """Write a case in another format, and list what that cannot hold."""
     from pfjax.io.formats import load_balanced, write
 
     with contextlib.suppress(OSError, RuntimeError):
         if Path(case).expanduser().samefile(Path(target).expanduser()):
             raise pf.CaseError(f"{target} is the case itself. Give another name to write to.")
-    grid = load_balanced(case)
+    grid = load_balanced(case, dcline=dcline)
     losses: list[str] = []
     write(grid, target, losses.extend)
     lines = [f"Wrote {grid!r} to {target}."]

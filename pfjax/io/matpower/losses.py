@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from pfjax.grid import Grid
-from pfjax.io.devices import unwritten
 from pfjax.io.matlab.literals import LINE_BREAKS
 
 
@@ -39,10 +38,23 @@ def losses(grid: Grid) -> list[str]:
         affected[f"{kind} that share a bus are added up"] = np.bincount(bus)[bus] > 1
         affected[f"{kind} lose their names"] = rows.name != ""
     for name, table in grid.tables().items():
-        if name not in _WRITTEN:
-            affected[f"The {name.replace('_', ' ')} are left out"] = np.ones(len(table), bool)
-    lost = [f"{what} ({np.sum(which)})." for what, which in affected.items() if np.any(which)]
-    return lost + unwritten(grid)
+        every = np.ones(len(table), bool)
+        if name == "scheduled_link":
+            affected |= _of_links(table)
+        elif name in grid.devices:
+            affected[f"The {name} devices are left out, so the power flow differs"] = every
+        elif name not in _WRITTEN:
+            affected[f"The {name.replace('_', ' ')} are left out"] = every
+    return [f"{what} ({np.sum(which)})." for what, which in affected.items() if np.any(which)]
+
+
+def _of_links(links: Any) -> dict[str, np.ndarray]:
+    by_mvar = (links.from_control != "voltage") | (links.to_control != "voltage")
+    return {
+        "Scheduled links become a dcline table, which is read only on request": links.in_service,
+        "Scheduled links hold the voltage at both ends": by_mvar,
+        "Scheduled links lose their names": links.name != "",
+    }
 
 
 _WRITTEN = ("buses", "generators", "branches", "loads", "shunts", "costs", "reactive_costs")

@@ -7,13 +7,14 @@ import numpy as np
 
 from pfjax.errors import CaseError, ElementError
 from pfjax.grid import Branches, Buses, Costs, Generators, Grid, Loads, Origin, Shunts
-from pfjax.io.matpower import extras
+from pfjax.io.matpower import dcline, extras
 from pfjax.io.matpower.columns import COLUMNS, DEFAULT_HZ, OPTIONAL_COLUMNS
 from pfjax.io.matpower.costs import to_costs
 from pfjax.io.remarks import listing, remark_on
 from pfjax.io.source import Source, raise_at
 
 _FIELD_OF_TABLE = {"buses": "bus", "generators": "gen", "branches": "branch"}
+_FIELD_OF_TABLE |= {"scheduled_link": "dcline"}
 
 
 def to_grid(
@@ -42,7 +43,9 @@ class _Mapper:
         self.fields = dict(case)
         self.source = source
         self.lines = lines
-        self.column: dict[str, np.ndarray] = {}  # by MATPOWER's name, unique across its tables
+        self.column: dict[
+            str, np.ndarray
+        ] = {}  # by MATPOWER's name, of the table read last if shared
         self.other_columns: dict[str, dict[int, np.ndarray]] = {}
         self.file_rows: dict[str, tuple[str, np.ndarray]] = {}  # of tables that are part of one
 
@@ -66,6 +69,10 @@ class _Mapper:
         load_bus, p, q = self.nonzero("loads", "PD", "QD")
         shunt_bus, g, b = self.nonzero("shunts", "GS", "BS")
         costs = self.costs(len(generators), base)
+        devices = {}
+        if self.source.wants_dcline and np.size(self.fields.get("dcline", ())):
+            links, generators = self.dc_lines(buses, generators, base)
+            devices[links.kind] = links
         remark_on(self.source, buses, generators, branches)
         self.remark_on_extras()
         headers = {field: column_names[field] for field in self.fields if field in column_names}
@@ -78,6 +85,7 @@ class _Mapper:
             shunts=Shunts(bus=shunt_bus, g=g / base, b=b / base),
             costs=costs.get("costs"),
             reactive_costs=costs.get("reactive_costs"),
+            devices=devices,
             base_mva=base,
             frequency_hz=frequency,
             origin=Origin(self.source.path.stem, tuple(self.source.notes), {extras.KEY: kept}),
@@ -224,6 +232,13 @@ class _Mapper:
             closed=column["BR_STATUS"] == 1,
         )
 
+    def dc_lines(self, buses: Buses, generators: Generators, base: float) -> tuple[Any, Generators]:
+        table = self.matrix("dcline", len(dcline.COLUMNS))
+        self.column |= zip(dcline.COLUMNS, table.T, strict=False)
+        self.refuse("dcline", "BR_STATUS", np.isnan(self.column["BR_STATUS"]), ". Give 1 or 0.")
+        ends = np.stack([self.bus_positions("dcline", name) for name in ("F_BUS", "T_BUS")])
+        return dcline.to_links(self.column, ends, buses, generators, base, self.source)
+
     def costs(self, units: int, base: float) -> dict[str, Costs]:
         if "gencost" not in self.fields or not len(gencost := self.matrix("gencost", 4)):
             return {}
@@ -243,7 +258,8 @@ class _Mapper:
         if _is_table(unused.get("dcline")):
             self.source.warn(
                 f"The DC lines in dcline ({len(unused.pop('dcline'))}) are not modelled and carry "
-                "no power, as in MATPOWER by default."
+                "no power, as in MATPOWER by default. Load with dcline=True, or convert the case "
+                "with --dcline, to model them."
             )
         # Unknown numbers may be devices or constraints. Texts and the obsolete areas are not.
         tables = [field for field, value in unused.items() if _is_table(value) and field != "areas"]

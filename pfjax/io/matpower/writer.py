@@ -13,6 +13,7 @@ from pfjax.io.matlab.literals import assignment, one_line
 from pfjax.io.matpower import extras
 from pfjax.io.matpower.columns import COLUMNS, DEFAULT_HZ, DEFINITIONS, OPTIONAL_COLUMNS
 from pfjax.io.matpower.costs import to_gencost
+from pfjax.io.matpower.dcline import to_dcline
 from pfjax.io.matpower.losses import losses
 
 _INDEX_FUNCTION = {"bus": "idx_bus", "gen": "idx_gen", "branch": "idx_brch"}
@@ -75,6 +76,10 @@ def _fields(grid: Grid, kept: extras.Extras, lost: list[str]) -> dict[str, Any]:
     for field, rows in (("bus", grid.buses), ("gen", grid.generators), ("branch", grid.branches)):
         if (rows.name != "").any():
             fields[f"{field}_name"] = rows.name.astype(object)[:, None]
+    if "scheduled_link" in grid.devices:
+        fields["dcline"] = to_dcline(grid)
+        if "dcline" in kept.fields:
+            lost.append("The rows of dcline that were not modelled are left out.")
     for field, value in kept.fields.items():
         if field in _ONE_ROW_A_UNIT and np.size(value) != units:
             lost.append(f"{field} is left out, as it does not have one entry a generator.")

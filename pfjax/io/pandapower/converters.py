@@ -1,32 +1,32 @@
-"""The DC lines and FACTS devices of a pandapower network, as plain rows that stand in for them."""
+"""The DC lines and FACTS devices of a pandapower network."""
 
+import contextlib
+import copy
+import warnings
 from typing import Any
 
 import numpy as np
 
 from pfjax.grid import BusKind
-from pfjax.io.devices import Devices
-from pfjax.io.draft import Draft, find
+from pfjax.io.draft import Draft
 from pfjax.io.pandapower.elements import Elements
-from pfjax.io.pandapower.sources import add_sources_behind_impedance, add_units
-from pfjax.io.remarks import listing
+from pfjax.io.pandapower.sources import add_units
+from pfjax.io.pandapower.stored import import_pandapower
 
-KEY = "pandapower"  # in `origin.extras`
 KINDS = ("dcline", "svc", "ssc", "tcsc")
-_KEPT_ONLY = ("vsc", "bus_dc", "line_dc")
+_ANGLE = "thyristor_firing_angle_degree"
+_BOOST = 1e4  # a TCSC's largest reactance over its capacitor's, which keeps it off resonance
 
 
-def add_converters(net: Any, draft: Draft) -> dict[str, Devices]:
-    """Add the stand-ins, and return what belongs in `origin.extras`."""
-    devices = Devices({}, {})
-    adders = {"dcline": _add_dc_lines, "svc": _add_svcs, "ssc": _add_statcoms, "tcsc": _add_tcscs}
-    for kind in (*KINDS, *_KEPT_ONLY):
+def add_converters(net: Any, draft: Draft) -> None:
+    adders = _add_dc_lines, _add_svcs, _add_statcoms, _add_tcscs
+    for kind, add in zip(KINDS, adders, strict=True):
         if len(rows := Elements(draft.source, net, kind)):
-            devices.records[kind] = rows.records()
-            with devices.adding(draft, kind):
-                if kind in adders:
-                    adders[kind](draft, rows)
-    return {KEY: devices} if devices.records else {}
+            add(draft, rows)
+            if kind in ("svc", "tcsc") and rows.flag("controllable").any():
+                draft.source.note(
+                    f"Each {kind} keeps within its angle limits, which runpp does not."
+                )
 
 
 def _add_dc_lines(draft: Draft, lines: Elements) -> None:
@@ -56,45 +56,81 @@ def _susceptance(draft: Draft, rows: Elements, bus: np.ndarray, degrees: np.ndar
     return -(2 * (np.pi - angle) + np.sin(2 * angle)) / (np.pi * reactor) - 1 / capacitor
 
 
+def _range(draft: Draft, rows: Elements, bus: np.ndarray) -> list[np.ndarray]:
+    """The lowest and highest susceptance."""
+    limits = rows.number("min_angle_degree", 90), rows.number("max_angle_degree", 180)
+    return [*np.sort([_susceptance(draft, rows, bus, degrees) for degrees in limits], axis=0)]
+
+
 def _add_svcs(draft: Draft, rows: Elements) -> None:
-    bus, holds, vm_set = rows.buses(draft), rows.flag("controllable"), rows.number("set_vm_pu")
-    b = _susceptance(draft, rows, bus, rows.number("thyristor_firing_angle_degree"))
-    draft.add("shunts", rows, ~holds, bus=bus, name=rows.labels(), b=b, in_service=rows.flag())
-    q_min, q_max = (
-        vm_set**2 * _susceptance(draft, rows, bus, rows.number(name, default))
-        for name, default in (("min_angle_degree", 90), ("max_angle_degree", 180))
-    )
-    limits = {"p_min": 0.0, "p_max": 0.0, "q_min": q_min, "q_max": q_max}
-    add_units(draft, rows, bus, BusKind.PV, holds, vm_set=vm_set, **limits)
-    draft.source.note(
-        f"Each svc ({len(rows)}) is a generator of Mvar alone if controllable, and else a shunt."
+    bus, holds = rows.buses(draft), rows.flag("controllable")
+    b, (low, high) = _susceptance(draft, rows, bus, rows.number(_ANGLE)), _range(draft, rows, bus)
+    draft.add(
+        "svc",
+        rows,
+        bus=bus,
+        name=rows.labels(),
+        in_service=rows.flag(),
+        control=np.where(holds, "voltage", "susceptance"),
+        vm_set=rows.number("set_vm_pu"),
+        b_set=b,
+        b_min=np.where(holds, low, np.minimum(low, b)),
+        b_max=np.where(holds, high, np.maximum(high, b)),
     )
 
 
 def _add_statcoms(draft: Draft, rows: Elements) -> None:
-    holds = rows.flag("controllable")
-    add_sources_behind_impedance(
-        draft,
+    bus = rows.buses(draft)
+    draft.add(
+        "statcom",
         rows,
-        regulated_bus=np.where(holds, rows.buses(draft), -1),
-        vm_set=np.where(holds, rows.number("set_vm_pu"), rows.number("vm_internal_pu", 1)),
+        bus=bus,
+        name=rows.labels(),
+        in_service=rows.flag(),
+        control=np.where(rows.flag("controllable"), "voltage", "source"),
+        vm_set=rows.number("set_vm_pu"),
+        e_set=rows.number("vm_internal_pu", 1),
+        r=rows.impedance(draft, "r_ohm", bus),
+        x=rows.impedance(draft, "x_ohm", bus),
     )
-    draft.source.note(f"Each ssc ({len(rows)}) is a generator of Mvar alone, behind a branch.")
 
 
 def _add_tcscs(draft: Draft, rows: Elements) -> None:
+    """Each is a branch by itself. pandapower's law is an SVC's, so only its reactance carries over."""
     start, end = (rows.buses(draft, name) for name in ("from_bus", "to_bus"))
-    holds, name = rows.flag("controllable") & rows.flag(), "thyristor_firing_angle_degree"
-    results = Elements(draft.source, rows.net, "res_tcsc")
-    solved = np.append(results.number(name, np.nan), np.nan)[find(results.index, rows.index)]
-    degrees = np.where(holds & np.isfinite(solved), solved, rows.number(name))
-    x = -1 / _susceptance(draft, rows, start, degrees)
+    holds, (low, high) = rows.flag("controllable"), _range(draft, rows, start)
+    b = _susceptance(draft, rows, start, _solved_angles(draft, rows, holds & rows.flag()))
+    least = np.abs(high) / _BOOST
+    capacitive = (low > -least) | ((b > 0) & (high > least))
+    low = np.where(capacitive, np.maximum(low, least), low)
+    high = np.where(capacitive, high, np.minimum(high, -least))
+    x, shared = -1 / np.where(holds, b.clip(low, high), b), {"name": rows.labels()}
+    ends = {"from_bus": start, "to_bus": end}
     draft.add(
-        "branches", rows, from_bus=start, to_bus=end, name=rows.labels(), x=x, closed=rows.flag()
+        "tcsc",
+        rows,
+        **shared,
+        branch=draft.add("branches", rows, **shared, **ends, x=x, closed=rows.flag()),
+        control=np.where(holds, "flow", "reactance"),
+        p_set=-rows.number("set_p_to_mw") / draft.base_mva,
+        x_set=x,
+        x_included=x,
+        x_min=np.where(holds, -1 / low, -np.inf),
+        x_max=np.where(holds, -1 / high, np.inf),
+        in_service=rows.flag(),
     )
-    draft.source.note(f"Each tcsc ({len(rows)}) is a branch of fixed reactance.")
-    if holds.any():
+
+
+def _solved_angles(draft: Draft, rows: Elements, moves: np.ndarray) -> np.ndarray:
+    """runpp steps across a TCSC's resonance. Ours stays on one side, so runpp has to choose it."""
+    degrees = rows.number(_ANGLE)
+    if moves.any():
+        pandapower, net = import_pandapower(draft.source), copy.deepcopy(rows.net)
+        with contextlib.suppress(Exception), warnings.catch_warnings(action="ignore"):
+            pandapower.runpp(net, numba=False, max_iteration=50)
+            solved = net.res_tcsc[_ANGLE].loc[rows.index].to_numpy(float)
+            return np.where(moves & np.isfinite(solved), solved, degrees)
         draft.source.warn(
-            f"tcsc {listing(rows.index[holds])} does not hold set_p_to_mw. It stays at the firing "
-            "angle of the last runpp, or without results at its starting angle."
+            "runpp finds no solution, so each tcsc stays capacitive or inductive, as it starts."
         )
+    return degrees

@@ -63,14 +63,6 @@ class Elements(InputRows):
         names = self.text("name")
         return np.where(names == "", f"{self.kind} " + self.index.astype(str), names)
 
-    def records(self) -> list[dict[str, Any]]:
-        """Each row's numbers and texts by column, with its `index`."""
-        rows = zip(self.index.tolist(), self.frame.to_dict("records"), strict=True)
-        return [
-            {"index": index} | {k: v for k, v in row.items() if isinstance(v, int | float | str)}
-            for index, row in rows
-        ]
-
     def buses(self, draft: Draft, name: str = "bus", where: Any = True) -> np.ndarray:
         ids = self.number(name)
         self.refuse(

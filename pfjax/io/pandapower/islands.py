@@ -1,33 +1,14 @@
 """What follows from the way that a pandapower network is connected."""
 
-from typing import Any
-
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import breadth_first_order, connected_components
+from scipy.sparse.csgraph import breadth_first_order
 
 from pfjax.grid import BusKind
 from pfjax.io.draft import Draft
+from pfjax.io.islands import components, conducting, graph
 from pfjax.io.remarks import listing
 
 _CLOCK_HOUR = np.pi / 6
-
-
-def _conducting(draft: Draft) -> np.ndarray:
-    branches, live = draft["branches"], draft["buses"]["kind"] != BusKind.ISOLATED
-    return branches["closed"] & live[branches["from_bus"]] & live[branches["to_bus"]]
-
-
-def _graph(start: np.ndarray, end: np.ndarray, size: int) -> Any:
-    return coo_array((np.ones(len(start)), (start, end)), (size, size)).tocsr()
-
-
-def components(draft: Draft, joining: Any = True) -> np.ndarray:
-    """A label for each set of buses that these of the closed branches join."""
-    start, end = (
-        draft["branches"][e][joining & _conducting(draft)] for e in ("from_bus", "to_bus")
-    )
-    return connected_components(_graph(start, end, len(draft["buses"]["id"])), directed=False)[1]
 
 
 def stop_islands_without_a_slack(draft: Draft) -> None:
@@ -44,7 +25,7 @@ def stop_islands_without_a_slack(draft: Draft) -> None:
 
 def spread_angles(draft: Draft) -> None:
     """Store, as a start, each slack's angle turned by the vector groups on the way from it."""
-    buses, used = draft["buses"], _conducting(draft)
+    buses, used = draft["buses"], conducting(draft)
     start, end, shift = (draft["branches"][name][used] for name in ("from_bus", "to_bus", "shift"))
     slacks, root = np.flatnonzero(buses["kind"] == BusKind.SLACK), len(buses["id"])
     parents = np.concatenate([start, end, np.full(len(slacks), root)])
@@ -52,7 +33,7 @@ def spread_angles(draft: Draft) -> None:
     delay = _CLOCK_HOUR * np.round(shift / _CLOCK_HOUR)
     steps = np.concatenate([-delay, delay, buses["va"][slacks]])
     step = dict(zip(zip(parents.tolist(), children.tolist(), strict=True), steps, strict=True))
-    order, parent = breadth_first_order(_graph(parents, children, root + 1), root)
+    order, parent = breadth_first_order(graph(parents, children, root + 1), root)
     angles = np.zeros(root + 1)
     for bus in order[1:].tolist():
         angles[bus] = angles[parent[bus]] + step[parent[bus], bus]

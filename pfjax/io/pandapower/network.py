@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pfjax.grid import BusKind, Grid
+from pfjax.io.devices import share_voltages
 from pfjax.io.draft import Draft
 from pfjax.io.matpower.columns import POLYNOMIAL, PW_LINEAR
 from pfjax.io.matpower.costs import to_costs
@@ -44,13 +45,14 @@ def to_grid(net: Any, source: Source) -> Grid:
         _add_buses(net, draft)
         branches.add_branches(net, draft)
         units = injections.add_injections(net, draft)
-        extras = converters.add_converters(net, draft)
+        converters.add_converters(net, draft)
         sources.share_set_points(draft)
         islands.stop_islands_without_a_slack(draft)
+        share_voltages(draft)
         islands.spread_angles(draft)
         costs = _costs(net, draft, units)
         _remark_on_the_rest(net, source)
-    return draft.grid(extras, **costs)
+    return draft.grid(**costs)
 
 
 def _add_buses(net: Any, draft: Draft) -> None:

@@ -5,9 +5,11 @@ from collections import Counter
 import numpy as np
 
 from pfjax.grid import Grid
+from pfjax.io.devices import share_voltages
 from pfjax.io.draft import Draft
 from pfjax.io.psse import equipment
-from pfjax.io.psse.converters import add_converters
+from pfjax.io.psse.converters import add_dc_lines
+from pfjax.io.psse.facts import add_facts
 from pfjax.io.psse.sections import HEADER, RawFile
 from pfjax.io.psse.substations import reduce_to_buses
 from pfjax.io.psse.transformers import add_transformers
@@ -55,9 +57,11 @@ def read(source: Source) -> Grid:
         add_transformers(raw, draft)
         equipment.add_switched_shunts(raw, draft)
         _add_induction_machines(raw, draft)
-        extras = add_converters(raw, draft)
+        add_facts(raw, draft)
+        add_dc_lines(raw, draft)
+        share_voltages(draft)
     _remark_on_the_rest(raw)
-    return draft.grid(extras)
+    return draft.grid()
 
 
 def _add_induction_machines(raw: RawFile, draft: Draft) -> None:

@@ -5,7 +5,7 @@ import math
 from typing import Any, NamedTuple
 
 from pfjax.grid import BusKind
-from pfjax.io.draft import TABLES, defaults
+from pfjax.io.draft import CLASSES, defaults
 from pfjax.io.tables.reader import VERSION_COLUMN, Column
 
 CASE = (
@@ -31,8 +31,8 @@ class Field(NamedTuple):
 
 def fields(table: str, base_mva: float) -> list[Field]:
     """The columns of one of the grid's tables."""
-    result, cls = [], TABLES[table]
-    powers = _POWERS | (_SHUNT_POWERS if table.startswith("shunt") else {})
+    result, cls = [], CLASSES[table]
+    powers = _POWERS | (_SHUNT_POWERS if table.startswith(("shunt", "svc")) else {})
     for name, declared in cls.columns().items():
         unit, scale = _UNITS.get(declared.unit, ""), 1.0
         if unit == "deg":
@@ -51,5 +51,7 @@ def fields(table: str, base_mva: float) -> list[Field]:
         )
         if name == "kind":
             column = dataclasses.replace(column, choices=KINDS)
+        elif declared.choices:
+            column = dataclasses.replace(column, choices={word: word for word in declared.choices})
         result.append(Field(name, column, scale, declared.refers_to))
     return result

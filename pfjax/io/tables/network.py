@@ -1,7 +1,7 @@
 """A grid as a folder of CSV files or as a workbook, with one file or sheet for each table."""
 
 import contextlib
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Container, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,8 +11,7 @@ import numpy as np
 from pfjax.errors import CaseError
 from pfjax.grid import BusKind, Grid
 from pfjax.io.decimals import tidy
-from pfjax.io.devices import unwritten
-from pfjax.io.draft import TABLES, Draft
+from pfjax.io.draft import CLASSES, Draft
 from pfjax.io.matpower import extras
 from pfjax.io.records import MAX_NAME
 from pfjax.io.remarks import listing
@@ -21,7 +20,7 @@ from pfjax.io.tables import costs, layout, sheets, writing
 from pfjax.io.tables.reader import VERSION, Header, Rows, plain
 from pfjax.io.tables.studies import row_positions
 
-_NAMES = ("case", *TABLES, *costs.UNITS)
+_NAMES = ("case", *CLASSES, *costs.UNITS)
 _REQUIRED = ("buses", "branches", "generators")
 _OF_STUDIES = ("outages", "machines", "scenarios")
 
@@ -92,7 +91,7 @@ def _grid(source: Source, present: Mapping[str, Any], read: Callable[[str, Heade
     else:
         source.warn("There is no table called case, so the bases are 100 MVA and 60 Hz.")
         draft = Draft(source, 100.0)
-    for table in (name for name in TABLES if name in present):
+    for table in (name for name in CLASSES if name in present):
         fields = layout.fields(table, draft.base_mva)
         rows = read(table, Header([field.column for field in fields]))
         columns = {field.name: _to_grid(draft, rows, field) for field in fields}
@@ -144,19 +143,20 @@ def write_workbook(grid: Grid, path: Path, name: str) -> list[str]:
 
 
 def write_folder(grid: Grid, folder: Path) -> list[str]:
-    """Write every table, even if empty, so that none is left over from another grid."""
-    writing.write_folder(folder, _cells(grid))
+    """Empty tables are written too, so that none is left over from another grid."""
+    writing.write_folder(folder, _cells(grid, {plain(p.stem) for p in sheets.csv_files(folder)}))
     return _losses(grid)
 
 
-def _cells(grid: Grid) -> dict[str, list[Any]]:
-    """The rows of each table, header first."""
+def _cells(grid: Grid, wanted: Container[str] = ()) -> dict[str, list[Any]]:
+    """The rows of each table, header first. A kind of device that is absent has one if `wanted`."""
     grid = jax.device_get(grid)
     settings = (VERSION, grid.base_mva, grid.frequency_hz)
     tables = {"case": {c.header: [value] for c, value in zip(layout.CASE, settings, strict=True)}}
-    for name in TABLES:
+    held = _held(grid)
+    for name in (name for name in CLASSES if name in held or name in wanted):
         tables[name] = {
-            field.column.header: _from_grid(grid, getattr(getattr(grid, name), field.name), field)
+            field.column.header: _from_grid(grid, held[name], field) if name in held else []
             for field in layout.fields(name, grid.base_mva)
         }
     for name in costs.UNITS:
@@ -170,7 +170,13 @@ def _cells(grid: Grid) -> dict[str, list[Any]]:
     }
 
 
-def _from_grid(grid: Grid, values: np.ndarray, field: layout.Field) -> list[Any]:
+def _held(grid: Grid) -> dict[str, Any]:
+    """The grid's tables that the format has a place for. A user's own device is not among them."""
+    return {name: rows for name, rows in grid.tables().items() if type(rows) is CLASSES.get(name)}
+
+
+def _from_grid(grid: Grid, rows: Any, field: layout.Field) -> list[Any]:
+    values = getattr(rows, field.name)
     if field.name == "kind":
         return [BusKind(kind).name.lower() for kind in values.tolist()]
     blank = np.zeros(len(values), bool)
@@ -191,9 +197,9 @@ def _from_grid(grid: Grid, values: np.ndarray, field: layout.Field) -> list[Any]
 def _losses(grid: Grid) -> list[str]:
     tables = grid.tables()
     lost = [
-        f"The {name.replace('_', ' ')} are left out ({len(rows)})."
-        for name, rows in tables.items()
-        if name not in _NAMES and len(rows)
+        f"The {name} devices are left out, so the power flow differs ({len(rows)})."
+        for name, rows in grid.devices.items()
+        if name not in _held(grid)
     ]
     labels = (array for rows in tables.values() for array in rows.labels.arrays.values())
     texts = (text for array in labels if array.dtype.kind == "U" for text in array.tolist())
@@ -203,4 +209,4 @@ def _losses(grid: Grid) -> list[str]:
         unused = [*kept.fields, *(f"columns of {f}" for f, other in kept.columns.items() if other)]
         if unused:
             lost.append(f"What was not modelled is left out: {listing(unused, 12)}.")
-    return lost + unwritten(grid)
+    return lost
