@@ -38,6 +38,9 @@ DEVICES = (
     *("0 / end of VSC DC", "'V', 1, 5\n10, 1, 2, 100, 1, 100\n50, 2, 1, 19.7, 1.03, 100\n"),
     *("0 / end of impedance correction", "4, 0.9, 0.8, 1.0, 1.0, 1.1, 1.4\n"),
     *("0 / end of FACTS", "'UPFC', 30, 40, 1, 12, 3, 1.0, 10\n"),
+    "0 / end of multi-terminal DC",
+    "'M', 2, 3, 1, 1, 20\n10, 1, 20, 9, 0, 5, 230,,,,,, 30\n20, 1, 20, 9, 0, 5, 230,,,,,, 250\n"
+    "1, 10,,,, 3\n2, 20\n3, 0,,,, 0, 1.5\n1, 2, '1', 1, 4\n",
 )
 STUDY_TABLES = {
     read_outages: "kind,row,failures_per_year,repair_hours\nbranch,9,0.5,10\ngenerator,2,4,50\n",

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from pfjax import CaseError, CaseWarning, load, power_flow, save
+from pfjax import CaseError, CaseWarning, load, power_flow
 
 pp = pytest.importorskip("pandapower")
 from pandapower import networks  # noqa: E402
@@ -66,8 +66,12 @@ def test_the_power_flow_is_that_of_runpp(net):
     assert_allclose(solution.generator_q[1] * 37, net.res_gen.q_mvar[0], atol=1e-6)
 
 
-@pytest.mark.parametrize("controllable", [True, False])
-def test_facts_devices_have_stand_ins(controllable, tmp_path):
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("controllable", "p_to_mw", "start"),
+    [(True, -25, 170), (True, -12, 170), (True, -25, 100), (False, 0, 170)],
+)
+def test_facts_devices_give_the_voltages_of_runpp(controllable, p_to_mw, start):
     net = pp.create_empty_network(sn_mva=10)
     pp.create_buses(net, 4, 110)
     pp.create_ext_grid(net, 0)
@@ -76,18 +80,15 @@ def test_facts_devices_have_stand_ins(controllable, tmp_path):
     pp.create_loads(net, [1, 2], 30, 10)
     pp.create_svc(net, 1, 100, -400, 0.99, 120, controllable=controllable)
     pp.create_ssc(net, 2, 1, 30, 0.995, vm_internal_pu=1.01, controllable=controllable)
-    pp.create_tcsc(net, 3, 2, 10, -100, 20, 170, controllable=controllable)
-    solved(net)
-    if controllable:
-        with pytest.warns(CaseWarning, match="tcsc 0 does not hold set_p_to_mw"):
-            grid = load(net)
-    else:
-        grid = load(net)
-    assert imbalance(net, grid) < 1e-6
-    records, stand_ins = grid.origin.extras["pandapower"]
-    assert (records["svc"][0]["x_l_ohm"], stand_ins["tcsc"]) == (100, {"branches": range(4, 5)})
-    with pytest.warns(CaseWarning, match="The svc records are left out"):
-        save(grid, tmp_path / "out")
+    pp.create_tcsc(net, 3, 2, 2, -4, 1.6 * p_to_mw, start, controllable=controllable)
+    grid = load(net)
+    assert net.res_bus.empty and list(grid.devices) == ["statcom", "svc", "tcsc"]
+    solution = power_flow(grid)
+    assert_allclose(solution.v, voltages(solved(net), grid), atol=1e-8)
+    svc, statcom, tcsc = (solution.devices[kind] for kind in ("svc", "statcom", "tcsc"))
+    assert_allclose(np.degrees(svc["alpha"]), net.res_svc.thyristor_firing_angle_degree, atol=1e-4)
+    assert_allclose(statcom["e"], net.res_ssc.vm_internal_pu, atol=1e-8)
+    assert_allclose(tcsc["x"] * 1210, net.res_tcsc.x_ohm, atol=1e-5)
 
 
 def test_json_gives_the_grid_of_the_object(net, load_text, assert_same_network):

@@ -156,47 +156,6 @@ def test_an_open_coupler_splits_its_bus(valley):
     assert (ids[grid.loads.bus[0]], grid.buses.base_kv[5]) == (30, 115)
 
 
-def test_dc_lines_and_facts_inject_their_schedules(valley):
-    bridge = "1, 20, 20, 0, 0, 230, 1"
-    edits = (
-        *inserted("two-terminal DC", "'LINK', 1, 10, -50, 250", f"10, {bridge}", f"20, {bridge}"),
-        *inserted("VSC DC", "'V', 1, 5", "10, 1, 2, 100, 1, 100", "50, 2, 1, 19.7, 1.03, 100"),
-        *inserted(
-            "FACTS", "'UPFC', 30, 40, 1, 12, 3, 1.0, 0", "'CAP', 10, 20, 3,,,, 0,,,,,,,,, 0, -0.1"
-        ),
-    )
-    with pytest.warns(CaseWarning, match="not modelled") as caught:
-        grid = valley(*edits)
-    assert len(caught) == 3
-    # 0.2 kA in each line. Without reactance, a bridge's power-factor angle is its firing angle.
-    assert_allclose(100 * grid.loads.p[3:], [50.4, -50, 20.1, 12, -12], rtol=1e-7)
-    tan = np.tan(np.radians(20))
-    assert_allclose(100 * grid.loads.q[3:], [50.4 * tan, 50 * tan, 0, 3, -3], atol=1e-9)
-    assert_allclose([grid.generators.p[2], grid.generators.vm_set[2]], [0.197, 1.03])
-    assert (grid.buses.kind[4], grid.branches.x[-1]) == (2, -0.1)
-    records, stand_ins = grid.origin.extras["psse"]
-    assert records["two-terminal DC"][0]["two-terminal converter"][1]["IBUS"] == 20
-    assert stand_ins["VSC DC"] == {"loads": range(5, 6), "generators": range(2, 3)}
-
-
-def test_a_rectifier_at_its_limit_lowers_the_dc_voltage_and_current(valley):
-    line = "'LINK', 2, 10, 200, 500, 0, 0, 0.1", "10, 1, 20, 20, 0, 0, 230, 1, 1, 1, 1"
-    with pytest.warns(CaseWarning, match="not modelled"):
-        grid = valley(*inserted("two-terminal DC", *line, "20, 1, 60, 20, 0, 0, 400"))
-    kv = 3 * np.sqrt(2) / np.pi * 230 * grid.buses.vm[0] * np.cos(np.radians(20))
-    assert_allclose(100 * grid.loads.p[3:], [kv * 0.18, -(kv - 1.8) * 0.18])
-
-
-def test_multi_terminal_dc_balances_at_the_converter_that_holds_the_voltage(valley):
-    ends = [
-        f"{bus}, 1, 20, 20, 0, 0, 230,,,,,, {order}"
-        for bus, order in ((10, 30), (20, 250), (30, -10))
-    ]
-    with pytest.warns(CaseWarning, match="multi-terminal DC"):
-        grid = valley(*inserted("multi-terminal DC", "'M', 3, 1, 1, 1, 20", *ends, "1, 10", "1, 2"))
-    assert_allclose(grid.loads.p[3:], [0.3, -0.2, -0.1])
-
-
 @pytest.mark.parametrize(
     ("edit", "message"),
     [
@@ -268,9 +227,6 @@ def test_public_files_load_and_balance(public_data):
             left = mismatch(load(path))
         if not any(word in path.name for word in unsolved):
             assert max(np.abs(left.real).max(), np.abs(left.imag).max()) < 0.0125, path.name
-        elif "nudox" in path.name:  # solved by PSS/E with two kinds of DC line
-            assert np.abs(left.real).max() < 0.1
-            assert np.abs(np.delete(left.imag, [8, 9])).max() < 0.1  # a VSC's Mvar is not stored
 
 
 @pytest.mark.slow

@@ -54,8 +54,8 @@ def to_links(
     holds = (holds & ~np.isin(ends, units.bus[joined])) | ~running
     if not holds.all():
         source.note(
-            f"At bus {listing(np.unique(buses.id[ends[~holds]]))} something else holds the voltage, "
-            "so a DC line's end supplies its stored Mvar."
+            f"At bus {listing(np.unique(buses.id[ends[~holds]]))} something else holds the "
+            "voltage, so a DC line's end supplies its stored Mvar."
         )
     source.note("DC lines keep within their MW and Mvar limits, which runpf does not enforce.")
     controls = np.where(holds, "voltage", "reactive")

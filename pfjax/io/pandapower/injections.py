@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from pfjax.io.draft import Draft
+from pfjax.io.islands import components
 from pfjax.io.pandapower import sources
 from pfjax.io.pandapower.elements import Elements
-from pfjax.io.pandapower.islands import components
 from pfjax.io.remarks import listing
 
 KINDS = (
