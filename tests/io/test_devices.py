@@ -9,6 +9,7 @@ from pypower.api import case9, ppoption, runpf
 
 import pfjax as pf
 from pfjax import CaseError, CaseWarning, load, power_flow, save
+from tests.io.balance import mismatch
 
 BRIDGE = "2, 20, 15, 0.3, 6, 230, 0.45"  # NB, ANMX, ANMN, RC, XC, EBAS, TR
 TWO_TERMINAL = "two-terminal DC", "'L', 1, 10, 50, 250, 0, 4, 0.1", f"10, {BRIDGE}", f"20, {BRIDGE}"
@@ -127,7 +128,7 @@ def test_a_series_voltage_is_the_difference_of_its_ends(valley):
         (MULTI_TERMINAL, ("\n1, 10\n", "\n1, 10,,,, 4\n"), "M has converters in series"),
         (FACTS, ("3, 1.01, 80", "3, 1.03, 80"), "set point of UPFC gives way"),
         (FACTS, ("'SSSC', 10, 20, 1", "'SSSC', 10, 20, 6"), r"IPFC \(SSSC\)"),
-        (VSC, ("T2', 1", "T2', 2", "T1', 1", "T1', 0"), "40 has no swing bus"),
+        (VSC, ("FARM T2', 1", "FARM T2', 2", "MILL T1', 1", "MILL T1', 0"), "40 has no swing bus"),
     ],
 )
 def test_what_is_changed_is_warned_of(valley, section, edits, message):
@@ -140,7 +141,11 @@ def test_what_is_changed_is_warned_of(valley, section, edits, message):
     [
         (TWO_TERMINAL, ("50, 250", "50, 0"), r"v.raw:33: .*VSCHD is 0"),
         (TWO_TERMINAL, ("50, 250", "-9000, 250"), r"v.raw:33: .*cannot carry"),
-        (TWO_TERMINAL, ("0.3, 6", "0.3, -6"), r"v.raw:34: lcc 1 \(L\) at bus 10 has a negative xc"),
+        (
+            TWO_TERMINAL,
+            ("0.3, 6", "0.3, -6"),
+            r"v.raw:34: .*lcc 1 \(L\) at bus 10 has a negative xc",
+        ),
         (VSC, ("40, 2, 1, 19.7", "40, 1, 1, 19.7"), r"v.raw:35: .*one end TYPE 1"),
         (MULTI_TERMINAL, ("\n3, 30\n", "\n3, 0\n"), r"v.raw:39: .*IBUS is 30, but no DC bus"),
         (FACTS, ("50, 0, 1", "50, 0, 3"), r"v.raw:45: .*J is 0"),
@@ -155,7 +160,12 @@ def test_faults_name_the_line(valley, section, edits, message):
 @pytest.mark.filterwarnings("ignore::pfjax.CaseWarning")
 def test_the_public_two_terminal_file_keeps_its_stored_voltages(public_data):
     grid = load(public_data / "raw" / "twoTerminalDc.raw")
-    solution = power_flow(grid, q_limits=True)
+    # Whatever solved the file ignored RC and RCOMP, fired at ANMN, and took cos φ as Vd / Vd0.
+    simpler = grid.with_devices("lcc", rc=0, r_compound=0, angle_band=0, k=1)
+    solution = power_flow(simpler, q_limits=True)
+    stored = mismatch(grid)[[3, 7]]
+    assert_allclose(100 * solution.devices["lcc"].p_drawn[:, 0], stored.real, atol=1e-3)
+    assert_allclose(100 * solution.devices["lcc"].q_drawn[0, 0], stored[0].imag, atol=1e-2)
     assert_allclose(solution.vm, grid.buses.vm, atol=1e-4)
     assert_allclose(solution.va, grid.buses.va, atol=1e-4)
 
@@ -174,6 +184,7 @@ def test_dcline_is_matpowers_pair_of_generators(linked):
     with pytest.warns(CaseWarning, match="units at bus 2 take"):
         grid = load(linked, dcline=True)
     case = case9()
+    del case["gencost"]
     case["gen"] = np.vstack([case["gen"], case["gen"][[0, 0, 0, 0]]]).astype(float)
     case["gen"][:3, 1], case["gen"][:3, 5] = 100 * grid.generators.p, [1.04, 1.04, 1.025]
     case["gen"][3:, [0, 1, 5]] = [4, -30, 1.03], [2, -10, 1.04], [7, 28.4, 1.01], [9, 9.5, 1]
