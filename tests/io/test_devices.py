@@ -10,6 +10,7 @@ from pypower.api import case9, ppoption, runpf
 import pfjax as pf
 from pfjax import CaseError, CaseWarning, load, power_flow, save
 from tests.io.balance import mismatch
+from tests.pypower_case import pypower_flow
 
 BRIDGE = "2, 20, 15, 0.3, 6, 230, 0.45"  # NB, ANMX, ANMN, RC, XC, EBAS, TR
 TWO_TERMINAL = "two-terminal DC", "'L', 1, 10, 50, 250, 0, 4, 0.1", f"10, {BRIDGE}", f"20, {BRIDGE}"
@@ -201,6 +202,15 @@ def test_dcline_is_written_back(linked, run_pfjax, assert_same_network):
     linked.write_text(linked.read_text().replace("5 6 0 10", "5 66 0 10"))
     with pytest.raises(CaseError, match=r"linked.m:\d+: row 3 of dcline has T_BUS = 66"):
         load(linked, dcline=True)
+
+
+@pytest.mark.slow
+def test_frozen_devices_keep_the_power_flow(linked, run_pfjax):
+    frozen = linked.with_name("b.m")
+    assert run_pfjax("convert", linked, frozen, "--dcline", "--freeze-devices")[0] == 0
+    with warnings.catch_warnings(action="ignore", category=CaseWarning):
+        expected = power_flow(load(linked, dcline=True)).v
+    assert_allclose(pypower_flow(load(frozen))[0], expected, atol=1e-7)
 
 
 @pytest.fixture

@@ -68,10 +68,15 @@ def test_the_power_flow_is_that_of_runpp(net):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("controllable", "p_to_mw", "start"),
-    [(True, -25, 170), (True, -12, 170), (True, -25, 100), (False, 0, 170)],
+    ("controllable", "settings"),
+    [
+        (True, (1, -10, -20, 140)),  # inductive
+        (True, (1, -10, -38, 170)),  # capacitive
+        (True, (10, -100, 20, 170)),  # so capacitive that the flow reverses
+        (False, (1, -10, 0, 170)),
+    ],
 )
-def test_facts_devices_give_the_voltages_of_runpp(controllable, p_to_mw, start):
+def test_facts_devices_give_the_voltages_of_runpp(controllable, settings):
     net = pp.create_empty_network(sn_mva=10)
     pp.create_buses(net, 4, 110)
     pp.create_ext_grid(net, 0)
@@ -80,7 +85,7 @@ def test_facts_devices_give_the_voltages_of_runpp(controllable, p_to_mw, start):
     pp.create_loads(net, [1, 2], 30, 10)
     pp.create_svc(net, 1, 100, -400, 0.99, 120, controllable=controllable)
     pp.create_ssc(net, 2, 1, 30, 0.995, vm_internal_pu=1.01, controllable=controllable)
-    pp.create_tcsc(net, 3, 2, 2, -4, 1.6 * p_to_mw, start, controllable=controllable)
+    pp.create_tcsc(net, 3, 2, *settings, controllable=controllable)
     grid = load(net)
     assert net.res_bus.empty and list(grid.devices) == ["statcom", "svc", "tcsc"]
     solution = power_flow(grid)

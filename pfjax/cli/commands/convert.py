@@ -13,9 +13,17 @@ from pfjax.cli.output import finish
 Target = Annotated[
     str, typer.Argument(help="A .m file, an .xlsx workbook, or a folder for CSV files.")
 ]
+Freeze = Annotated[
+    bool,
+    typer.Option(
+        "--freeze-devices", help="Write HVDC and FACTS as loads and impedances, from a power flow."
+    ),
+]
 
 
-def command(case: Case, target: Target, dcline: Dcline = False, json: Json = False) -> None:
+def command(
+    case: Case, target: Target, dcline: Dcline = False, freeze: Freeze = False, json: Json = False
+) -> None:
     """Write a case in another format, and list what that cannot hold."""
     from pfjax.io.formats import load_balanced, write
 
@@ -23,6 +31,8 @@ def command(case: Case, target: Target, dcline: Dcline = False, json: Json = Fal
         if Path(case).expanduser().samefile(Path(target).expanduser()):
             raise pf.CaseError(f"{target} is the case itself. Give another name to write to.")
     grid = load_balanced(case, dcline=dcline)
+    if freeze:
+        grid = pf.powerflow.freeze_devices(grid)
     losses: list[str] = []
     write(grid, target, losses.extend)
     lines = [f"Wrote {grid!r} to {target}."]

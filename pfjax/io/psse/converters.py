@@ -36,9 +36,11 @@ def _give_islands_a_slack(raw: RawFile, draft: Draft) -> None:
     buses["kind"][chosen] = BusKind.SLACK
     bare = np.setdiff1d(chosen, units["bus"][units["in_service"]])
     places = raw["bus"].take(bare.clip(max=len(raw["bus"]) - 1))
-    limits = {"p_min": -np.inf, "vm_set": buses["vm"][bare]}
-    draft.add("generators", places, bus=bare, name="DC", **limits)
+    vsc, vm_set = draft["vsc"], buses["vm"].copy()
+    holds = vsc["in_service"] & (vsc["ac_control"] == "voltage")
+    vm_set[vsc["bus"][holds]] = vsc["vm_set"][holds]
+    draft.add("generators", places, bus=bare, name="DC", p_min=-np.inf, vm_set=vm_set[bare])
     draft.source.warn(
         f"The island of converter bus {listing(buses['id'][chosen])} has no swing bus, so that bus "
-        "becomes one. If it has no generator, one called DC is added at its stored voltage."
+        "becomes one. If it has no generator, one called DC is added to hold its voltage."
     )
