@@ -1,11 +1,15 @@
 """Whole systems beside PSS/E, ANDES and the frequency power flow."""
 
+import importlib.util
+import warnings
+from pathlib import Path
+
 import numpy as np
 import pytest
 
 import pfjax as pf
 from pfjax import dynamics as dy
-from tests.dynamics_examples import DATA, reference, sheet
+from tests.dynamics_examples import DATA, as_andes_defines, reference, sheet
 
 pytestmark = pytest.mark.slow
 
@@ -31,6 +35,21 @@ def test_the_traces_of_psse(public_data):
         error(excited, "sexs/SEXS_RESULTS.csv", 6, lambda run: np.asarray(run.efd)[:, 1]),
     )
     np.testing.assert_array_less(errors, [0.5, 1e-3, 5e-3])
+
+
+@pytest.mark.parametrize("name", ["ieee14", "mixed39"])
+def test_a_fault_swings_as_in_andes(name):
+    if (spec := importlib.util.find_spec("andes")) is None:
+        pytest.skip("the network ships with ANDES")
+    traces, folder = reference("andes"), Path(spec.origin).parent / "cases"
+    case, fault = traces[name], traces["fault"]
+    grid = pf.load(folder / case["raw"])
+    with warnings.catch_warnings(action="ignore", category=pf.CaseWarning):
+        models = pf.load_models((folder if "/" in case["dyr"] else DATA) / case["dyr"], grid)
+    event = dy.Fault(grid.bus_index(case["bus_id"]), fault["on"], fault["off"], x=fault["x"])
+    run = pf.simulate(grid, as_andes_defines(models), event, times=traces["time_s"], dt=0.0025)
+    error = np.degrees(run.angle) - case["angle_deg"]
+    assert run.unsteadiness < 1e-9 and np.abs(error - error[:, :1]).max() < 0.1
 
 
 YAN, BOTH, THESIS = pf.load(DATA.parent / "yan4.m"), [0, 1], reference("yan4_dynamics")
