@@ -3,6 +3,17 @@
 from pfjax.dynamics import blocks
 from pfjax.dynamics.catalogue import Models
 from pfjax.dynamics.clearing import ClearingStatus, ClearingTime, critical_clearing_time
+from pfjax.dynamics.devices.base import AbstractDeviceModel
+from pfjax.dynamics.devices.hvdc import LCCInjection, LCCLink, ScheduledLinkInjection, VSCInjection
+from pfjax.dynamics.devices.series import (
+    SSSCRegulator,
+    TCPSTRegulator,
+    TCSCRegulator,
+    TCSCSusceptanceRegulator,
+)
+from pfjax.dynamics.devices.shunt import STATCOMRegulator, SVCRegulator
+from pfjax.dynamics.devices.typical import with_device_models
+from pfjax.dynamics.devices.upfc import SeriesSourceRegulator, UPFCRegulator
 from pfjax.dynamics.events import (
     AbstractEvent,
     BranchFault,
@@ -103,6 +114,7 @@ __all__ = [
     "TRBDF2",
     "AbstractControl",
     "AbstractDevice",
+    "AbstractDeviceModel",
     "AbstractEvent",
     "AbstractExciter",
     "AbstractGovernor",
@@ -126,6 +138,8 @@ __all__ = [
     "Grounding",
     "HydroGovernor",
     "ImplicitEuler",
+    "LCCInjection",
+    "LCCLink",
     "LeadLagStabiliser",
     "Models",
     "NonlinearHydroGovernor",
@@ -133,7 +147,12 @@ __all__ = [
     "OpenConductor",
     "PotierMachine",
     "PowerFrequencyGovernor",
+    "SSSCRegulator",
+    "STATCOMRegulator",
+    "SVCRegulator",
+    "ScheduledLinkInjection",
     "SequenceData",
+    "SeriesSourceRegulator",
     "SetParameter",
     "Signals",
     "SimulationStatus",
@@ -142,13 +161,18 @@ __all__ = [
     "StepGenerator",
     "StormerNumerov",
     "SwitchShunt",
+    "TCPSTRegulator",
+    "TCSCRegulator",
+    "TCSCSusceptanceRegulator",
     "ThirdOrderMachine",
     "ThirdOrderMotor",
     "Trajectory",
     "Trapezoid",
     "TripGenerator",
     "TripLoad",
+    "UPFCRegulator",
     "UnbalancedFault",
+    "VSCInjection",
     "ZipLoad",
     "axis_parameters",
     "blocks",
@@ -162,4 +186,5 @@ __all__ = [
     "to_network",
     "to_rotor",
     "value",
+    "with_device_models",
 ]

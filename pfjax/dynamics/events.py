@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from pfjax.dynamics.catalogue import Kind, Models
 from pfjax.errors import CaseError
+from pfjax.grid.device import AbstractSeriesDevice
 from pfjax.grid.model import Grid
 from pfjax.grid.positions import checked_positions
 
@@ -76,6 +77,19 @@ class AbstractEvent(eqx.Module):
         """Raise `CaseError` if it names a part that these models lack."""
 
 
+def refuse_series_devices(event: Any, grid: Grid) -> None:
+    """Raise `CaseError` if an event would split a branch that has a device in series."""
+    for kind, rows in grid.devices.items():
+        known = isinstance(rows, AbstractSeriesDevice) and not isinstance(
+            event.branch, jax.core.Tracer
+        )
+        if known and np.isin(event.branch, rows.branch):
+            raise CaseError(
+                f"{type(event).__name__} cannot be on the branch of a {kind}. Give the device a "
+                "branch of its own."
+            )
+
+
 def is_between(time: Array, on: Any, off: Any) -> Array:
     """Whether something that lasts from `on` to `off`, or for good if that is None, is there."""
     return (time >= on) & (time < (inf if off is None else off))
@@ -118,6 +132,7 @@ class BranchFault(AbstractEvent):
 
     def check(self, grid: Grid) -> None:
         super().check(grid)
+        refuse_series_devices(self, grid)
         if not isinstance(self.position, jax.core.Tracer) and not 0 <= self.position <= 1:
             raise CaseError(f"BranchFault has position = {self.position:g}. Give 0 to 1.")
 

@@ -65,6 +65,7 @@ class Layout(eqx.Module):
     load_bus: Int[Array, " load"]
     plant: PlantLayout
     device_nodes: tuple[Array, ...]
+    device_branches: tuple[Array | None, ...]  # of those in series
     slots: Int[Array, " state"]  # of each named state in the flattened `Point`
     names: Names = eqx.field(static=True)
 
@@ -112,7 +113,8 @@ def _analyse(structure: Any, couplings: Couplings) -> Layout:
         for state in rows.states
     ]
     indices: Any = (ends, *(np.searchsorted(keys, each) for each in (stamps, diagonal)))
-    indices += grid.generators.bus, grid.loads.bus, plant, device_nodes, np.concatenate(slots)
+    indices += grid.generators.bus, grid.loads.bus, plant, device_nodes
+    indices += tuple(rows.branches(grid) for rows in devices), np.concatenate(slots)
     with jax.ensure_compile_time_eval():
         wide_keys = jax.device_put(keys)
     pattern = Pattern.of(i, j, analyse_blocks(i, j, size))

@@ -212,6 +212,14 @@ class AbstractDevice(AbstractModel):
     def terminals(self, grid: Grid) -> np.ndarray:
         """The (row, terminal) buses, from labels alone."""
 
+    def branches(self, grid: Grid) -> np.ndarray | None:
+        """The branch that each row is in series with and trips with, if it is."""
+        return None
+
+    def running(self, flow: PowerFlowSolution) -> Array | bool:
+        """Which rows take part in the power flow."""
+        return True
+
     def operating_point(self, grid: Grid, flow: PowerFlowSolution) -> Any:
         """What `initialise` needs of the power flow: a pytree with one entry a row in each leaf."""
         return None

@@ -40,7 +40,7 @@ class Network(eqx.Module):
     shunt: Complex[Array, " bus"]  # all that balances the start, the next two included
     load: Complex[Array, " load"]  # the part of each that no model draws
     netted: Complex[Array, " generator"]  # a unit without a machine, as a negative load
-    devices: Complex[Array, " bus"]  # what the devices draw at the start
+    devices: Complex[Array, " bus"]  # what the devices draw at the start, but for those in series
     impedance: Complex[Array, " branch"]  # in series
     ratio: Complex[Array, " branch"]
 

@@ -78,17 +78,16 @@ class Devices(AbstractUnits):
 
     @classmethod
     def start(
-        cls, nodes: Array, table: Any, v: Array, live: Array, point: Any, omega: float
+        cls, nodes: Array, table: Any, v: Array, running: Array, point: Any, omega: float
     ) -> tuple[Self, States]:
-        """The group and its steady states. A device with a dead terminal stays out."""
+        """The group and its steady states. A device that is not `running` stays out."""
 
         def one(device: Any, v: Array, point: Any) -> tuple[Array, Any]:
             x, reference = device.initialise(v, point, omega)
             return stacked(device, x), reference
 
         x, references = jax.vmap(one)(table, v[nodes], point)
-        connected = live[nodes].all(axis=1).astype(float)
-        return cls(nodes, table, references, connected, jnp.zeros(()), omega), x
+        return cls(nodes, table, references, running.astype(float), jnp.zeros(()), omega), x
 
     @jax.jit
     def respond(self, x: States, v: Terminals) -> Response:
@@ -96,7 +95,8 @@ class Devices(AbstractUnits):
             rates, current = device.evaluate(named(device, x), reference, v, self.omega)
             return rates, jnp.broadcast_to(current, v.shape).astype(complex)
 
-        rates, current = jax.vmap(one)(self.table, x, self.references, as_phasors(v))
         share = self.connected * self.table.in_service
+        seen = jnp.where(share[:, None] > 0, as_phasors(v), 1)  # a model may divide by a voltage
+        rates, current = jax.vmap(one)(self.table, x, self.references, seen)
         bounded = bounded_rates(self.table, x, rates, share > 0, self.frame)
         return Response(*bounded, as_pairs(-share[:, None] * current))

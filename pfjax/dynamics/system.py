@@ -13,7 +13,9 @@ from jax.experimental.sparse import BCOO
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
+from pfjax.devices import DCLines
 from pfjax.dynamics.catalogue import Models
+from pfjax.dynamics.devices.typical import unmodelled, with_device_models, with_held_devices
 from pfjax.dynamics.events import Condition
 from pfjax.dynamics.layout import (
     Couplings,
@@ -121,8 +123,10 @@ class DynamicSystem(eqx.Module):
         )
         _, live = islands(layout, condition)
         devices = []
-        for group, rows in zip(self.devices, device_models(condition.models), strict=True):
-            share = condition.load_share[rows.load] if isinstance(rows, AbstractLoad) else 1
+        tables = device_models(condition.models)
+        for group, rows, branch in zip(self.devices, tables, layout.device_branches, strict=True):
+            share = 1 if branch is None else condition.closed[branch]
+            share *= condition.load_share[rows.load] if isinstance(rows, AbstractLoad) else 1
             connected = group.connected * share * live[group.nodes].all(axis=1)
             devices.append(dataclasses.replace(group, table=rows, connected=connected, frame=frame))
         # An island without a machine is dead. Its buses need only a pivot.
@@ -149,8 +153,9 @@ def initialise(
     """Put every model in the steady state of a power flow. Works under `jit`, `vmap` and `grad`.
 
     Loads without a model are constant impedances, and so are generators without a machine.
-    Outside a transformation, a `CaseWarning` names those generators, and any state that does not
-    start steady and within its limits.
+    Devices without a model get that of `with_device_models`. Outside a transformation, a
+    `CaseWarning` names those generators and devices, and any state that does not start steady and
+    within its limits.
 
     Args:
         grid: The network.
@@ -164,11 +169,42 @@ def initialise(
     for rows in models:
         rows.check(grid)
     _check_meters(grid, models)
+    _check_flow(grid, flow)
+    models = _completed(grid, models)
     layout = layout_of(grid, models, couplings)
     system = _initialise(grid, models, layout, flow or power_flow(grid, tol=1e-10))
     if not is_tracing(system):
         _warn(grid, system)
     return system
+
+
+def _check_flow(grid: Grid, flow: PowerFlowSolution | None) -> None:
+    if flow is None:
+        return
+    shapes = flow.vm.shape, flow.generator_p.shape, {k: len(s.x) for k, s in flow.devices.items()}
+    devices = {kind: len(rows) for kind, rows in grid.devices.items()}
+    if shapes != ((len(grid.buses),), (len(grid.generators),), devices):
+        raise CaseError(f"flow is not one solution of {grid.origin.name}. Solve this grid.")
+
+
+def _completed(grid: Grid, models: Models) -> Models:
+    """The models with those that the grid's devices lack."""
+    lacking = [k for k in grid.devices if k != DCLines.kind and len(unmodelled(grid, models, k))]
+    if not lacking:
+        return models
+    models = with_device_models(grid, models)
+    held = [kind for kind in lacking if len(unmodelled(grid, models, kind))]
+    message = f"{grid.origin.name}: of the devices with no dynamic model, "
+    parts = [
+        f"{', '.join(kinds)} {fate}"
+        for kinds, fate in (
+            ([k for k in lacking if k not in held], "get those of dynamics.with_device_models"),
+            (held, "are held as constant impedances"),
+        )
+        if kinds
+    ]
+    warnings.warn(f"{message}{'; '.join(parts)}.", CaseWarning, stacklevel=3)
+    return models
 
 
 def _check_meters(grid: Grid, models: Models) -> None:
@@ -212,6 +248,7 @@ def _initialise(
     flow = jax.tree.map(finite, flow)
     flow = dataclasses.replace(flow, energised=flow.energised & flow.converged)
     grid, live, omega = regulated(grid, flow), flow.energised, 2 * np.pi * grid.frequency_hz
+    grid = with_held_devices(grid, models, flow)
     v = jnp.where(live, flow.v, 1)  # what is dead is initialised idle, at 1 pu
 
     units, own = grid.generators, layout.plant.generator
@@ -228,18 +265,22 @@ def _initialise(
     injected = jnp.zeros_like(v).at[bus[own]].add(current[own])
     drawn = jnp.conj(load_powers(grid, jnp.abs(v)) / v[layout.load_bus])
 
-    devices, states, by_devices = [], [x], jnp.zeros_like(v)
+    devices, states, by_devices, in_series = [], [x], jnp.zeros_like(v), jnp.zeros_like(v)
     for rows, nodes in zip(device_models(models), layout.device_nodes, strict=True):
-        group, x = Devices.start(nodes, rows, v, live, rows.operating_point(grid, flow), omega)
+        on = live[nodes].all(axis=1) & rows.running(flow)
+        group, x = Devices.start(nodes, rows, v, on, rows.operating_point(grid, flow), omega)
         taken = as_phasors(group.respond(x, as_pairs(v[nodes])).flow)
-        by_devices = by_devices.at[nodes].add(taken)
+        if rows.branches(grid) is None:
+            by_devices = by_devices.at[nodes].add(taken)
+        else:
+            in_series = in_series.at[nodes].add(taken)
         if isinstance(rows, AbstractLoad):
             drawn = drawn.at[rows.load].add(-taken[:, 0])
         devices.append(group)
         states.append(x)
 
     load, netted = drawn / v[layout.load_bus], (-current / v[bus]).at[own].set(0)
-    network = Network.balanced(grid, flow, layout, injected, load, netted, by_devices)
+    network = Network.balanced(grid, flow, layout, injected - in_series, load, netted, by_devices)
     closed, idle = conducting(grid), jnp.zeros(len(units))
     condition = Condition(
         closed,

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex
 
-from pfjax.dynamics.events import AbstractEvent, Condition, is_between
+from pfjax.dynamics.events import AbstractEvent, Condition, is_between, refuse_series_devices
 from pfjax.dynamics.layout import Couplings, Layout
 from pfjax.dynamics.network import Network, matrix_entries, real_blocks
 from pfjax.dynamics.states import as_pairs, as_phasors
@@ -104,6 +104,10 @@ class OpenConductor(_AbstractUnbalanced):
     def __check_init__(self) -> None:
         if self.conductors not in (1, 2):
             raise CaseError(f"conductors is {self.conductors}. Give 1 or 2, or use OpenBranch.")
+
+    def check(self, grid: Grid) -> None:
+        super().check(grid)
+        refuse_series_devices(self, grid)
 
     def buses(self, grid: Grid) -> list[int]:
         row = int(self.branch)

@@ -43,14 +43,14 @@ def _frozen(grid: Grid, states: dict[str, DeviceState]) -> Grid:
         state, buses = states[kind], rows.buses(branches)
         drawn = state.p_drawn + 1j * state.q_drawn
         if isinstance(rows, AbstractSeriesDevice):
-            branches, drawn = _into_branches(branches, rows, state)
+            branches, drawn = into_branches(branches, rows, state)
         names = [name or f"{kind} {row + 1}" for row, name in enumerate(rows.name)]
         added = {"bus": buses.ravel(), "p": drawn.real.ravel(), "q": drawn.imag.ravel()}
         loads = loads.extended(Loads(**added, name=np.repeat(names, buses.shape[1])))
     return eqx.tree_at(lambda g: (g.branches, g.loads), grid.without_devices(), (branches, loads))
 
 
-def _into_branches(
+def into_branches(
     branches: Branches, rows: AbstractSeriesDevice, state: DeviceState
 ) -> tuple[Branches, Array]:
     """The branches with the devices' equivalents, and the power that those leave unexplained."""

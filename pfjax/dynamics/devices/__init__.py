@@ -1,0 +1,1 @@
+"""The dynamic models of the HVDC and FACTS devices in `grid.devices`."""
