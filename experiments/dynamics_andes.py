@@ -65,7 +65,8 @@ def in_andes_order(path: Path) -> Path:
         values = record.parameters(RECORDS[record.model].split())
         order = ANDES_ORDER.get(record.model, RECORDS[record.model]).split()
         numbers = " ".join(f"{values[name]:g}" for name in order)
-        lines.append(f"{record.bus} '{record.model}' {record.id} {numbers} /\n")
+        model = record.model.replace("ESDC1A", "ESDC2A")  # its own ESDC1A fails to initialise
+        lines.append(f"{record.bus} '{model}' {record.id} {numbers} /\n")
     (KEPT / path.name).write_text("".join(lines))
     return KEPT / path.name
 

@@ -1,6 +1,6 @@
-"""Ten seconds of cases that ship with ANDES: agreement, or time beside it.
+"""Ten seconds of cases that ship with ANDES: time beside it, and agreement with it.
 
-    python experiments/dynamics_speed.py [--agreement] [CASE ...]
+    python experiments/dynamics_speed.py [CASE ...]
 
 A difference is the largest of relative rotor angles. A program's error is its difference from its
 own run at a fine step.
@@ -33,7 +33,8 @@ import pfjax as pf
 sys.path.append(str(ROOT))
 from tests.dynamics_examples import as_andes_defines
 
-ANDES_STEP, STEPS, BATCH = 1 / 30, (1 / 30, 0.025, 0.02, 0.0125, 0.01), 64
+ANDES_STEP, STEPS, BATCH = 1 / 30, (1 / 30, 0.025, 0.02, 0.01), 64
+TIMED = "npcc", "wecc"
 
 
 def apart(angles: Any, others: Any) -> float:
@@ -64,12 +65,12 @@ class Study:
         return np.degrees(self.run(dt, None, models).angle)
 
 
-def agreement(study: Study) -> None:
+def agreement(study: Study) -> list[Any]:
     peer, found = fine_angles(study.name), study.run()
     assert found.stable and found.unsteadiness < 1e-9, found
     alike = study.angles(FINE_STEP, as_andes_defines(study.models))
     differences = apart(peer, peer[0]), apart(study.angles(), peer), apart(alike, peer)
-    print_row(study.name, found.angle.shape[1], *(f"{each:.3f}°" for each in differences))
+    return [study.name, found.angle.shape[1], *(f"{each:.3f}°" for each in differences)]
 
 
 def speed(study: Study) -> None:
@@ -81,7 +82,7 @@ def speed(study: Study) -> None:
     allowed = apart(angles, fine_angles(study.name))
     row("ANDES at 1/30 s", peer, allowed)
     errors = {dt: apart(study.angles(dt), fine) for dt in STEPS}
-    equal = next(dt for dt in STEPS if errors[dt] <= allowed)
+    equal = next((dt for dt in STEPS if errors[dt] <= allowed), 0.01)
     for dt in dict.fromkeys((equal, 0.01)):
         seconds = race({"one": lambda dt=dt: study.run(dt)}, 3)["one"]
         row(f"One run at {dt:.3g} s", seconds, errors[dt], compiling)
@@ -99,12 +100,12 @@ def speed(study: Study) -> None:
 
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", ".*Toggle", pf.CaseWarning)
-    names = [word for word in sys.argv[1:] if word in CASES]
-    if "--agreement" in sys.argv:
-        print_header("Case", "Machines", "Swing", "Defaults", "ANDES's definitions and step")
-        measure, names = agreement, names or list(CASES)
-    else:
-        print_header("Case", "Run", "Seconds", "Ratio", "Error, °", "Compiling, s")
-        measure, names = speed, names or ["npcc", "wecc"]
-    for each in names:
-        measure(Study(each))
+    print_header("Case", "Run", "Seconds", "Ratio", "Error, °", "Compiling, s")
+    rows = []
+    for each in map(Study, [word for word in sys.argv[1:] if word in CASES] or CASES):
+        if each.name in TIMED:
+            speed(each)
+        rows.append(agreement(each))
+    print_header("Case", "Machines", "Swing", "With defaults", "With ANDES's definitions and step")
+    for row in rows:
+        print_row(*row)

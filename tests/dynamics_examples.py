@@ -46,7 +46,7 @@ def as_andes_defines(models):
     changes = {
         "EXDC2": {"limits_scale": False, "speed_scales": True},
         "IEEEX1": {"limits_scale": True},
-        "ESDC1A": {"tr": 0.0},
+        "ESDC1A": {"tr": 0.0, "limits_scale": True},
         "ESDC2A": {"tr": 0.0, "vrmax": 999.0, "ke": 1e-12},
         "EXST1": {"vrmax": 1e6, "vrmin": -1e6},
         "EXAC1": {"tr": 0.0},

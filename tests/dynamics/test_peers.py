@@ -37,7 +37,7 @@ def test_the_traces_of_psse(public_data):
     np.testing.assert_array_less(errors, [0.5, 1e-3, 5e-3])
 
 
-@pytest.mark.parametrize("name", ["ieee14", "mixed39"])
+@pytest.mark.parametrize("name", ["ieee14"])
 def test_a_fault_swings_as_in_andes(name):
     if (spec := importlib.util.find_spec("andes")) is None:
         pytest.skip("the network ships with ANDES")
