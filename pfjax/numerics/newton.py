@@ -30,6 +30,10 @@ class AbstractSolver(eqx.Module):
     ) -> tuple[Vector, Any]:
         """The next iterate and state, after `count` steps. Held unknowns must stay."""
 
+    def tally(self, state: Any) -> Any:
+        """What a search reports of the last state, such as a count of rejected steps."""
+        return None
+
 
 class Newton(AbstractSolver):
     """Newton's method. The Jacobian is factored anew every `refresh` steps."""
@@ -67,6 +71,7 @@ class Root(NamedTuple):
     steps: Int[Array, ""]
     converged: Bool[Array, ""]
     history: Float[Array, "2 step node b"] | None = None  # each x and residual, then NaN
+    tally: Any = None  # the solver's own
 
 
 def find_root(
@@ -119,7 +124,8 @@ def find_root(
     )
     last = jax.lax.while_loop(unfinished, advance, assess(start, first))
     x, residual = last.best
-    return Root(x, residual, last.steps, last.least <= 1, last.history if history else None)
+    kept = last.history if history else None
+    return Root(x, residual, last.steps, last.least <= 1, kept, solver.tally(last.state))
 
 
 class _Search(NamedTuple):

@@ -27,6 +27,20 @@ def is_tracing(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
 
 
+def host_loop(
+    going: Callable[[_Tree], Any], advance: Callable[[_Tree], _Tree], state: _Tree, given: Any
+) -> _Tree:
+    """`lax.while_loop`, or a Python loop if nothing in `state` and `given` is traced.
+
+    A Python loop reuses the programs that its body calls, and compiles none that it never reaches.
+    """
+    if is_tracing((state, given)):
+        return jax.lax.while_loop(going, advance, state)
+    while going(state):
+        state = advance(state)
+    return state
+
+
 def quick_compiler_options() -> dict[str, Any]:
     """XLA's options that compile five times faster for a CPU, and leave its loops unoptimised."""
     options: dict[str, Any] = {"xla_backend_optimization_level": 0}

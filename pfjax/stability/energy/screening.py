@@ -1,0 +1,167 @@
+"""Verdicts on a list of faults by their energy, with the close cases simulated."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float, Int
+
+from pfjax.dynamics.compiling import stepping_jit
+from pfjax.dynamics.events import Fault, OpenBranch
+from pfjax.dynamics.screening import fault_columns, screen_faults
+from pfjax.dynamics.simulation import check_positive
+from pfjax.dynamics.system import DynamicSystem, initialise
+from pfjax.dynamics.trajectory import SimulationStatus
+from pfjax.errors import CaseError
+from pfjax.grid.model import Grid
+from pfjax.grid.results import AbstractResult, Naming
+from pfjax.numerics.tracing import is_tracing
+from pfjax.powerflow.solution import PowerFlowSolution
+from pfjax.powerflow.solve import power_flow
+from pfjax.progress import progress_bar
+from pfjax.stability.energy.fault_case import Form, GivenModels, as_models, disturb, form_of
+from pfjax.stability.energy.margins import Rule
+from pfjax.stability.energy.results import EnergyStatus
+from pfjax.stability.energy.study import later_stages
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_KEPT = "margin", "normalised_margin", "cct_s", "exit_cct_s", "mode", "status"
+# A fault with no exit point is taken as stable if it lasts less than this share of the window.
+_TRUSTED = 0.25
+
+
+class EnergyScreen(AbstractResult):
+    """One entry a fault. The energies and times are those of `EnergyMargin`."""
+
+    bus: Int[Array, " fault"]
+    branch: Int[Array, " fault"]  # opened at clearing, or -1
+    clearing_s: Float[Array, " fault"]
+    margin: Float[Array, " fault"]
+    normalised_margin: Float[Array, " fault"]
+    cct_s: Float[Array, " fault"]
+    exit_cct_s: Float[Array, " fault"]
+    mode: Bool[Array, "fault machine"]
+    energy_status: Int[Array, " fault"]  # an EnergyStatus
+    estimate_s: Float[Array, " fault"]  # the smaller of the two clearing times
+    simulated: Bool[Array, " fault"]
+    status: Int[Array, " fault"]  # the verdict, a SimulationStatus
+    _naming: Naming = eqx.field(static=True)
+
+    @property
+    def stable(self) -> Bool[Array, " fault"]:
+        """Which faults the system rides through."""
+        return self.status == SimulationStatus.STABLE
+
+    @property
+    def order(self) -> np.ndarray:
+        """The faults by rising normalised margin. One without is last if stable, or else first."""
+        margin = np.asarray(self.normalised_margin)
+        missing = np.where(self.stable, np.inf, -np.inf)
+        return np.argsort(np.where(np.isnan(margin), missing, margin), kind="stable")
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.status.shape[:-1]
+
+    def _summary(self) -> str:
+        counts = np.bincount(self.status, minlength=len(SimulationStatus))
+        outcome = ", ".join(f"{counts[s]} {s.word}" for s in SimulationStatus if counts[s])
+        shown = ["bus", "opened", "clearing_s", "estimate_s", "normalised_margin"]
+        worst = self._tables()["faults"].iloc[self.order[:10]][[*shown, "status", "simulated"]]
+        return (
+            f"{len(self.bus)} faults in {self._naming.name}, {self.simulated.sum()} simulated: "
+            f"{outcome}. The worst:\n{worst.to_string(float_format='{:.3f}'.format)}"
+        )
+
+    def _tables(self) -> dict[str, "pd.DataFrame"]:
+        import pandas as pd
+
+        naming, index = self._naming, pd.RangeIndex(1, len(self.bus) + 1, name="fault")
+        numbers = "clearing_s", "estimate_s", "cct_s", "exit_cct_s", "margin", "normalised_margin"
+        columns = {
+            "bus": naming.buses["id"][np.asarray(self.bus)],
+            "opened": [naming.branch(row) if row >= 0 else "" for row in self.branch.tolist()],
+            "rank": np.argsort(self.order) + 1,
+            "status": [SimulationStatus(status).word for status in self.status.tolist()],
+            **{name: np.asarray(getattr(self, name)) for name in ("simulated", *numbers)},
+            "advanced_machines": np.sum(self.mode, axis=1),
+            "energy_status": [EnergyStatus(each).word for each in self.energy_status.tolist()],
+        }
+        return {"faults": pd.DataFrame(columns, index)}
+
+
+def screen_by_energy(
+    grid: Grid,
+    models: GivenModels,
+    buses: ArrayLike | None = None,
+    *,
+    open_branches: ArrayLike = -1,
+    clearing_s: ArrayLike = 0.1,
+    x: ArrayLike = 0.0,
+    band: float = 1.4,
+    longest: float = 1.0,
+    reduced: bool = False,
+    horizon: float = 3.0,
+    batch: int = 16,
+    dt: ArrayLike = 0.01,
+    flow: PowerFlowSolution | None = None,
+    max_spread: ArrayLike = math.pi,
+    progress: bool = False,
+) -> EnergyScreen:
+    """Rank three-phase faults by their energy margins, and simulate only the close cases.
+
+    The estimate is the smaller of the direct and the exit-point clearing times. A fault is
+    simulated if its clearing time is near that, or if the BCU search finds no equilibrium; that
+    costs less than trying candidate modes. The choice is made on the host, so under `jit` or
+    `grad` map over `energy_margin` instead.
+
+    Args:
+        grid: The network.
+        models: As for `energy_margin`, like `longest` and `reduced`.
+        buses: As for `pfjax.dynamics.screen_faults`, like the other arguments.
+        band: Within this factor of the estimate, either way, a clearing time is near.
+    """
+    check_positive(horizon=horizon, batch=batch, clearing_s=clearing_s, longest=longest)
+    check_positive(dt=dt, max_spread=max_spread)
+    if not band >= 1:
+        raise CaseError(f"band is {band}. Give a factor of 1 or more.")
+    models = as_models(models)
+    form = form_of(grid, models, clearing_s, longest, reduced)
+    columns = fault_columns(grid, buses, open_branches, clearing_s, x)
+    if is_tracing((grid, models, columns, flow)):
+        raise TypeError("screen_by_energy cannot be traced. Map over energy_margin instead.")
+    bus, branch, time, x = faults = np.broadcast_arrays(*map(np.asarray, columns))
+    flow = flow or power_flow(grid, tol=1e-10)
+    system, count, parts = initialise(grid, models, flow=flow), len(bus), []
+    with progress_bar("Faults", count, progress) as show:
+        for rows in np.resize(np.arange(count), (math.ceil(count / batch), min(batch, count))):
+            parts.append(jax.device_get(_margins([each[rows] for each in faults], system, form)))
+            show(min(len(parts) * batch, count))
+    found = [np.concatenate(each)[:count] for each in zip(*parts, strict=True)]
+    estimate, outcome = np.fmin(found[2], found[3]), found[-1]
+
+    clear = (outcome == EnergyStatus.FOUND) & ((time * band < estimate) | (time > band * estimate))
+    clear |= (outcome == EnergyStatus.NO_EXIT) & (time < _TRUSTED * longest)
+    status = np.where(time < estimate, SimulationStatus.STABLE, SimulationStatus.UNSTABLE)
+    if not clear.all():
+        close: Any = {"open_branches": branch[~clear], "clearing_s": time[~clear], "x": x[~clear]}
+        close |= {"horizon": horizon, "batch": batch, "dt": dt, "max_spread": max_spread}
+        run = screen_faults(grid, models, bus[~clear], flow=flow, progress=progress, **close)
+        status[~clear] = run.status
+    fields: Any = bus, branch, time, *found, estimate, ~clear, status, system.naming
+    return EnergyScreen(*fields)
+
+
+@stepping_jit
+def _margins(faults: list[Array], system: DynamicSystem, form: Form) -> list[Array]:
+    def one(bus: Array, branch: Array, time: Array, x: Array) -> list[Array]:
+        events = Fault(bus, 0.0, 1.0, x=x), OpenBranch(branch, 1.0)
+        found = later_stages(disturb(system, events, time * 1.0, form), None, Rule(), None, 0)
+        return [getattr(found, name) for name in _KEPT]
+
+    return jax.vmap(one)(*faults)
