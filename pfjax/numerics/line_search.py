@@ -159,7 +159,9 @@ class RobustNewton(AbstractSolver):
             return x + length * step, state[1]
 
         following, rejected = jax.lax.cond(
-            due, regularised, lambda: CubicNewton().step(equations, x, held, residual, count, state[1])
+            due,
+            regularised,
+            lambda: CubicNewton().step(equations, x, held, residual, count, state[1]),
         )
         return following, (initial, rejected)
 

@@ -11,7 +11,6 @@ from pfjax.dynamics.compiling import stepping_jit
 from pfjax.errors import CaseError
 from pfjax.numerics.line_search import CubicNewton
 from pfjax.numerics.tracing import host_loop, is_tracing
-from pfjax.stability.energy.fault_case import Disturbance
 from pfjax.stability.energy.equilibria import (
     Search,
     Solver,
@@ -23,6 +22,7 @@ from pfjax.stability.energy.equilibria import (
     start_of,
 )
 from pfjax.stability.energy.exit_point import ExitPoint, exit_point
+from pfjax.stability.energy.fault_case import Disturbance
 from pfjax.stability.energy.machines import Angles, Mode
 from pfjax.stability.energy.margins import Rule, direct_time
 from pfjax.stability.energy.network import AbstractNetwork

@@ -155,7 +155,9 @@ def search(network: AbstractNetwork, start: Angles, solver: AbstractSolver) -> S
     network, start = jax.lax.stop_gradient((network, start))
     equations, x, held, tolerance = network.equilibrium_problem(start)
     most = solver.default_max_steps
-    root = find_root(equations, x, held, tolerance=tolerance, max_steps=most, solver=_Logged(solver))
+    root = find_root(
+        equations, x, held, tolerance=tolerance, max_steps=most, solver=_Logged(solver)
+    )
     angle = network.machines.centred(network.angles(root.x))
     # The polar form has false roots at V = 0.
     converged = root.converged & (jnp.abs(network.accelerating(angle)) < _CONFIRMED).all()

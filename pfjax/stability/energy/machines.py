@@ -26,7 +26,9 @@ def obstacle(grid: Grid, models: Models) -> str:
     """Why the energy function cannot take these models, or nothing. Traced values pass."""
     taken = GENCLS, ZipLoad, ExponentialLoad
     if others := [type(rows).__name__ for rows in models if type(rows) not in taken]:
-        return f"The energy function takes GENCLS machines and static loads, not {', '.join(others)}."
+        return (
+            f"The energy function takes GENCLS machines and static loads, not {', '.join(others)}."
+        )
     if GENCLS not in models or len(models[GENCLS]) < 2:
         return "The energy function needs two GENCLS machines or more."
     h, in_service = models[GENCLS].h, grid.generators.in_service

@@ -13,8 +13,8 @@ from pfjax.dynamics.simulation import check_positive
 from pfjax.errors import CaseError
 from pfjax.numerics.crossing import Crossing, find_crossing, implicit_crossing
 from pfjax.numerics.implicit import finite
-from pfjax.stability.energy.fault_case import Disturbance
 from pfjax.stability.energy.exit_point import ExitPoint, exit_point
+from pfjax.stability.energy.fault_case import Disturbance
 from pfjax.stability.energy.machines import Angles, Mode
 from pfjax.stability.energy.network import AbstractNetwork, unless
 from pfjax.stability.energy.reduced_form import ReducedNetwork
@@ -34,7 +34,9 @@ class Rule(NamedTuple):
         """This rule, if it suits the case."""
         check_positive(divisions=self.divisions)
         if self.divisions is None and not isinstance(case.network, ReducedNetwork):
-            raise CaseError("Only the reduced form has a closed form. Give divisions, or reduced=True.")
+            raise CaseError(
+                "Only the reduced form has a closed form. Give divisions, or reduced=True."
+            )
         return self
 
 

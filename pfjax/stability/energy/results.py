@@ -109,7 +109,9 @@ class Equilibrium(AbstractStage):
             return f"No equilibrium of {self._naming.name} ({effort}): {self._outcome.reason}."
         if not self.mode.any():
             return f"Stable equilibrium of {self._naming.name} ({effort})."
-        return f"Unstable equilibrium of {self._naming.name} ({effort}). Advanced: {self.advanced()}."
+        return (
+            f"Unstable equilibrium of {self._naming.name} ({effort}). Advanced: {self.advanced()}."
+        )
 
     def _tables(self) -> dict[str, "pd.DataFrame"]:
         import pandas as pd
@@ -188,7 +190,10 @@ class EnergyMargin(AbstractStage):
             uep_deg=uep,
             advanced=self.mode,
         )
-        return {"margin": pd.DataFrame([{"status": self._outcome.word} | row]), "machines": machines}
+        return {
+            "margin": pd.DataFrame([{"status": self._outcome.word} | row]),
+            "machines": machines,
+        }
 
 
 def _seconds(time: Array) -> str:

@@ -2,7 +2,6 @@
 
 from typing import Any, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -53,7 +52,9 @@ class SparseNetwork(AbstractNetwork):
         live = islands(layout, condition)[1]
         groups: Any = dae.groups[1:]
         loads = tuple(
-            Elements(load_current, g.nodes, (g.table, g.references, g.connected * g.table.in_service))
+            Elements(
+                load_current, g.nodes, (g.table, g.references, g.connected * g.table.in_service)
+            )
             for g in groups
         )
         own = real_blocks(machines.admittance[layout.plant.machine_at[:, 0]])

@@ -9,7 +9,6 @@ from pfjax.dynamics.sequences import SequenceData
 from pfjax.grid.model import Grid
 from pfjax.powerflow.solution import PowerFlowSolution
 from pfjax.stability.energy.controlling import from_exit_point
-from pfjax.stability.energy.fault_case import Disturbance, GivenModels, disturbance
 from pfjax.stability.energy.equilibria import (
     Solver,
     stable_equilibrium,
@@ -17,6 +16,7 @@ from pfjax.stability.energy.equilibria import (
     unstable_start,
 )
 from pfjax.stability.energy.exit_point import exit_point
+from pfjax.stability.energy.fault_case import Disturbance, GivenModels, disturbance
 from pfjax.stability.energy.margins import Rule, margin_of
 from pfjax.stability.energy.results import EnergyMargin
 
