@@ -9,7 +9,6 @@ from jaxtyping import Array
 
 from pfjax.dynamics.compiling import stepping_jit
 from pfjax.errors import CaseError
-from pfjax.numerics.line_search import CubicNewton
 from pfjax.numerics.tracing import host_loop, is_tracing
 from pfjax.stability.energy.equilibria import (
     Search,
@@ -60,7 +59,7 @@ def from_exit_point(
     """`controlling_equilibrium`, with the exit point at hand."""
     if candidates < 0:
         raise CaseError(f"candidates is {candidates}. Give 0 or more.")
-    given, method = (case, sep.angle, ridge), checked(solver or CubicNewton())
+    given, method = (case, sep.angle, ridge), checked(solver)
     fixed, centre, ridge = jax.lax.stop_gradient(given) if is_tracing(given) else given
     network = fixed.network
     found = search(network, _descend(network, centre, ridge), method)

@@ -57,7 +57,7 @@ def stable_equilibrium(case: Disturbance, *, solver: Solver | None = None) -> Eq
 
     `solver` is `CubicNewton` by default.
     """
-    found = search(case.network, case.machines.angle, checked(solver or CubicNewton()))
+    found = search(case.network, case.machines.angle, checked(solver))
     return as_equilibrium(case, found, *_stable_verdict(case, found))
 
 
@@ -74,14 +74,16 @@ def unstable_equilibrium(
 ) -> Equilibrium:
     """Stage 4: the unstable equilibrium from the ray point. It must be of type 1 and of that mode.
 
-    `solver` is `RobustNewton` by default.
+    `solver` is `CubicNewton` by default. If that fails, try `RobustNewton`.
     """
-    found = search(case.network, start.ray_point, checked(solver or RobustNewton()))
+    found = search(case.network, start.ray_point, checked(solver))
     return as_equilibrium(case, found, *_unstable_verdict(case.network, sep, found, start.mode))
 
 
 def checked(solver: Any) -> Solver:
-    """The solver, if it is one for an equilibrium."""
+    """The solver, if it is one for an equilibrium, or the default."""
+    if solver is None:
+        return CubicNewton()
     if not isinstance(solver, Solver):
         raise TypeError(f"solver is {solver!r}. Give Newton(), CubicNewton() or RobustNewton().")
     return solver

@@ -51,7 +51,7 @@ class Sustained(AbstractFaultOn):
             t0=0, t1=1, y0=y0, y1=y1, k0=k0 * _STEP, k1=k1 * _STEP
         )
         share = time / _STEP - row
-        return cubic.evaluate(share), self.solved[row] & (share >= 0) & (share <= 1.01)
+        return cubic.evaluate(share), self.solved[row] & (time >= 0) & (share < 1.01)
 
 
 class HeunSteps(AbstractFaultOn):

@@ -33,7 +33,7 @@ class EnergyStatus(Status):
         return (
             "found",
             "the sustained fault does not reach the stability boundary within `longest`",
-            "no unstable equilibrium of type 1 was found. Give a mode, or simulate",
+            "no unstable equilibrium of type 1 was found. Try a mode or RobustNewton, or simulate",
             "the network has no solution at some angles. Raise the loads' vm_min, or simulate",
             "the cleared network has no stable equilibrium near the initial angles",
             "the cleared network has machines in separate islands. Simulate it",

@@ -59,8 +59,7 @@ def energy_margin(
             1 is constant acceleration. By default the fault is integrated accurately.
         divisions: The trapezoids of the path integral. None is the reduced form's closed form.
         corrected: Count only the kinetic energy of the mode against the other machines.
-        solver: `pfjax.Newton`, `CubicNewton` or `RobustNewton`, for both equilibria. By default
-            it is `RobustNewton` from a given mode's ray point, and `CubicNewton` elsewhere.
+        solver: `CubicNewton` by default, `RobustNewton` or `pfjax.Newton`, for both equilibria.
         candidates: As for `controlling_equilibrium`.
     """
     case = disturbance(

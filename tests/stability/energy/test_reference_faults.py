@@ -57,11 +57,14 @@ def test_stages_from_a_given_mode(name, key):
 def test_robust_solver_converges_where_newton_does_not(key):
     stages, outcomes = first_stages("ne39", key), reference("solvers")["recomputed"][f"ne39 {key}"]
     solvers = {"newton": pf.Newton(), "cubic": CubicNewton(), "hybrid": RobustNewton()}
+    expected = faults("ne39")[key]["uep_deg"]
     for name, solver in solvers.items():
         uep = energy.unstable_equilibrium(*stages, solver=solver)
-        assert uep.converged == outcomes[name].startswith("same"), name
+        # The reference's cubic steps fail on two of these, with (3.8) divided by the inertias.
+        assert uep.converged == (name == "cubic" or outcomes[name].startswith("same")), name
         history = uep.tables()["steps"]["mismatch"]
         if uep.converged:
+            np.testing.assert_allclose(np.degrees(uep.angle), expected, atol=1e-3)
             assert len(history) == uep.steps + 1
             assert history.is_monotonic_decreasing and history.iloc[-1] < 1e-14
         if name != "hybrid":
