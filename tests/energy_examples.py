@@ -82,7 +82,9 @@ def assert_matches(name, found, expected):
     compared = [(g, key) for g, values in groups.items() for key in values if key in expected]
     assert compared
     for group, key in compared:
-        np.testing.assert_allclose(groups[group][key], expected[key], 0, tolerance[group], False, key)
+        np.testing.assert_allclose(
+            groups[group][key], expected[key], 0, tolerance[group], False, key
+        )
     if "mode" in expected:
         assert np.flatnonzero(found.mode).tolist() == units_at(name, expected["mode"]).tolist()
         np.testing.assert_allclose(found.normalised_margin, expected["normalised_margin"], 1e-3)

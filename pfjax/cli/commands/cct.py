@@ -1,7 +1,8 @@
 """`pfjax cct`."""
 
 import math
-from typing import Annotated
+import warnings
+from typing import Annotated, Any
 
 import typer
 
@@ -35,26 +36,47 @@ def command(
     plot: Plot = None,
     out: Out = None,
 ) -> None:
-    """Find how long a fault may last before synchronism is lost."""
+    """Find how long a fault may last before synchronism is lost.
+
+    For classical machines, the energy function's direct estimate is printed too.
+    """
     bus, x = fields("--fault", fault, _FAULT)
     ends = [fields("--open", text, _BRANCH) for text in opened or ()]
     grid, models, flow = shared.read_study(case, dyr, skip_unknown, loads, q_limits)
+    given = grid, models, shared.fault_of(fault_kind, grid.bus_index(bus), 0.0, None, x)
+    branches = [branch_between(grid, *each) for each in ends]
     found = pf.critical_clearing_time(
-        grid,
-        models,
-        shared.fault_of(fault_kind, grid.bus_index(bus), 0.0, None, x),
-        open_branches=[branch_between(grid, *each) for each in ends],
+        *given,
+        open_branches=branches,
         horizon=horizon,
         longest=longest,
         dt=dt,
         flow=flow,
         max_spread=math.radians(max_spread),
     )
+    line, direct = _direct(*given, open_branches=branches, longest=max(longest, 1.0), flow=flow)
     document = {
         "cct_s": found.cct_s,
         "unstable_s": found.unstable_s,
         "status": pf.dynamics.ClearingStatus(int(found.status)).word,
         "horizon_s": horizon,
         "longest_s": longest,
+        **direct,
     }
-    finish(found, document if json else None, solved=bool(found.converged), plot=plot, out=out)
+    text, solved = f"{found.summary()}\n{line}", bool(found.converged)
+    finish(found, document if json else None, solved=solved, text=text, plot=plot, out=out)
+
+
+def _direct(grid: Any, models: Any, fault: Any, **options: Any) -> tuple[str, dict[str, Any]]:
+    """A line of text and the JSON fields of the direct estimate."""
+    from pfjax.stability.energy.machines import obstacle
+
+    if reason := obstacle(grid, models):
+        nothing = {"direct_cct_s": None, "exit_cct_s": None, "direct_status": "not_classical"}
+        return f"No direct estimate. {reason}", nothing
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", pf.CaseWarning)  # the simulation has given the same ones
+        found = pf.stability.energy_margin(grid, models, fault, **options)
+    status = pf.stability.EnergyStatus(int(found.status)).word
+    times = {"direct_cct_s": found.cct_s, "exit_cct_s": found.exit_cct_s, "direct_status": status}
+    return found.clearing_summary(), times

@@ -98,12 +98,19 @@ def disturbance(
 
     The arguments are those of `energy_margin`.
     """
-    check_positive(clearing_s=clearing_s, longest=longest, heun_steps=heun_steps)
+    check_positive(clearing_s=clearing_s, longest=longest)
+    check_count("heun_steps", heun_steps)
     events = fault_events(fault, open_branches, 1.0)
     models = as_models(models)
     form = form_of(grid, models, clearing_s, longest, reduced, heun_steps)
     system = prepare(grid, models, events, flow, sequences)
-    return disturb(system, jax.tree.map(as_numbers, events), as_numbers(clearing_s * 1.0), form)
+    return disturb(system, jax.tree.map(as_numbers, events), as_numbers(clearing_s), form)
+
+
+def check_count(name: str, count: Any) -> None:
+    """Raise `CaseError` unless an option is None or a number of steps."""
+    if count is not None and not (isinstance(count, int) and count > 0):
+        raise CaseError(f"{name} is {count!r}. Give a whole number from 1 up.")
 
 
 def as_models(models: GivenModels) -> Models:
@@ -139,6 +146,7 @@ def disturb(
     """The disturbance, from events that clear a fault at time 1."""
     if jnp.ndim(clearing_s):
         raise CaseError("clearing_s takes one time. To run many, map over them with jax.vmap.")
+    clearing_s = jnp.asarray(clearing_s, float)
     system, polar = unfolded((system, form.polar))
     machines = Machines.of(system)
 

@@ -9,12 +9,11 @@ from jaxtyping import Array
 
 from pfjax.dynamics.blocks import reciprocal
 from pfjax.dynamics.compiling import stepping_jit
-from pfjax.dynamics.simulation import check_positive
 from pfjax.errors import CaseError
 from pfjax.numerics.crossing import Crossing, find_crossing, implicit_crossing
 from pfjax.numerics.implicit import finite
 from pfjax.stability.energy.exit_point import ExitPoint, exit_point
-from pfjax.stability.energy.fault_case import Disturbance
+from pfjax.stability.energy.fault_case import Disturbance, check_count
 from pfjax.stability.energy.machines import Angles, Mode
 from pfjax.stability.energy.network import AbstractNetwork, unless
 from pfjax.stability.energy.reduced_form import ReducedNetwork
@@ -32,7 +31,7 @@ class Rule(NamedTuple):
 
     def checked(self, case: Disturbance) -> "Rule":
         """This rule, if it suits the case."""
-        check_positive(divisions=self.divisions)
+        check_count("divisions", self.divisions)
         if self.divisions is None and not isinstance(case.network, ReducedNetwork):
             raise CaseError(
                 "Only the reduced form has a closed form. Give divisions, or reduced=True."

@@ -101,7 +101,11 @@ class Equilibrium(AbstractStage):
             + (f":{generator_id(units, row)}" if sum(units["bus"] == units["bus"][row]) > 1 else "")
             for row in np.asarray(self.generator)[np.asarray(self.mode)]
         ]
-        return ", ".join(names[:most]) + (f" and {len(names) - most} more" * (len(names) > most))
+        return (
+            f"bus{'es' * (len(names) > 1)} "
+            + ", ".join(names[:most])
+            + (f" and {len(names) - most} more" * (len(names) > most))
+        )
 
     def _summary(self) -> str:
         effort = f"{self.steps} steps, {self.rejected_steps} rejected"
@@ -161,18 +165,21 @@ class EnergyMargin(AbstractStage):
         """The machines that advance."""
         return self.uep.mode
 
-    def _summary(self) -> str:
-        title = f"Energy function of {self.sep._naming.name}"
-        exit_time = f"{_seconds(self.exit_cct_s)} by the exit point"
+    def clearing_summary(self) -> str:
+        """A line about the two clearing times, or why one is missing."""
+        by_exit = f"{_seconds(self.exit_cct_s)} by the exit point"
         if not self.converged:
-            known = f" The clearing time is {exit_time}." * bool(np.isfinite(self.exit_cct_s))
-            return f"{title}: {self._outcome.reason}.{known}"
+            known = f" The clearing time is {by_exit}." * bool(np.isfinite(self.exit_cct_s))
+            return f"No direct estimate: {self._outcome.reason}.{known}"
         return (
-            f"{title}: margin {self.margin:.4f} ({self.normalised_margin:.3g} of the kinetic "
-            f"energy) if cleared at {self.clearing_s:g} s.\n"
-            f"Critical clearing time: {_seconds(self.cct_s)} direct, {exit_time}. "
+            f"Direct estimate of the clearing time: {_seconds(self.cct_s)}, and {by_exit}. "
             f"Advanced: {self.uep.advanced()}."
         )
+
+    def _summary(self) -> str:
+        title = f"Energy margin in {self.sep._naming.name}, cleared at {self.clearing_s:g} s"
+        margin = f"{self.margin:.4f}, or {self.normalised_margin:.3g} times the kinetic energy"
+        return f"{title}: {margin if self.converged else 'unknown'}.\n{self.clearing_summary()}"
 
     def _tables(self) -> dict[str, "pd.DataFrame"]:
         import pandas as pd
