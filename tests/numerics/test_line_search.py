@@ -65,7 +65,7 @@ def test_first_crossing_and_its_derivatives(start):
         return implicit_crossing(function, find_crossing(function, start, 0.2, 0.0, 4.0))
 
     assert root(0.6) == pytest.approx(np.arcsin(0.6), abs=1e-9)
-    slopes = jax.jit(lambda level: jax.jvp(jax.grad(root), (level,), (1.0,)))(0.6)
+    slopes = jax.jit(lambda level: jax.jvp(jax.grad(root), (level,), (jnp.ones(()),)))(0.6)
     np.testing.assert_allclose(slopes, [1 / 0.8, 0.6 / 0.8**3], rtol=1e-8)
 
 

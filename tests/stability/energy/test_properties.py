@@ -30,7 +30,8 @@ def margin(grid=GRID, models=MACHINES, bus=BUS_7, branch=LINE_5_7, **options):
 
 def lossless():
     """The grid with no conductance. Machine 1 is a motor that takes what the others give."""
-    return GRID.with_branches(r=np.zeros(9)).with_loads(p=0 * GRID.loads.p)
+    grid = GRID.with_generators(p=np.array([0, 0.7, 0.3]))
+    return grid.with_branches(r=np.zeros(9)).with_loads(p=0 * GRID.loads.p)
 
 
 def test_initial_state_is_the_textbook_example():
@@ -93,7 +94,7 @@ def test_one_machine_on_an_infinite_bus_has_the_equal_area_time():
 
 
 def test_without_conductances_the_potential_has_no_path():
-    found = [margin(lossless(), clearing_s=time) for time in (0.02, 0.12)]
+    found = [margin(lossless(), clearing_s=time) for time in (0.02, 0.2)]
     network = energy.disturbance(lossless(), MACHINES, BUS_7, open_branches=LINE_5_7).network
     early, late = (each.clearing_angle for each in found)
     between = jax.jit(lambda: network.work(early, late, 20) - network.machines.pm @ (late - early))
@@ -126,7 +127,7 @@ def test_failures_are_statuses(changes, status):
 
 
 def test_a_swing_that_is_lost_without_any_fault_has_no_time():
-    found = margin(GRID.with_generators(p=np.array([0, 2.45, 0.85])))
+    found = margin(GRID.with_generators(p=np.array([0, 2.2, 0.85])))
     assert found.converged and found.cct_s == 0 and found.margin < 0
 
 

@@ -73,7 +73,9 @@ def test_screen_of_the_50_machine_faults():
     critical = expected["cct_simulated_3s"]
     times = np.concatenate([options["clearing_s"], 1.2 * critical, 0.95 * critical, [0.1]])
     grid = system("ieee50")[0]
-    radial = np.flatnonzero(grid.branches.to_bus == grid.bus_index(104))[0]  # a unit's only branch
+    ends = np.stack([grid.branches.from_bus, grid.branches.to_bus])
+    hanging = np.intersect1d(np.flatnonzero(np.bincount(ends.ravel()) == 1), grid.generators.bus)
+    radial = np.flatnonzero(np.isin(ends, hanging).any(axis=0))[0]  # a unit's only branch
     opened = [*options["open_branches"] * 3, radial]
     screen = screen_by_energy(
         *system("ieee50"),
