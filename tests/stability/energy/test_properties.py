@@ -94,7 +94,7 @@ def test_one_machine_on_an_infinite_bus_has_the_equal_area_time():
 
 
 def test_without_conductances_the_potential_has_no_path():
-    found = [margin(lossless(), clearing_s=time) for time in (0.02, 0.2)]
+    found = [margin(lossless(), clearing_s=time) for time in (0.12, 0.3)]
     network = energy.disturbance(lossless(), MACHINES, BUS_7, open_branches=LINE_5_7).network
     early, late = (each.clearing_angle for each in found)
     between = jax.jit(lambda: network.work(early, late, 20) - network.machines.pm @ (late - early))
