@@ -63,9 +63,8 @@ def screening() -> None:
     seconds = race(jobs, 3)
     for (name, taken), compiling in zip(seconds.items(), first, strict=True):
         print_row(name, 1e3 * taken / len(each), next(iter(seconds.values())) / taken, compiling)
-    print(
-        f"\nThe screen simulates {answers[1].simulated.sum()} faults. Peak memory: {peak_gib():.1f} GiB."
-    )
+    simulated = answers[1].simulated.sum()
+    print(f"\nThe screen simulates {simulated} faults. Peak memory: {peak_gib():.1f} GiB.")
 
 
 def large_case(name: str) -> tuple[Any, dict[str, Any]]:

@@ -32,7 +32,7 @@ class _Bracket(NamedTuple):
     x: Any  # to try next
     ends: Any  # (x, value) below and above zero; NaN until there is one
     side: Any  # that the last trial fell on
-    count: Any
+    tried: Any
     refinements: Any
     going: Any
     trials: Any
@@ -80,9 +80,9 @@ def _narrowed(
     closed = jnp.isfinite(above - below)
     following = jnp.where(closed, below + share * (above - below), marched)
     going = (jnp.abs(following - x) > tolerance) & (bracket.refinements < _REFINEMENTS)
-    trials = bracket.trials.at[bracket.count].set(trial, mode="drop")
+    trials = bracket.trials.at[bracket.tried].set(trial, mode="drop")
     return _Bracket(
-        following, ends, side, bracket.count + 1, bracket.refinements + closed, going, trials
+        following, ends, side, bracket.tried + 1, bracket.refinements + closed, going, trials
     )
 
 

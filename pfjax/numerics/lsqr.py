@@ -18,7 +18,7 @@ class _State(NamedTuple):
     rho_bar: Array
     phi_bar: Array
     squares: Array  # running sums for the norms of A, of its inverse and of the damped residual
-    count: Array
+    steps: Array
     going: Array
 
 
@@ -50,10 +50,10 @@ def lsqr(
         squares = state.squares + jnp.stack(added)
         norm, residual = jnp.sqrt(squares[0]), jnp.sqrt((sine * phi_bar) ** 2 + squares[2])
         going = jnp.abs(alpha * sine * cosine * phi_bar) > atol * norm * residual
-        going &= (norm * jnp.sqrt(squares[1]) < condition_limit) & (state.count + 1 < max_steps)
+        going &= (norm * jnp.sqrt(squares[1]) < condition_limit) & (state.steps + 1 < max_steps)
         x, w = state.x + cosine * phi_bar * along, v - sine * alpha * along
         return _State(
-            x, u, v, w, alpha, -cosine * alpha, sine * phi_bar, squares, state.count + 1, going
+            x, u, v, w, alpha, -cosine * alpha, sine * phi_bar, squares, state.steps + 1, going
         )
 
     u, beta = _unit(rhs)

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
 from pfjax.dynamics.compiling import stepping_jit
+from pfjax.dynamics.simulation import as_numbers
 from pfjax.errors import CaseError
 from pfjax.numerics.tracing import host_loop, is_tracing
 from pfjax.stability.energy.equilibria import (
@@ -63,7 +63,7 @@ def from_exit_point(
     fixed, centre, ridge = jax.lax.stop_gradient(given) if is_tracing(given) else given
     network = fixed.network
     found = search(network, _descend(network, centre, ridge), method)
-    best, count = _first(network, centre, ridge, found, np.int32(candidates))
+    best, count = _first(network, centre, ridge, found, as_numbers(candidates))
 
     def try_next(best: _Best) -> _Best:
         start = start_of(network, centre, _candidate(network, centre, ridge, best.tried))

@@ -225,7 +225,7 @@ def as_equilibrium(
         found.steps,
         found.rejected_steps,
         found.mismatch,
-        status,
         machines.generator,
         case._naming,
+        status=status,
     )

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from pfjax.dynamics.catalogue import Models
 from pfjax.dynamics.clearing import fault_events
@@ -47,7 +47,6 @@ class Disturbance(AbstractStage):
     clearing_angle: Angles  # from the centre of angle
     clearing_speed: Float[Array, " machine"]  # rad/s
     longest_s: Float[Array, ""]
-    status: Int[Array, ""]  # an EnergyStatus
     _naming: Naming = eqx.field(static=True)
 
     @property
@@ -172,4 +171,6 @@ def disturb(
     status = jnp.select([~system.converged, apart, ~solved], [kind.value for kind in kinds], 0)
     angle, speed = jnp.where(system.converged & solved, state, jnp.nan)
     longest = jnp.asarray(form.longest)
-    return Disturbance(cleared, fault_on, clearing_s, angle, speed, longest, status, system.naming)
+    return Disturbance(
+        cleared, fault_on, clearing_s, angle, speed, longest, system.naming, status=status
+    )

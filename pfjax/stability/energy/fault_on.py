@@ -80,7 +80,7 @@ def _integrate(
             slope = jnp.stack([speed, machines.accelerating(power) * mobility])
             return slope, (slope, solved)
 
-        slopes, each = jax.lax.scan(stage, jnp.zeros_like(state), stages[:, 0])[1]
+        slopes, each = jax.lax.scan(stage, jnp.zeros_like(state), jnp.array(stages[:, 0]))[1]
         solved &= each.all()
         following = state + step * (stages[:, 1, None, None] * slopes).sum(axis=0)
         return (following, solved), (state, slopes[0], solved)

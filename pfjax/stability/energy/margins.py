@@ -3,6 +3,7 @@
 import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array
@@ -127,9 +128,9 @@ def margin_of(
     missing = jnp.where(ridge.status == EnergyStatus.NO_EXIT, jnp.inf, jnp.nan)
 
     normalised = finite(terms.margin) * reciprocal(terms.kinetic)
-    values = jnp.stack([terms.margin, normalised, *terms])
+    values = {"margin": terms.margin, "normalised_margin": normalised, **terms._asdict()}
     return EnergyMargin(
-        *jnp.where(status == EnergyStatus.FOUND, values, jnp.nan),
+        **jax.tree.map(lambda each: jnp.where(status == EnergyStatus.FOUND, each, jnp.nan), values),
         cct_s=jnp.where(status == EnergyStatus.NO_EXIT, jnp.inf, cct),
         exit_cct_s=jnp.where(exits, exit_cct, missing),
         exit_s=jnp.where(exits, ridge.time, missing),

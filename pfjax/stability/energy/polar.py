@@ -37,7 +37,7 @@ class PolarLayout(NamedTuple):
         loads: tuple[Elements, ...],
     ) -> Assembly:
         """The power that leaves each bus, and the machines' equations."""
-        kinds = [(_passive, stamps), (_passive, shunt[:, None, None])]
+        kinds: Any = [(_passive, stamps), (_passive, shunt[:, None, None])]
         kinds += [(_machine, (machines, anchor)), *((_load, each.parameters) for each in loads)]
         groups = zip(kinds, self.nodes, strict=True)
         return Assembly(self.pattern, tuple(Elements(f, at, data) for (f, data), at in groups))

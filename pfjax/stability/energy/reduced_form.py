@@ -18,6 +18,7 @@ from pfjax.stability.energy.sparse_form import SparseNetwork
 class ReducedNetwork(AbstractNetwork):
     """A dense admittance matrix among the machines."""
 
+    machines: Machines
     full: SparseNetwork
     admittance: Complex[Array, "machine machine"]
 
@@ -29,12 +30,8 @@ class ReducedNetwork(AbstractNetwork):
         def currents(emf: Array) -> Array:
             return machines.admittance * (emf - full.driven(emf)[0][machines.bus])
 
-        return cls(full, jax.vmap(currents, out_axes=1)(jnp.eye(len(machines.bus), dtype=complex)))
-
-    @property
-    def machines(self) -> Machines:  # type: ignore[override]
-        """Those of the full network."""
-        return self.full.machines
+        unit = jnp.eye(len(machines.bus), dtype=complex)
+        return cls(machines, full, jax.vmap(currents, out_axes=1)(unit))
 
     def voltages(self, angle: Angles) -> tuple[Complex[Array, " bus"], Bool[Array, ""]]:
         return self.full.voltages(angle)

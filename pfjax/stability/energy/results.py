@@ -52,7 +52,7 @@ class FoundBy(enum.IntEnum):
 class AbstractStage(AbstractResult):
     """A result with a status."""
 
-    status: eqx.AbstractVar[Int[Array, ""]]
+    status: Int[Array, ""] = eqx.field(kw_only=True)  # an EnergyStatus
 
     @property
     def converged(self) -> Bool[Array, ""]:
@@ -89,7 +89,6 @@ class Equilibrium(AbstractStage):
     steps: Int[Array, ""]
     rejected_steps: Int[Array, ""]
     mismatch: Float[Array, " step"]  # Σ residual² at each iterate, then NaN
-    status: Int[Array, ""]  # an EnergyStatus
     generator: Int[Array, " machine"]
     _naming: Naming = eqx.field(static=True)
 
@@ -153,7 +152,6 @@ class EnergyMargin(AbstractStage):
     trials: Float[Array, "trial 2"]  # clearing times and their margins, then NaN
     sep: Equilibrium
     uep: Equilibrium
-    status: Int[Array, ""]  # an EnergyStatus
 
     @property
     def potential(self) -> Float[Array, ""]:

@@ -158,7 +158,7 @@ def screen_by_energy(
 
 
 @stepping_jit
-def _margins(faults: list[Array], system: DynamicSystem, form: Form) -> list[Array]:
+def _margins(faults: list[Any], system: DynamicSystem, form: Form) -> list[Array]:
     def one(bus: Array, branch: Array, time: Array, x: Array) -> list[Array]:
         events = Fault(bus, 0.0, 1.0, x=x), OpenBranch(branch, 1.0)
         found = later_stages(disturb(system, events, time, form), None, Rule(), None, 0)

@@ -93,13 +93,18 @@ def test_one_machine_on_an_infinite_bus_has_the_equal_area_time():
     np.testing.assert_allclose([found.cct_s, found.exit_cct_s], expected, rtol=2e-3)
 
 
-def test_without_conductances_the_potential_has_no_path():
-    found = [margin(lossless(), clearing_s=time) for time in (0.12, 0.3)]
-    network = energy.disturbance(lossless(), MACHINES, BUS_7, open_branches=LINE_5_7).network
-    early, late = (each.clearing_angle for each in found)
-    between = jax.jit(lambda: network.work(early, late, 20) - network.machines.pm @ (late - early))
-    assert abs(between()) > 0.05
-    np.testing.assert_allclose(found[0].potential - found[1].potential, between(), atol=1e-3)
+def test_only_conductances_make_the_potential_depend_on_the_path():
+    corners = np.array([[0, 0, 0], [-0.3, 1.0, 0.2], [-0.2, 0.1, 1.1]])
+
+    @jax.jit
+    def around(network):
+        return jax.vmap(lambda a, b: network.work(a, b, 400))(corners, np.roll(corners, 1, 0)).sum()
+
+    cases = (
+        energy.disturbance(g, MACHINES, BUS_7, open_branches=LINE_5_7) for g in (lossless(), GRID)
+    )
+    without, with_losses = (abs(around(case.network)) for case in cases)
+    assert without < 1e-6 and with_losses > 1e-3
 
 
 def test_robust_solver_reaches_the_same_equilibrium():
