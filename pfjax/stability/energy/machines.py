@@ -24,6 +24,11 @@ _INFINITE_H = 1e12  # seconds
 
 def obstacle(grid: Grid, models: Models) -> str:
     """Why the energy function cannot take these models, or nothing. Traced values pass."""
+    if grid.devices:
+        return (
+            f"The energy function has no model of the devices ({', '.join(grid.devices)}). "
+            "pfjax.powerflow.freeze_devices(grid) turns them into loads and impedances."
+        )
     taken = GENCLS, ZipLoad, ExponentialLoad
     if others := [type(rows).__name__ for rows in models if type(rows) not in taken]:
         return (
@@ -42,7 +47,7 @@ def obstacle(grid: Grid, models: Models) -> str:
 def check_classical(grid: Grid, models: Models) -> None:
     """Raise `CaseError` unless the energy function can take these models."""
     if reason := obstacle(grid, models):
-        raise CaseError(f"{reason} Change the models, or use pfjax.critical_clearing_time.")
+        raise CaseError(f"{reason} pfjax.critical_clearing_time simulates any models.")
 
 
 class Machines(eqx.Module):

@@ -170,6 +170,7 @@ def test_stages_print_and_can_be_stored():
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
+        ({"grid": GRID.add_devices(pf.devices.SVC(bus=[4], b_min=-1, b_max=1))}, "freeze_devices"),
         ({"bus": 9}, "positions run from 0 to 8"),
         ({"clearing_s": 1.5}, "Raise longest"),
         ({"clearing_s": -1}, "positive"),
