@@ -17,8 +17,9 @@ from pfjax.stochastic.cumulants import Cumulants, from_central_moments
 from pfjax.stochastic.inputs import AbstractInput, BranchOutages, Correlated
 from pfjax.stochastic.laws import AbstractLaw, Normal
 from pfjax.stochastic.linearised_result import CumulantFlow
-from pfjax.stochastic.normals import SobolPoints, normal_of
+from pfjax.stochastic.normals import normal_of
 from pfjax.stochastic.observation import Observer, Outputs, read
+from pfjax.stochastic.sobol import SobolPoints
 from pfjax.stochastic.uncertainty import Group, Inputs, Uncertainty, Values, split
 
 _BATCH = 32  # sensitivities held at once

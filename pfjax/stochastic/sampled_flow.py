@@ -13,11 +13,13 @@ from jaxtyping import Array
 from pfjax.errors import CaseError
 from pfjax.grid.model import Grid
 from pfjax.grid.results import Naming
-from pfjax.stochastic.normals import SobolPoints, normal_of, random_bits
+from pfjax.stochastic.normals import normal_of
 from pfjax.stochastic.observation import Observer, Outputs, violations
+from pfjax.stochastic.random_bits import random_bits
 from pfjax.stochastic.runner import Outcome, Stop, run_samples
 from pfjax.stochastic.runner.arguments import key_of, sample_count
 from pfjax.stochastic.sampled_result import MonteCarloFlow
+from pfjax.stochastic.sobol import SobolPoints
 from pfjax.stochastic.uncertainty import Inputs, Uncertainty, Values
 
 Sampler = Callable[[Grid, Array], Grid]

@@ -16,7 +16,8 @@ from pfjax.market.transfer.limit import TransferStatus
 from pfjax.market.transfer.request import Transfer, TransferMethod
 from pfjax.market.transfer.result import TransferCapability
 from pfjax.stochastic.inputs import BranchOutages
-from pfjax.stochastic.normals import normal_of, random_bits
+from pfjax.stochastic.normals import normal_of
+from pfjax.stochastic.random_bits import random_bits
 from pfjax.stochastic.runner import Outcome, Stop, run_samples
 from pfjax.stochastic.transfer_result import MonteCarloTransfer
 from pfjax.stochastic.uncertainty import Inputs, Uncertainty

@@ -8,7 +8,9 @@ from scipy import integrate, stats
 
 from pfjax import CaseError
 from pfjax.stochastic import Continuous, Cumulants, Discrete, Normal, Wind
-from pfjax.stochastic.normals import SobolPoints, normal_of, random_bits
+from pfjax.stochastic.normals import normal_of
+from pfjax.stochastic.random_bits import random_bits
+from pfjax.stochastic.sobol import LAP, SobolPoints
 
 cumulants = jax.jit(lambda law: law.cumulants())
 from_normal = jax.jit(lambda law, z: law.from_normal(z))
@@ -36,8 +38,10 @@ def test_normals_invert_the_normal_law_out_to_the_last_bit():
 def test_each_sobol_replicate_is_a_net():
     key = jax.random.key(0)
     points = SobolPoints.of(40, 512, 2, key)
-    bits = np.asarray(jax.jit(jax.vmap(lambda i: points.bits(key, i, 40)))(jnp.arange(512)))
-    for replicate in bits[0::2], bits[1::2]:
+    draw = jax.jit(jax.vmap(lambda i: points.bits(key, i, 40)))
+    bits, next_lap = (np.asarray(draw(first + jnp.arange(512))) for first in (0, 2 * LAP))
+    assert (bits != next_lap).all()
+    for replicate in bits[0::2], bits[1::2], next_lap[0::2]:
         assert (np.sort(replicate >> 24, axis=0) == np.arange(256)[:, None]).all()
         assert len({(a >> 28, b >> 28) for a, b in replicate[:, :2]}) == 256
     assert (bits[0] != bits[1]).all()

@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, UInt64
 
+from pfjax.stochastic.random_bits import mixed
+
 
 def rows_of(tree: Any, index: Array) -> Any:
     """These rows of every leaf. An index past the end gives the last."""
@@ -49,17 +51,3 @@ def first_alike(fingerprints: UInt64[Array, " row"]) -> Int[Array, " row"]:
     slot = (mixed(fingerprints) >> (64 - bits)).astype(jnp.int32)
     first = jnp.full(2**bits, len(own), jnp.int32).at[slot].min(own)[slot]
     return jnp.where(fingerprints[first] == fingerprints, first, own)
-
-
-def mixed(bits: UInt64[Array, "..."]) -> UInt64[Array, "..."]:
-    """The output function of SplitMix64: every bit of the result depends on every bit given."""
-    bits = (bits ^ (bits >> 30)) * jnp.uint64(0xBF58476D1CE4E5B9)
-    bits = (bits ^ (bits >> 27)) * jnp.uint64(0x94D049BB133111EB)
-    return bits ^ (bits >> 31)
-
-
-def random_words(key: Array, count: int) -> UInt64[Array, " count"]:
-    """A SplitMix64 stream seeded by `key`. On a CPU it costs a tenth of `jax.random.bits`."""
-    high, low = jax.random.key_data(key)[-2:].astype(jnp.uint64)
-    steps = jnp.arange(1, count + 1, dtype=jnp.uint64) * jnp.uint64(0x9E3779B97F4A7C15)
-    return mixed((high << 32 | low) + steps)

@@ -8,15 +8,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, UInt32
+from jaxtyping import Array, Float, Int
 
 from pfjax.errors import CaseError
-from pfjax.stochastic.reliability.batches import random_words
+from pfjax.stochastic.random_bits import random_words
 from pfjax.stochastic.reliability.system import Draws, System, summed
+from pfjax.stochastic.sobol import LAP, SobolPoints
 
 _MOST_STATES = 2**26
 _SOBOL_DIMENSIONS = 256  # the components after these get pseudo-random numbers
-SOBOL_POINTS = 2**12
 
 
 class AbstractProposal(eqx.Module):
@@ -29,7 +29,9 @@ class AbstractProposal(eqx.Module):
 
 def uniforms(key: Array, count: int) -> Float[Array, " count"]:
     """Independent numbers from 0 up to 1."""
-    return (random_words(key, count) >> 11).astype(jnp.int64) * 2.0**-53
+    # As the digits of a float from 1 to 2, since AVX2 cannot convert 64-bit integers.
+    digits = random_words(key, count) >> 12 | np.float64(1).view(np.uint64)
+    return jax.lax.bitcast_convert_type(digits, float) - 1
 
 
 def levels_at(uniform: Array, probability: Float[Array, "... level"]) -> Int[Array, "..."]:
@@ -50,9 +52,13 @@ class TrueLaw(AbstractProposal):
     """Independent draws, as the states occur."""
 
     def draw(self, system: System, keys: Array, index: Array) -> tuple[Draws, None]:
-        first, rest = jnp.split(jax.vmap(uniforms, (0, None))(keys, len(system.codes) + 1), [1], 1)
-        load = position_in(system.load.probability.cumsum(), first[:, 0])
-        return Draws(levels_at(rest, system.levels.probability), load), None
+        def one(key: Array) -> tuple[Array, Array]:
+            uniform = uniforms(key, len(system.codes) + 1)
+            return uniform[0], levels_at(uniform[1:], system.levels.probability)
+
+        # A loop, or XLA would draw the levels again for each of their uses.
+        first, level = jax.lax.map(one, keys, batch_size=math.gcd(len(keys), 256))
+        return Draws(level, position_in(system.load.probability.cumsum(), first)), None
 
 
 class Mixture(AbstractProposal):
@@ -77,58 +83,27 @@ class Mixture(AbstractProposal):
 class ScrambledSobol(AbstractProposal):
     """Sobol points under nested scrambles. Sample i is in replicate i % `replicates`."""
 
-    points: UInt32[Any, "point dimension"]  # with their bits in reverse
+    points: SobolPoints
     dimension: Int[Any, " component"]  # of the load, and then of each component
     by_load: Int[Any, " level"]
-    key: Array
-    replicates: Int[Any, ""]
 
     @classmethod
     def of(cls, system: System, key: Array, replicates: int) -> Self:
         """The first dimensions, which are the most even, go to what varies the margin most."""
-        from scipy.stats import qmc
-
         chance, lost = system.levels.probability, system.levels.share_lost
         sizes = np.pad(system.capacity, (0, len(lost) - len(system.capacity)), constant_values=1e-3)
         variance = sizes**2 * ((chance * lost**2).sum(axis=1) - (chance * lost).sum(axis=1) ** 2)
         order = np.argsort(-np.append(np.var(system.load_totals), variance), kind="stable")
-        engine = qmc.Sobol(min(len(order), _SOBOL_DIMENSIONS), scramble=False)
-        points = _reversed_bits((engine.random(SOBOL_POINTS) * 2**32).astype(np.uint32))
-        return cls(
-            points, np.argsort(order), np.argsort(system.load_totals), key, np.int64(replicates)
+        points = SobolPoints.of(
+            min(len(order), _SOBOL_DIMENSIONS), LAP * replicates, replicates, key
         )
+        return cls(points, np.argsort(order), np.argsort(system.load_totals))
 
     def draw(self, system: System, keys: Array, index: Array) -> tuple[Draws, None]:
-        count, known = len(self.dimension), self.points.shape[1]
-        place, replicate = jnp.divmod(index, self.replicates)
-        # A replicate that has used up the points goes through them again, scrambled anew.
-        lap, point = jnp.divmod(place, len(self.points))
-        scrambles = jax.vmap(jax.random.fold_in, (None, 0))(
-            self.key, lap * self.replicates + replicate
-        )
-        seeds = jax.vmap(random_words, (0, None))(scrambles, count)
-        bits = self.points[point[:, None], self.dimension.clip(max=known - 1)]
-        even = (_reversed_bits(_scrambled(bits, seeds)) + 0.5) * 2.0**-32
-        uniform = jnp.where(
-            self.dimension < known, even, jax.vmap(uniforms, (0, None))(keys, count)
-        )
+        bits = jax.vmap(self.points.bits, (0, 0, None))(keys, index, len(self.dimension))
+        uniform = (bits[:, self.dimension] + 0.5) * 2.0**-32
         load = position_in(system.load.probability[self.by_load].cumsum(), uniform[:, 0])
         return Draws(levels_at(uniform[:, 1:], system.levels.probability), self.by_load[load]), None
-
-
-def _scrambled(bits: Array, seeds: Array) -> Array:
-    """A hash in which a bit is changed only by the seed and the bits below it."""
-    first, second = seeds.astype(jnp.uint32), (seeds >> 32).astype(jnp.uint32)
-    bits = (bits ^ bits * jnp.uint32(0x3D20ADEA)) + first
-    bits *= second | 1
-    bits ^= bits * jnp.uint32(0x05526C56)
-    return bits ^ bits * jnp.uint32(0x53A22864)
-
-
-def _reversed_bits(bits: Array | np.ndarray) -> Array:
-    for width, mask in {1: 0x55555555, 2: 0x33333333, 4: 0x0F0F0F0F, 8: 0x00FF00FF}.items():
-        bits = (bits >> width) & mask | (bits & mask) << width
-    return bits >> 16 | bits << 16  # type: ignore[return-value]
 
 
 class AllStates(AbstractProposal):
