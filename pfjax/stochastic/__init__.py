@@ -4,6 +4,7 @@ from pfjax.stochastic.cumulants import Cumulants
 from pfjax.stochastic.inputs import (
     BranchOutages,
     Correlated,
+    GeneratorOutages,
     GeneratorP,
     Injection,
     LoadP,
@@ -19,6 +20,8 @@ from pfjax.stochastic.sampled_flow import monte_carlo
 from pfjax.stochastic.sampled_result import MonteCarloFlow
 from pfjax.stochastic.series import time_series
 from pfjax.stochastic.series_result import TimeSeries
+from pfjax.stochastic.transfer import monte_carlo_transfer
+from pfjax.stochastic.transfer_result import MonteCarloTransfer
 
 __all__ = [
     "AbstractLaw",
@@ -28,12 +31,14 @@ __all__ = [
     "CumulantFlow",
     "Cumulants",
     "Discrete",
+    "GeneratorOutages",
     "GeneratorP",
     "Injection",
     "LoadP",
     "LoadQ",
     "LoadScale",
     "MonteCarloFlow",
+    "MonteCarloTransfer",
     "Normal",
     "Outcome",
     "Sampled",
@@ -43,6 +48,7 @@ __all__ = [
     "Wind",
     "cumulant_flow",
     "monte_carlo",
+    "monte_carlo_transfer",
     "outage_injection",
     "run_samples",
     "time_series",

@@ -132,18 +132,32 @@ def with_plants(grid: Grid, bus: Sequence[int], p: Array, q: Array) -> Grid:
     return eqx.tree_at(lambda grid: grid.loads, grid, Loads(**columns))
 
 
-class BranchOutages(AbstractInput):
-    """Each branch is out with its own `probability`."""
-
-    table = "branches"
+class AbstractOutages(AbstractInput):
+    """Variables that are 1 when their element is out."""
 
     def __init__(self, probability: ArrayLike, rows: Positions = None) -> None:
         out = checked("probability", probability, 0, 1)[..., None]
         super().__init__(Discrete(np.array([0.0, 1.0]), out * np.array([-1, 1]) + [1, 0]), rows)
 
+
+class BranchOutages(AbstractOutages):
+    """Each branch is out with its own `probability`."""
+
+    table = "branches"
+
     def apply(self, grid: Grid, values: Array) -> Grid:
         out = self._spread(grid, values, 0.0) == 1
         return grid.with_branches(closed=grid.branches.closed & ~out)
+
+
+class GeneratorOutages(AbstractOutages):
+    """Each generator is out with its own `probability`."""
+
+    table = "generators"
+
+    def apply(self, grid: Grid, values: Array) -> Grid:
+        out = self._spread(grid, values, 0.0) == 1
+        return grid.with_generators(in_service=grid.generators.in_service & ~out)
 
 
 class Correlated(eqx.Module):

@@ -2,6 +2,7 @@
 
 import abc
 import math
+from collections.abc import Callable
 from typing import Any, Self
 
 import equinox as eqx
@@ -16,6 +17,7 @@ from pfjax.errors import CaseError
 from pfjax.stochastic.cumulants import Cumulants, cumulants_of
 
 _REACH, _KNOTS = 6.5, 1041  # of a tabulated law, in deviations of the normal that drives it
+_SAME = 1e-12  # values that differ by less, as a share of the largest, differ by rounding
 
 
 def checked(name: str, given: Any, least: float = -math.inf, most: float = math.inf) -> Any:
@@ -63,7 +65,10 @@ class Normal(AbstractLaw):
 
 
 class Discrete(AbstractLaw):
-    """These `values`, on the last axis, with these `probabilities`."""
+    """These `values`, on the last axis, with these `probabilities`.
+
+    The sum of two is their convolution: the law of the sum of independent variables.
+    """
 
     values: Any
     probabilities: Any
@@ -100,6 +105,23 @@ class Discrete(AbstractLaw):
         ways = np.array([math.comb(count, each) for each in running], float)
         probabilities = ways * (1 - out) ** running * out ** (count - running)
         return cls(running * checked("capacity", capacity, 0)[..., None], probabilities)
+
+    def __add__(self, other: "Discrete") -> "Discrete":
+        if not isinstance(other, Discrete):
+            return NotImplemented
+        sums = self.values[..., None] + other.values[..., None, :]
+        joint = self.probabilities[..., None] * other.probabilities[..., None, :]
+        sums, joint = (each.reshape(*each.shape[:-2], -1) for each in (sums, joint))
+        both = Discrete(sums, joint)
+        if not isinstance(both.values, np.ndarray) or both.values.ndim > 1:
+            return both  # merging would make shapes depend on values
+        apart = np.diff(both.values, prepend=-np.inf) > _SAME * np.abs(both.values).max()
+        merged = np.add.reduceat(both.probabilities, np.flatnonzero(apart))
+        return Discrete(both.values[apart], merged / merged.sum())
+
+    def expectation(self, severity: Callable[[Any], ArrayLike] = lambda values: values) -> Any:
+        """The mean of `severity(values)`: a risk, or the chance of an event."""
+        return (self.probabilities * severity(self.values)).sum(axis=-1)
 
     def from_normal(self, z: Array) -> Array:
         steps = ndtri(jnp.cumsum(self.probabilities, axis=-1)[..., :-1].clip(0, 1))

@@ -14,7 +14,7 @@ from pfjax.grid.elements import BusKind
 from pfjax.grid.model import Grid
 from pfjax.grid.results import Naming
 from pfjax.stochastic.cumulants import Cumulants, from_central_moments
-from pfjax.stochastic.inputs import AbstractInput, BranchOutages, Correlated
+from pfjax.stochastic.inputs import AbstractInput, BranchOutages, Correlated, GeneratorOutages
 from pfjax.stochastic.laws import AbstractLaw, Normal
 from pfjax.stochastic.linearised_result import CumulantFlow
 from pfjax.stochastic.normals import normal_of
@@ -54,6 +54,11 @@ def cumulant_flow(
     if not isinstance(order, int) or not 2 <= order <= 12:
         raise CaseError(f"order is {order!r}. Give a whole number from 2 to 12.")
     uncertainty = Uncertainty.of(grid, inputs, load_std)
+    if any(isinstance(each, GeneratorOutages) for each in uncertainty.inputs):
+        raise CaseError(
+            "Cumulants take a unit's outage as a change of its output. "
+            "Give GeneratorP(Discrete.units(...)) in place of GeneratorOutages, or use monte_carlo."
+        )
     for group in uncertainty.groups:
         if isinstance(group.source, Correlated) and any(map(_is_outage, group.inputs)):
             raise CaseError("Cumulants need independent branch outages. Use monte_carlo.")

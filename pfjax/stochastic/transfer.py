@@ -15,7 +15,7 @@ from pfjax.market.transfer.capability import capability_of, read_transfer
 from pfjax.market.transfer.limit import TransferStatus
 from pfjax.market.transfer.request import Transfer, TransferMethod
 from pfjax.market.transfer.result import TransferCapability
-from pfjax.stochastic.inputs import BranchOutages
+from pfjax.stochastic.inputs import AbstractOutages, BranchOutages, GeneratorOutages
 from pfjax.stochastic.normals import normal_of
 from pfjax.stochastic.random_bits import random_bits
 from pfjax.stochastic.runner import Outcome, Stop, run_samples
@@ -25,17 +25,7 @@ from pfjax.stochastic.uncertainty import Inputs, Uncertainty
 _RUN_OPTIONS = ("chunk", "devices", "checkpoint", "keep", "progress")
 
 
-class GeneratorOutages(BranchOutages):
-    """Each generator is out with its own `probability`."""
-
-    table = "generators"
-
-    def apply(self, grid: Grid, values: Array) -> Grid:
-        out = self._spread(grid, values, 0.0) == 1
-        return grid.with_generators(in_service=grid.generators.in_service & ~out)
-
-
-def outage_inputs(rates: Any) -> list[BranchOutages]:
+def outage_inputs(rates: Any) -> list[AbstractOutages]:
     """The inputs for a table of failures a year and hours of repair, from `read_outages`."""
     units = rates.generator_failures_per_year * rates.generator_repair_hours
     branches = rates.branch_failures_per_year * rates.branch_repair_hours
@@ -57,7 +47,7 @@ def monte_carlo_transfer(
     samples: int = 10_000,
     seed: int | Array = 0,
     load_std: float | None = None,
-    beta: float | None = None,
+    relative_error: float | None = None,
     **options: Any,
 ) -> MonteCarloTransfer:
     """The law of the transfer capability over random states, and how often each element limits it.
@@ -70,10 +60,10 @@ def monte_carlo_transfer(
         source: As in `transfer_capability`, or a list of positions, one for each pair.
         sink: Likewise. All pairs see the same states, and share each one's factors.
         inputs: As in `monte_carlo`, such as `[GeneratorOutages(0.04), BranchOutages(0.001)]`.
-        samples: How many states; with `beta`, the most.
+        samples: How many states; with `relative_error`, the most.
         seed: The same seed gives the same result on any devices, to rounding.
         load_std: Scale each load by its own normal factor. With no `inputs` it is 0.05.
-        beta: Stop once every mean has this standard error, as a share of itself.
+        relative_error: Stop once every mean has this standard error, as a share of itself.
         options: Those of `transfer_capability`; and `progress`, `checkpoint`, `keep`, `chunk`
             and `devices`, as in `run_samples`.
     """
@@ -94,7 +84,7 @@ def monte_carlo_transfer(
         samples=samples,
         seed=seed,
         quantiles=["atc"],
-        stop=None if beta is None else Stop(beta, ("atc",)),
+        stop=None if relative_error is None else Stop(relative_error, ("atc",)),
         **run_options,
     )
     return MonteCarloTransfer(initial, run)

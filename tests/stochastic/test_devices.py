@@ -15,7 +15,8 @@ import pytest
 
 from tests.stochastic import worker
 
-COMMAND = ["-m", "pfjax", "montecarlo", "case9", "--samples", 700, "--load-std", 0.3, "--json"]
+FLOWS = "montecarlo case9 --samples 700 --load-std 0.3"
+ADEQUACY = "adequacy case24_ieee_rts --outages rts79 --sampler cross-entropy --relative-error 0.04"
 
 
 def together(*launches):
@@ -104,8 +105,9 @@ def test_both_processes_refuse_a_damaged_checkpoint(tmp_path):
 
 
 @pytest.mark.slow
-def test_the_command_on_four_devices_and_as_two_tasks_of_a_job(run_pfjax):
-    port = free_port()
+@pytest.mark.parametrize("study", [FLOWS, ADEQUACY], ids=["montecarlo", "adequacy"])
+def test_the_command_on_four_devices_and_as_two_tasks_of_a_job(run_pfjax, study):
+    port, command = free_port(), ["-m", "pfjax", *study.split(), "--json"]
     job = {
         "SLURM_JOB_ID": 1,
         "SLURM_STEP_NODELIST": "127.0.0.1",
@@ -114,14 +116,12 @@ def test_the_command_on_four_devices_and_as_two_tasks_of_a_job(run_pfjax):
         "JAX_COORDINATOR_BIND_ADDRESS": f"127.0.0.1:{port}",
     }
     tasks = [job | {"SLURM_PROCID": rank, "SLURM_LOCALID": rank} for rank in (0, 1)]
-    first, second = together(*(([*COMMAND, "--distributed", "--chunk", 50], t) for t in tasks))
-    (forced,) = together(([*COMMAND, "--chunk", 7], {"JAX_NUM_CPU_DEVICES": 4}))
+    first, second = together(*(([*command, "--distributed", "--chunk", 50], t) for t in tasks))
+    (forced,) = together(([*command, "--chunk", 7], {"JAX_NUM_CPU_DEVICES": 4}))
     assert second[:2] == (0, ""), second[2]
-    expected = json.loads(run_pfjax(*COMMAND[2:])[1])
+    expected = json.loads(run_pfjax(*command[2:])[1])
     for status, text, errors in first, forced:
         assert status == 0, errors
         found = json.loads(text)
-        assert found["failed"] == expected["failed"]
-        for table in "buses", "branches", "system":
-            for row, known in zip(found[table], expected[table], strict=True):
-                assert row == pytest.approx(known, rel=1e-9, abs=1e-9)
+        assert jax.tree.structure(found) == jax.tree.structure(expected)
+        assert jax.tree.leaves(found) == pytest.approx(jax.tree.leaves(expected), 1e-9, 1e-9)

@@ -84,9 +84,22 @@ def test_wind_follows_its_power_curve():
 def test_cumulants_add_under_convolution(seed):
     random = np.random.default_rng(seed)
     (a, b), (p, q) = random.normal(size=(2, 3)), random.dirichlet(np.ones(3), 2)
-    both = Discrete(np.add.outer(a, b).ravel(), np.outer(p, q).ravel())
+    both = Discrete(a, p) + Discrete(b, q)
     added = cumulants(Discrete(a, p)) + cumulants(Discrete(b, q))
     np.testing.assert_allclose(cumulants(both).values, added.values, rtol=1e-8, atol=1e-9)
+
+
+def test_convolved_units_are_binomial_and_give_its_risk():
+    plant = Discrete.units(3, 0.1, 0.2) + Discrete.units(4, 0.1, 0.2)
+    exact = stats.binom(7, 0.8)
+    np.testing.assert_allclose(plant.values, 0.1 * np.arange(8))
+    np.testing.assert_allclose(plant.probabilities, exact.pmf(np.arange(8)))
+    assert plant.expectation() == pytest.approx(0.56)
+    assert plant.expectation(lambda p: p < 0.45) == pytest.approx(exact.cdf(4))
+    shortfall = exact.expect(lambda units: np.maximum(0.45 - 0.1 * units, 0))
+    assert plant.expectation(lambda p: (0.45 - p).clip(0)) == pytest.approx(shortfall)
+    several = Discrete.units(3, 0.1, [0.2, 0.5]) + Discrete.units(4, 0.1, 0.2)
+    np.testing.assert_allclose(several.expectation(), [0.56, 0.47])
 
 
 @pytest.mark.parametrize("method", ["gram-charlier", "edgeworth", "von-mises"])

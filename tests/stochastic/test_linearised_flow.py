@@ -12,6 +12,7 @@ from pfjax.stochastic import (
     Correlated,
     Cumulants,
     Discrete,
+    GeneratorOutages,
     Injection,
     LoadP,
     LoadScale,
@@ -147,6 +148,17 @@ def test_a_tail_probability_has_a_gradient():
     check_gradient(risk, np.append(GRID.branches.x, 0.01), step=1e-6)
 
 
+@pytest.mark.slow
+def test_a_batch_equals_a_loop():
+    def losses(mean):
+        return cumulant_flow(GRID, LoadScale(Normal(mean, 0.1)), outputs=["losses"], order=2)
+
+    means = np.array([0.8, 1.1, 9.0])
+    batch = jax.jit(jax.vmap(losses))(means)
+    assert batch.converged.tolist() == [True, True, False]
+    np.testing.assert_allclose(batch["losses"].values, [losses(m)["losses"].values for m in means])
+
+
 @pytest.mark.parametrize(
     ("given", "message"),
     [
@@ -157,6 +169,7 @@ def test_a_tail_probability_has_a_gradient():
         (lambda: Correlated(LoadScale(Normal(1, 1)), 1.9 * np.eye(3) - 0.9), "eigenvalue -0.8"),
         (lambda: Correlated(LoadScale(Normal(1, 1)), [[1, 0], [0.5, 1]]), "symmetric"),
         (lambda: Correlated(BranchOutages(0.1), 0.5), "independent branch outages"),
+        (lambda: GeneratorOutages(0.1), "in place of GeneratorOutages"),
     ],
 )
 def test_bad_inputs_are_refused(given, message):

@@ -48,7 +48,7 @@ def test_bottlenecks_account_for_every_state(result):
 
 
 def test_beta_falls_as_the_root_of_the_count_and_can_end_a_run(sampled, result):
-    short = sampled(samples=250_000, beta=0.003)
+    short = sampled(samples=250_000, relative_error=0.003)
     assert short.run.reached_target and 0.0027 < short.beta.max() <= 0.003
     ratio = short.beta.max() / result.beta.max()
     assert ratio == pytest.approx((result.samples / short.samples) ** 0.5, rel=0.05)

@@ -88,6 +88,21 @@ def test_it_stops_at_a_target_error():
     assert not study(samples=CHUNK, relative_error=0.001).reached_target
 
 
+@pytest.mark.slow
+def test_merging_changes_no_result_and_a_checkpoint_extends(tmp_path):
+    file = tmp_path / "run.npz"
+    options = {"seed": 1, "chunk": 1, "checkpoint": file}  # a chunk of one has nothing to merge
+    study(samples=300, **options)
+    found, known = study(samples=CHUNK, **options), study(samples=CHUNK, seed=1)
+    for name in "lolp", "edns", "lolf", "bus_edns":
+        assert_allclose(getattr(found, name), getattr(known, name), rtol=1e-10)
+    saved = file.read_bytes()
+    other = Outages(RTS.outages.generator_unavailability)
+    with pytest.raises(pf.CaseError, match="another study"):
+        study(outages=other, samples=CHUNK, **options)
+    assert file.read_bytes() == saved
+
+
 def test_no_loss_seen_gives_a_bound_and_not_a_zero_error():
     result = study(outages=Outages(), samples=2000)
     assert tuple(result.lolp) == (0, 1 / 2000)

@@ -88,6 +88,10 @@ class TestWithTheInteriorPoint:
         assert all(each.converged for each in found)
         known = [state["curtailment_MW"][2] for state in STATES]
         assert_allclose([100 * float(each.total) for each in found], known, atol=1e-4)
+        for state, free in zip(STATES, found, strict=True):
+            grid = in_state(**state, derating=0.8)
+            shortfall = 28.5 - np.asarray(grid.generators.p_max) @ grid.generators.in_service
+            assert shortfall - 1e-6 <= free.total <= least_shedding(grid).total + 1e-6
 
     def test_a_loop_flow_that_no_dispatch_relieves_is_reported(self):
         grid = in_state([23, 24])
