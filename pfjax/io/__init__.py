@@ -11,10 +11,13 @@ from pfjax.io.tables.studies import MachineData, OutageData, read_machines, read
 
 if TYPE_CHECKING:
     from pfjax.io.dynamics import load_models, load_toggles
+    from pfjax.io.reliability import read_load_profile, rts79
 
-# These two import diffrax, which a power flow should not wait for.
+# These import diffrax and the sampled studies, which a power flow should not wait for.
 __getattr__, _, _ = lazy_loader.attach(
-    __name__, None, {"dynamics": ["load_models", "load_toggles"]}
+    __name__,
+    None,
+    {"dynamics": ["load_models", "load_toggles"], "reliability": ["read_load_profile", "rts79"]},
 )
 
 __all__ = [
@@ -26,8 +29,10 @@ __all__ = [
     "load_models",
     "load_toggles",
     "read_dyr",
+    "read_load_profile",
     "read_machines",
     "read_outages",
     "read_scenarios",
+    "rts79",
     "save",
 ]

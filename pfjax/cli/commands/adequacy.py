@@ -9,7 +9,7 @@ import typer
 import pfjax as pf
 from pfjax.cli.options import Case, Json, Out, Plot, finite, positive
 from pfjax.cli.output import finish, records
-from pfjax.cli.run_options import Checkpoint, Chunk, Distributed, Seed, join_processes
+from pfjax.cli.run_options import Checkpoint, Chunk, Distributed, Seed, is_first_process
 
 _BUNDLED = "rts79"
 
@@ -82,7 +82,6 @@ def command(
     def is_bundled(name: str) -> bool:
         return name.lower() == _BUNDLED and not Path(name).exists()
 
-    reports = join_processes(distributed)
     grid, profile = pf.load(case), None
     data: Any = rts79().outages if is_bundled(outages) else pf.io.read_outages(outages, grid)
     if load_profile is not None:
@@ -104,7 +103,7 @@ def command(
         checkpoint=checkpoint,
         progress=not json,
     )
-    if not reports:
+    if not is_first_process():
         return
     document = None
     if json:

@@ -14,7 +14,7 @@ from pfjax.cli.run_options import (
     DistributedSlack,
     Samples,
     Seed,
-    join_processes,
+    is_first_process,
 )
 
 
@@ -44,7 +44,6 @@ def command(
     """Solve the power flow under random loads, and give statistics."""
     from pfjax.stochastic import Correlated, LoadScale, Normal
 
-    reports = join_processes(distributed)
     grid, loads = pf.load(case), LoadScale(Normal(1.0, load_std))
     result = pf.monte_carlo(
         grid,
@@ -59,7 +58,7 @@ def command(
         checkpoint=checkpoint,
         progress=not json,
     )
-    if not reports:
+    if not is_first_process():
         return
     document = None
     if json:
