@@ -1,6 +1,7 @@
 """The options of every subcommand that samples."""
 
 import os
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -24,6 +25,9 @@ def _join_processes(distributed: bool) -> bool:
         jax.distributed.initialize(cluster_detection_method=launcher)
     except (ValueError, RuntimeError) as error:
         raise CaseError(f"Cannot join the job's other processes: {error}") from None
+    # Gloo greets its peers on descriptor 1, so our own output moves to a copy of it.
+    sys.stdout = os.fdopen(os.dup(1), "w", encoding=sys.stdout.encoding, errors=sys.stdout.errors)
+    os.dup2(2, 1)
     return True
 
 

@@ -124,4 +124,5 @@ def test_the_command_on_four_devices_and_as_two_tasks_of_a_job(run_pfjax, study)
         assert status == 0, errors
         found = json.loads(text)
         assert jax.tree.structure(found) == jax.tree.structure(expected)
-        assert jax.tree.leaves(found) == pytest.approx(jax.tree.leaves(expected), 1e-9, 1e-9)
+        for value, known in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
+            assert value == (known if isinstance(known, str) else pytest.approx(known, 1e-9, 1e-9))
