@@ -41,7 +41,8 @@ def share_voltages(draft: Draft) -> None:
         places.append(node[bus[holders[kind]]])
     rivals = np.bincount(np.concatenate(places), minlength=len(node))
     wanted = dict(zip(places[0], draft["generators"]["vm_set"][units], strict=True))
-    sharing, moved = [], []
+    sharing: list[str] = []
+    moved: list[str] = []
     for (kind, rows), nodes in zip(holders.items(), places[1:], strict=True):
         table = draft[kind]
         for row, at in zip(rows[rivals[nodes] > 1], nodes[rivals[nodes] > 1], strict=True):

@@ -130,7 +130,7 @@ def add_multi_terminal(raw: RawFile, draft: Draft) -> None:
     has_return = (buses.whole("IB", 0) != 0) & (buses.whole("IDC2", 0) != 0)
     returns = dc_bus(buses, line_of_bus, "IDC2", "IDC", has_return)[has_return]
     ends = np.array([dc_bus(links, line_of_link, name, "IDC") for name in ("IDC", "JDC")])
-    part = connected_components(graph(*ends, len(buses)), directed=False)[1]
+    part = connected_components(graph(ends[0], ends[1], len(buses)), directed=False)[1]
 
     modes, order = lines.code("MDC", (0, 1, 2), 0), records.number("SETVL")
     negative, mode = records.whole("CNVCOD", 1) < 0, modes[line]

@@ -24,5 +24,5 @@ def _(result: Loadability) -> Figure:
         axes.plot(scale[nose:], vm[nose:, bus], "--", color=upper.get_color(), linewidth=1)
     axes.axvline(float(result.margin), color=MUTED, linewidth=0.8)
     axes.set(xlabel="Scale of the added injections", ylabel="Voltage, pu")
-    figure.legend(loc="outside center right", frameon=False)
+    figure.legend(loc="outside right center", frameon=False)
     return figure
