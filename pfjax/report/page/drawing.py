@@ -32,7 +32,7 @@ def network(grid: Grid, flow: PowerFlowSolution, violated: np.ndarray) -> str:
         f'style="--dot:{dot:.1f}px" role="img" aria-label="The network">',
         *_branches(grid, flow, at, dot),
         *(
-            f'<path class="dc" d="M{_point(start)}L{_point(end)}"><title>DC link</title></path>'
+            f'<path class="dc" d="{_curve(start, end, 0.5)}"><title>DC link</title></path>'
             for start, end in at[links.T]
         ),
         *_buses(grid, flow, at, violated),
@@ -81,10 +81,7 @@ def _branches(grid: Grid, flow: PowerFlowSolution, at: np.ndarray, dot: float) -
         ends = tuple(sorted((lines.from_bus[row], lines.to_bus[row])))
         start, end = at[ends[0]], at[ends[1]]
         parallel[ends] += 1
-        way = "L"
-        if (nth := parallel[ends]) > 1:  # bow out to either side in turn
-            bow = (start + end) / 2 + 0.2j * (end - start) * (nth // 2) * (-1) ** nth
-            way = f"Q{_point(bow)} "
+        bow = 0.2 * (parallel[ends] // 2) * (-1) ** parallel[ends]  # to either side in turn
         kind, state = "unrated", f"{mva[row]:,.1f} MVA" if np.isfinite(mva[row]) else "not solved"
         if not closed[row]:
             kind, state = "open", "open"
@@ -93,7 +90,7 @@ def _branches(grid: Grid, flow: PowerFlowSolution, at: np.ndarray, dot: float) -
         title = escape(f"Branch {flow._naming.branch(row)} {lines.name[row]}".strip())
         paths.append(
             f'<path id="branch{row + 1}" class="{kind}" stroke-width="{width[row]:.1f}" '
-            f'd="M{_point(start)}{way}{_point(end)}"><title>{title}: {state}</title></path>'
+            f'd="{_curve(start, end, bow)}"><title>{title}: {state}</title></path>'
         )
     return paths
 
@@ -116,6 +113,11 @@ def _buses(grid: Grid, flow: PowerFlowSolution, at: np.ndarray, violated: np.nda
             f"<title>{title}: {state}</title></path>"
         )
     return paths
+
+
+def _curve(start: complex, end: complex, bow: float) -> str:
+    way = f"Q{_point((start + end) / 2 + 1j * bow * (end - start))} " if bow else "L"
+    return f"M{_point(start)}{way}{_point(end)}"
 
 
 def _point(z: complex) -> str:
