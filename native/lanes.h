@@ -39,6 +39,12 @@ struct Pack {
   PFJAX_INLINE Pack(T value) {
     for (int p = 0; p < kParts; ++p) part[p] = value - Register{};
   }
+  // GCC's own copy moves 16 bytes at a time, and a whole register loaded after that stalls.
+  PFJAX_INLINE Pack(const Pack& other) { *this = other; }
+  PFJAX_INLINE Pack& operator=(const Pack& other) {
+    for (int p = 0; p < kParts; ++p) part[p] = other.part[p];
+    return *this;
+  }
 
 #define PFJAX_EACH_PART(expression)                               \
   Pack result;                                                    \
@@ -116,7 +122,7 @@ PFJAX_INLINE S from_lanes(Make make) {
   if constexpr (kLanes<S> == 1) {
     return make(0);
   } else {
-    S result{};
+    S result(0);
 #pragma GCC unroll 16
     for (int i = 0; i < kLanes<S>; ++i) result.part[i / S::kWidth][i % S::kWidth] = make(i);
     return result;
