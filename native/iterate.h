@@ -62,6 +62,12 @@ struct Problem {
            vm_set.shared() && held.shared() && limits.shared() && start_side.shared() &&
            tolerance.shared();
   }
+
+  // Whether the Jacobians can differ only where a branch, a bus's role or its start does.
+  bool nearly_shares_jacobian() const {
+    return network.admittance.shared() && network.shunt.shared() &&
+           (!network.voltage_dependent || network.shares_loads());
+  }
 };
 
 // Which unknowns are free, and what the others are held at.
@@ -196,15 +202,16 @@ class Iterate {
   }
 
   template <int kYLanes, class R>
-  void factor(const Admittances<kYLanes>& y, const R& roles, const Ldu<S, 2>& factors) {
-    assemble_jacobian(y, demand, v, roles.free, [&](Size k) { return scale[k]; }, factors);
-    factors.factor();
+  void assemble(const Admittances<kYLanes>& y, const R& roles, const Ldu<S, 2>& jacobian) const {
+    jacobian.clear();
+    for (Size k = 0; k < buses_; ++k) assemble_row(y, demand, v, roles.free, k, scale[k], jacobian);
   }
 
   // Takes the prepared step in the lanes where `active` is 1. The others stay as they are.
-  template <class F, class R>
-  void step(const Ldu<F, 2>& factors, const R& roles, S active, bool first) {
-    first ? move<true>(factors, roles, active) : move<false>(factors, roles, active);
+  template <class Factors, class R>
+  void step(const Factors& factors, const R& roles, S active, bool first) {
+    factors.solve(step_);
+    first ? move<true>(roles, active) : move<false>(roles, active);
     // A rounded rotation is not quite of unit length.
     const Real moved = as<Real>(active);
     for (const auto* at = roles.held; at != roles.held + roles.held_count; ++at) {
@@ -260,12 +267,13 @@ class Iterate {
     return worst;
   }
 
-  template <bool kLarge, class F, class R>
-  void move(const Ldu<F, 2>& factors, const R& roles, S active) {
+  template <bool kLarge, class R>
+  void move(const R& roles, S active) {
     const auto* free = roles.free;
     S *turned = angle, *row_scale = scale;
     Complex<Real>* voltage = v;
-    factors.template solve<false>(step_, [=](Size k, const S* step) PFJAX_INLINE_LAMBDA {
+    const S* step = step_;
+    for (Size k = 0, end = buses_; k < end; ++k, step += 2) {
       const S turn = if_greater(active, S(0), -step[0] * free[2 * k], S(0));
       const S stretch = if_greater(active, S(0), -step[1] * free[2 * k + 1], S(0));
       const Complex<S> rotation = kLarge ? rotation_less_one(turn) : small_rotation_less_one(turn);
@@ -276,7 +284,7 @@ class Iterate {
       add_product(voltage[k], change, before);
       turned[k] += turn;
       row_scale[k] = row_scale[k] / (growth * growth);
-    });
+    }
   }
 
   template <int kYLanes, class R>

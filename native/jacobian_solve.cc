@@ -28,7 +28,7 @@ class Linearisation {
         demand_(network, workspace),
         v_(workspace.take<Complex<Real>>(network.buses)),
         column_scale_(workspace.take<Real>(2 * network.buses)),
-        factors_(network.plan, workspace.take<Real>(4 * network.plan.slots())) {
+        factors_(take_factors<Real>(network.plan, workspace)) {
     if constexpr (kYLanes != W) y_.load(Tile<1>::consecutive(0, 1));
   }
 
@@ -44,8 +44,10 @@ class Linearisation {
       column_scale_[2 * k] = 1.0 - held[2 * bus];
       column_scale_[2 * k + 1] = if_greater(held[2 * bus + 1], 0.0, 0.0, 1.0 / length);
     }
-    const auto unscaled = [](Size) { return Real(1); };
-    assemble_jacobian(y_, demand_, v_, column_scale_, unscaled, factors_);
+    factors_.clear();
+    for (Size k = 0; k < network_.buses; ++k) {
+      assemble_row(y_, demand_, v_, column_scale_, k, Real(1), factors_);
+    }
     factors_.factor();
     return factors_;
   }

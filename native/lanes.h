@@ -116,15 +116,29 @@ PFJAX_INLINE Number<S> lane(const S& value, int index) {
   return result;
 }
 
+// Whether any lane has a bit set.
+template <class S>
+PFJAX_INLINE bool any(const S& value) {
+  uint64_t words[sizeof(S) / 8], all = 0;
+  std::memcpy(words, static_cast<const void*>(&value), sizeof words);
+  for (const uint64_t word : words) all |= word;
+  return all != 0;
+}
+
 // The lanes `make(0)` to `make(W - 1)`.
 template <class S, class Make>
 PFJAX_INLINE S from_lanes(Make make) {
   if constexpr (kLanes<S> == 1) {
     return make(0);
   } else {
-    S result(0);
+    S result;
+#pragma GCC unroll 8
+    for (int p = 0; p < S::kParts; ++p) {
+      typename S::Register part{};
 #pragma GCC unroll 16
-    for (int i = 0; i < kLanes<S>; ++i) result.part[i / S::kWidth][i % S::kWidth] = make(i);
+      for (int i = 0; i < S::kWidth; ++i) part[i] = make(p * S::kWidth + i);
+      result.part[p] = part;
+    }
     return result;
   }
 }

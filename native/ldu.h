@@ -30,13 +30,15 @@ struct Elimination {
   Size slots() const { return nodes + 2 * entries; }
   Size cost() const { return slots() + 2 * target.size; }
 
+  Size pairs_in(Size column) const {
+    const Size length = column_start[column + 1] - column_start[column];
+    return length * (length - 1) / 2;
+  }
+
  private:
   Size count_pairs() const {
     Size pairs = 0;
-    for (Size k = 0; k < position.size; ++k) {
-      const Size length = column_start[k + 1] - column_start[k];
-      pairs += length * (length - 1) / 2;
-    }
+    for (Size k = 0; k < position.size; ++k) pairs += pairs_in(k);
     return pairs;
   }
 };
@@ -53,63 +55,66 @@ class Ldu {
   void clear() const { std::fill_n(slots_, plan_.slots() * area(), S(0)); }
 
   void factor() const {
-    const Elimination plan = plan_;
     const Ldu self = *this;  // in registers, whatever the stores may alias
-    const Index* target = plan.target.data;
-    S l[kArea], u[kArea], pivot[kArea];
-    for (Size k = 0; k < plan.nodes; ++k) {
-      const Size first = plan.column_start[k], end = plan.column_start[k + 1];
-      self.invert(self.slot(k));
-      self.copy(pivot, self.slot(k));
-      for (Size a = first; a < end; ++a) {
-        self.copy(l, self.lower(a));
-        self.multiply(self.lower(a), l, pivot);
-      }
-      for (Size a = first; a < end; ++a) {
-        self.copy(l, self.lower(a));
-        self.copy(u, self.upper(a));
-        self.subtract_product(self.slot(plan.row[a]), l, u);
-        for (Size b = a + 1; b < end; ++b) {
-          const Size entry = *target++;
-          self.subtract_product(self.lower(entry), self.lower(b), u);
-          self.subtract_product(self.upper(entry), l, self.upper(b));
-        }
-      }
+    const Index* target = plan_.target.data;
+    for (Size k = 0; k < self.nodes_; ++k) target = self.eliminate(k, target);
+  }
+
+  // Factors column k, whose part of `plan.target` begins at `target`. Returns the next one's.
+  PFJAX_INLINE const Index* eliminate(Size k, const Index* target) const {
+    divide_by_pivot(k);
+    return update<false>(k, target);
+  }
+
+  // Takes that back. The columns that it updated must have been restored first.
+  void restore(Size k, const Index* target) const {
+    update<true>(k, target);
+    divide_by_pivot(k);
+  }
+
+  // Calls `visit(slot)` for the pivot of k, and the blocks below it and to its right.
+  template <class Visit>
+  void for_slots_of(Size k, Visit visit) const {
+    visit(k);
+    for (Size a = column_start_[k]; a < column_start_[k + 1]; ++a) {
+      visit(nodes_ + a);
+      visit(first_upper_ + a);
     }
   }
 
-  // Solves in place, in the order of elimination. `x` may have more lanes than the factors.
-  // `found(node, unknowns)` is called as each is known: its work hides the solve's latency.
-  template <bool kTransposed, class X, class Found>
-  PFJAX_INLINE void solve(X* x, Found found) const {
-    const Elimination plan = plan_;
+  // Column k's part in a solve, going down and coming back. `x` may have more lanes than S.
+  template <bool kTransposed, class X>
+  PFJAX_INLINE void forward(Size k, X* x) const {
+    X known[kSize];
+    if (kTransposed) apply<true>(x + k * size(), slot(k), x + k * size());
+    for (int i = 0; i < size(); ++i) known[i] = x[k * size() + i];
+    for (Size a = column_start_[k], end = column_start_[k + 1]; a < end; ++a) {
+      subtract_applied<kTransposed>(x + row_[a] * size(), kTransposed ? upper(a) : lower(a), known);
+    }
+  }
+
+  template <bool kTransposed, class X>
+  PFJAX_INLINE void backward(Size k, X* x) const {
+    X sum[kSize];
+    for (int i = 0; i < size(); ++i) sum[i] = x[k * size() + i];
+    for (Size a = column_start_[k + 1], first = column_start_[k]; a-- > first;) {
+      subtract_applied<kTransposed>(sum, kTransposed ? lower(a) : upper(a), x + row_[a] * size());
+    }
+    if (!kTransposed) apply<false>(sum, slot(k), sum);
+    for (int i = 0; i < size(); ++i) x[k * size() + i] = sum[i];
+  }
+
+  // Solves in place, in the order of elimination.
+  template <bool kTransposed = false, class X>
+  void solve(X* x) const {
     const Ldu self = *this;
-    const int size = self.size();
-    X known[kSize], sum[kSize];
-    for (Size k = 0; k < plan.nodes; ++k) {
-      if (kTransposed) self.template apply<true>(x + k * size, self.slot(k), x + k * size);
-      for (int i = 0; i < size; ++i) known[i] = x[k * size + i];
-      for (Size a = plan.column_start[k], end = plan.column_start[k + 1]; a < end; ++a) {
-        const S* block = kTransposed ? self.upper(a) : self.lower(a);
-        self.template subtract_applied<kTransposed>(x + plan.row[a] * size, block, known);
-      }
-    }
-    for (Size k = plan.nodes; k-- > 0;) {
-      for (int i = 0; i < size; ++i) sum[i] = x[k * size + i];
-      for (Size a = plan.column_start[k + 1], first = plan.column_start[k]; a-- > first;) {
-        const S* block = kTransposed ? self.lower(a) : self.upper(a);
-        self.template subtract_applied<kTransposed>(sum, block, x + plan.row[a] * size);
-      }
-      if (!kTransposed) self.template apply<false>(sum, self.slot(k), sum);
-      for (int i = 0; i < size; ++i) x[k * size + i] = sum[i];
-      found(k, sum);
-    }
+    for (Size k = 0; k < self.nodes_; ++k) self.template forward<kTransposed>(k, x);
+    for (Size k = self.nodes_; k-- > 0;) self.template backward<kTransposed>(k, x);
   }
 
   template <class X>
   void solve(X* x, bool transposed) const {
-    const auto nothing = [](Size, const X*) {};
-    transposed ? solve<true>(x, nothing) : solve<false>(x, nothing);
+    transposed ? solve<true>(x) : solve<false>(x);
   }
 
  private:
@@ -118,6 +123,32 @@ class Ldu {
 
   PFJAX_INLINE S* lower(Size entry) const { return slot(nodes_ + entry); }
   PFJAX_INLINE S* upper(Size entry) const { return slot(first_upper_ + entry); }
+
+  PFJAX_INLINE void divide_by_pivot(Size k) const {
+    S l[kArea], pivot[kArea];
+    invert(slot(k));
+    copy(pivot, slot(k));
+    for (Size a = column_start_[k], end = column_start_[k + 1]; a < end; ++a) {
+      copy(l, lower(a));
+      multiply(lower(a), l, pivot);
+    }
+  }
+
+  template <bool kUndo>
+  PFJAX_INLINE const Index* update(Size k, const Index* target) const {
+    S l[kArea], u[kArea];
+    for (Size a = column_start_[k], end = column_start_[k + 1]; a < end; ++a) {
+      copy(l, lower(a));
+      copy(u, upper(a));
+      subtract_product<kUndo>(slot(row_[a]), l, u);
+      for (Size b = a + 1; b < end; ++b) {
+        const Size entry = *target++;
+        subtract_product<kUndo>(lower(entry), lower(b), u);
+        subtract_product<kUndo>(upper(entry), l, upper(b));
+      }
+    }
+    return target;
+  }
 
   PFJAX_INLINE void copy(S* to, const S* from) const {
     for (int i = 0; i < area(); ++i) to[i] = from[i];
@@ -134,12 +165,13 @@ class Ldu {
     }
   }
 
+  template <bool kUndo>
   PFJAX_INLINE void subtract_product(S* __restrict c, const S* a, const S* b) const {
     const int n = size();
     for (int i = 0; i < n; ++i) {
       for (int j = 0; j < n; ++j) {
         S sum = c[i * n + j];
-        for (int k = 0; k < n; ++k) sum -= a[i * n + k] * b[k * n + j];
+        for (int k = 0; k < n; ++k) sum -= (kUndo ? -a[i * n + k] : a[i * n + k]) * b[k * n + j];
         c[i * n + j] = sum;
       }
     }
@@ -215,6 +247,7 @@ class Ldu {
   const Elimination& plan_;
   S* slots_;
   int size_;
+  Indices column_start_ = plan_.column_start, row_ = plan_.row;
   Size nodes_ = plan_.nodes, first_upper_ = plan_.nodes + plan_.entries;
 };
 

@@ -45,6 +45,8 @@ struct Network {
     return admittance.shared() && closed.shared() && shunt.shared();
   }
 
+  bool shares_loads() const { return load_p.shared() && load_q.shared() && load_share.shared(); }
+
   bool voltage_dependent;
 
  private:
@@ -55,6 +57,11 @@ struct Network {
   }
 };
 
+template <class S>
+Ldu<S, 2> take_factors(const Elimination& plan, Workspace& workspace) {
+  return {plan, workspace.take<S>(4 * plan.slots())};
+}
+
 template <int W>
 struct Admittances {
   using Real = Lanes<double, W>;
@@ -62,32 +69,71 @@ struct Admittances {
   const Network& network;
   Indices row_start = network.row_start, column = network.column;
   Complex<Real>*diagonal, *off_diagonal;
+  // Where a batch only switches branches, most rows are those of one member's Y, the `base`.
+  // They are then neither loaded again nor, in the hot loop, read in lanes.
+  const Admittances<1>* base = nullptr;
+  bool* differs;  // for each row, from the base
 
   Admittances(const Network& network, Workspace& workspace)
       : network(network),
         diagonal(workspace.take<Complex<Real>>(network.buses)),
-        off_diagonal(workspace.take<Complex<Real>>(network.column.size)) {}
+        off_diagonal(workspace.take<Complex<Real>>(network.column.size)),
+        differs(workspace.take<bool>(network.buses)),
+        stale_(workspace.take<bool>(network.buses)) {
+    std::fill_n(differs, network.buses, true);
+  }
 
   void load(const Tile<W>& tile) const {
     const Reader shunt(network.shunt, tile), admittance(network.admittance, tile);
     const Reader closed(network.closed, tile);
+    std::copy_n(differs, network.buses, stale_);
+    if (base) find_switched_rows(closed);
     for (Size bus = 0; bus < network.buses; ++bus) {
-      diagonal[network.plan.position[bus]] = {shunt[2 * bus], shunt[2 * bus + 1]};
+      const Size k = network.plan.position[bus];
+      if (!stale_[k]) continue;
+      diagonal[k] = {shunt[2 * bus], shunt[2 * bus + 1]};
+      for (Size a = row_start[k]; a < row_start[k + 1]; ++a) off_diagonal[a] = {0.0, 0.0};
     }
-    std::fill_n(off_diagonal, network.column.size, Complex<Real>{0.0, 0.0});
     const Size count = network.branches;
     for (Size branch = 0; branch < count; ++branch) {
+      const Size from = network.from[branch], to = network.to[branch];
+      if (!stale_[from] && !stale_[to]) continue;
       const Real is_closed = closed[branch];
       const auto entry = [&](int k) -> Complex<Real> {
         return {if_greater(is_closed, 0.0, admittance[2 * k * count + branch], 0.0),
                 if_greater(is_closed, 0.0, admittance[(2 * k + 1) * count + branch], 0.0)};
       };
-      diagonal[network.from[branch]] += entry(0);
-      off_diagonal[network.from_entry[branch]] += entry(1);
-      off_diagonal[network.to_entry[branch]] += entry(2);
-      diagonal[network.to[branch]] += entry(3);
+      if (stale_[from]) {
+        diagonal[from] += entry(0);
+        off_diagonal[network.from_entry[branch]] += entry(1);
+      }
+      if (stale_[to]) {
+        off_diagonal[network.to_entry[branch]] += entry(2);
+        diagonal[to] += entry(3);
+      }
     }
   }
+
+ private:
+  void find_switched_rows(const Reader<bool, W>& closed) const {
+    constexpr Size kRun = 64;
+    const bool* usual = network.closed[0];
+    std::fill_n(differs, network.buses, false);
+    for (const bool* own : closed.row) {
+      for (Size first = 0; first < network.branches; first += kRun) {
+        const Size end = std::min(first + kRun, network.branches);
+        if (std::memcmp(own + first, usual + first, end - first) == 0) continue;
+        for (Size branch = first; branch < end; ++branch) {
+          if (own[branch] == usual[branch]) continue;
+          for (const Size k : {network.from[branch], network.to[branch]}) {
+            differs[k] = stale_[k] = true;
+          }
+        }
+      }
+    }
+  }
+
+  bool* stale_;
 };
 
 // The power drawn at each bus: constant + current V + impedance V².
@@ -151,6 +197,9 @@ struct Demand {
 template <int kYLanes, class Real>
 PFJAX_INLINE Complex<Real> current(const Admittances<kYLanes>& y, const Complex<Real>* v,
                                    Size bus) {
+  if constexpr (kYLanes > 1) {
+    if (!y.differs[bus]) return current(*y.base, v, bus);
+  }
   auto sum = product(y.diagonal[bus], v[bus]);
   for (Size k = y.row_start[bus], end = y.row_start[bus + 1]; k < end; ++k) {
     add_product(sum, y.off_diagonal[k], v[y.column[k]]);
@@ -169,40 +218,36 @@ PFJAX_INLINE Complex<Lanes<double, W>> balance(const Admittances<kYLanes>& y,
   return leaving;
 }
 
-// Writes the balance's derivatives by angle and by relative magnitude, with each column times
-// its entry of `column_scale` and each row times `row_scale(bus)`. A column whose scale is 0
-// stands for the power that holds its unknown fixed, and has only -1 on the diagonal.
-template <int kYLanes, int W, class S, class Scale, class RowScale>
-void assemble_jacobian(const Admittances<kYLanes>& y, const Demand<W>& demand,
-                       const Complex<Lanes<double, W>>* v, const Scale* column_scale,
-                       RowScale row_scale, const Ldu<S, 2>& jacobian) {
+// Writes one bus's row of the balance's derivatives by angle and by relative magnitude, times
+// `scale`, and each column times its entry of `column_scale`. A column whose scale is 0 stands
+// for the power that holds its unknown fixed, and has only -1 on the diagonal.
+template <int kYLanes, int W, class S, class Scale>
+PFJAX_INLINE void assemble_row(const Admittances<kYLanes>& y, const Demand<W>& demand,
+                               const Complex<Lanes<double, W>>* v, const Scale* column_scale,
+                               Size bus, S scale, const Ldu<S, 2>& jacobian) {
   using Real = Lanes<double, W>;
-  const Network& network = y.network;
-  jacobian.clear();
-  for (Size bus = 0; bus < network.buses; ++bus) {
-    const S scale = row_scale(bus);
-    const auto write = [&](S* block, Size other, Complex<Real> by_angle, Complex<Real> by_vm) {
-      const S first = scale * column_scale[2 * other], second = scale * column_scale[2 * other + 1];
-      block[0] = as<S>(by_angle.re) * first;
-      block[1] = as<S>(by_vm.re) * second;
-      block[2] = as<S>(by_angle.im) * first;
-      block[3] = as<S>(by_vm.im) * second;
-    };
-    Complex<Real> others{0.0, 0.0};
-    for (Size k = network.row_start[bus], end = network.row_start[bus + 1]; k < end; ++k) {
-      const Size other = network.column[k];
-      const Complex<Real> term = power(v[bus], product(y.off_diagonal[k], v[other]));
-      write(jacobian.slot(network.slot[k]), other, {term.im, -term.re}, term);
-      others += term;
-    }
-    const Complex<Real> own = power(v[bus], product(y.diagonal[bus], v[bus]));
-    Complex<Real> by_vm = demand.slope(bus, v[bus]);
-    by_vm += {others.re + 2.0 * own.re, others.im + 2.0 * own.im};
-    S* block = jacobian.slot(bus);
-    write(block, bus, {-others.im, others.re}, by_vm);
-    block[0] = if_greater(S(column_scale[2 * bus]), S(0), block[0], S(-1));
-    block[3] = if_greater(S(column_scale[2 * bus + 1]), S(0), block[3], S(-1));
+  const auto write = [&](S* block, Size other, Complex<Real> by_angle,
+                         Complex<Real> by_vm) PFJAX_INLINE_LAMBDA {
+    const S first = scale * column_scale[2 * other], second = scale * column_scale[2 * other + 1];
+    block[0] = as<S>(by_angle.re) * first;
+    block[1] = as<S>(by_vm.re) * second;
+    block[2] = as<S>(by_angle.im) * first;
+    block[3] = as<S>(by_vm.im) * second;
+  };
+  Complex<Real> others{0.0, 0.0};
+  for (Size k = y.row_start[bus], end = y.row_start[bus + 1]; k < end; ++k) {
+    const Size other = y.column[k];
+    const Complex<Real> term = power(v[bus], product(y.off_diagonal[k], v[other]));
+    write(jacobian.slot(y.network.slot[k]), other, {term.im, -term.re}, term);
+    others += term;
   }
+  const Complex<Real> own = power(v[bus], product(y.diagonal[bus], v[bus]));
+  Complex<Real> by_vm = demand.slope(bus, v[bus]);
+  by_vm += {others.re + 2.0 * own.re, others.im + 2.0 * own.im};
+  S* block = jacobian.slot(bus);
+  write(block, bus, {-others.im, others.re}, by_vm);
+  block[0] = if_greater(S(column_scale[2 * bus]), S(0), block[0], S(-1));
+  block[3] = if_greater(S(column_scale[2 * bus + 1]), S(0), block[3], S(-1));
 }
 
 }  // namespace pfjax::PFJAX_ISA

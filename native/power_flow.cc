@@ -1,16 +1,16 @@
 // The fused AC power flow. A member of a batch goes down three tiers until it converges:
 //
 // 1. chord steps with factors that the whole batch shares;
-// 2. rounds of one factorisation of its own, then chord steps with that;
+// 2. rounds of one factorisation of its own, partly borrowed, then chord steps with that;
 // 3. plain Newton from the start, alone and in double precision, as a single solve does.
 //
-// No decision about a member depends on the others in its tile, so neither does its result.
+// No decision about a member depends on the others, so neither does its result, beyond rounding.
 #include <optional>
 #include <utility>
 #include <vector>
 
-#include "iterate.h"
 #include "kernels.h"
+#include "shared_factors.h"
 
 namespace pfjax::PFJAX_ISA {
 namespace {
@@ -75,7 +75,7 @@ class Worker {
         single_y_(problem.network, workspace),
         single_roles_(problem, workspace),
         single_(problem, workspace),
-        single_factors_(plan_, workspace.take<double>(4 * plan_.slots())),
+        single_factors_(take_factors<double>(plan_, workspace)),
         best_(workspace.take<Complex<double>>(problem.buses)) {}
 
   void solve_alone(Size index) {
@@ -87,70 +87,46 @@ class Worker {
 
   void solve_tiles(Tasks& tasks, Size members) {
     Iterate<W> iterate(problem_, workspace_);
-    std::optional<Common> common;
-    if (problem_.shares_jacobian()) share_factors(common.emplace(problem_, workspace_));
+    const bool alike = problem_.shares_jacobian();
+    if (alike || problem_.nearly_shares_jacobian()) shared_.emplace(problem_, workspace_);
     for (Size task; tasks.next(task);) {
       Member fresh[W];
       const int count = std::min<Size>(W, members - task * W);
       for (int i = 0; i < count; ++i) fresh[i] = {task * W + i};
-      if (common) {
-        Group<W> group(fresh, count);
+      Group<W> group(fresh, count);
+      if (alike) {
         start_sides(group);
-        iterate.load_demand(group.tile, common->roles);
-        const auto first = iterate.mismatch_at(common->start, common->sent, common->roles);
-        chord(group, iterate, first, common->y, common->roles, common->factors, [] {});
+        iterate.load_demand(group.tile, shared_->roles);
+        const auto first = iterate.mismatch_at(shared_->start, shared_->sent, shared_->roles);
+        chord(group, iterate, first, shared_->y, shared_->roles, shared_->factors, [] {});
       } else {
-        waiting_.insert(waiting_.end(), fresh, fresh + count);
+        own_round(group, iterate);
       }
-      while (waiting_.size() >= W) own_round(iterate);
+      while (waiting_.size() >= W) resume(iterate);
     }
-    while (!waiting_.empty()) own_round(iterate);
+    while (!waiting_.empty()) resume(iterate);
   }
 
  private:
   static constexpr int W = kYLanes == 1 ? kSharedNetworkLanes : kYLanes;
 
-  struct Common {
-    Admittances<1> y;
-    Roles<1, float> roles;
-    Iterate<1> start;
-    Complex<double>* sent;  // the power into the network at the start
-    Ldu<float, 2> factors;
-
-    Common(const Problem& problem, Workspace& workspace)
-        : y(problem.network, workspace),
-          roles(problem, workspace),
-          start(problem, workspace),
-          sent(workspace.take<Complex<double>>(problem.buses)),
-          factors(problem.network.plan, workspace.take<float>(4 * problem.network.plan.slots())) {}
-  };
-
   struct Own {
     Admittances<kYLanes> y;
     Roles<W> roles;
-    Ldu<Step<W>, 2> factors;
+    TileFactors<W> factors;
 
-    Own(const Problem& problem, Workspace& workspace)
+    Own(const Problem& problem, const SharedFactors* shared, Ldu<double, 2> scratch,
+        Workspace& workspace)
         : y(problem.network, workspace),
           roles(problem, workspace),
-          factors(problem.network.plan, workspace.take<Step<W>>(4 * problem.network.plan.slots())) {
-      if constexpr (kYLanes == 1) y.load(Tile<1>::consecutive(0, 1));
+          factors(problem.network.plan, shared, scratch, workspace) {
+      if constexpr (kYLanes == 1) {
+        y.load(Tile<1>::consecutive(0, 1));
+      } else if (shared) {
+        y.base = &shared->y;
+      }
     }
   };
-
-  void share_factors(Common& common) {
-    const auto tile = Tile<1>::consecutive(0, 1);
-    common.y.load(tile);
-    common.roles.load(tile, Reader(problem_.start_side, tile), common.y);
-    common.start.start_at(Reader(problem_.start_va, tile), Reader(problem_.start_vm, tile),
-                          common.roles);
-    common.start.demand.voltage_dependent = false;  // the loads are not shared
-    common.start.factor(common.y, common.roles, single_factors_);
-    for (Size k = 0; k < problem_.buses; ++k) {
-      common.sent[k] = power(common.start.v[k], current(common.y, common.start.v, k));
-    }
-    std::copy_n(single_factors_.slot(0), 4 * plan_.slots(), common.factors.slot(0));
-  }
 
   template <int L>
   void start_sides(const Group<L>& group) const {
@@ -171,16 +147,23 @@ class Worker {
     iterate.load_demand(group.tile, roles);
   }
 
-  void own_round(Iterate<W>& iterate) {
-    if (!own_) own_.emplace(problem_, workspace_);
+  void resume(Iterate<W>& iterate) {
     const int count = std::min<Size>(W, waiting_.size());
     Group<W> group(waiting_.data(), count);
     waiting_.erase(waiting_.begin(), waiting_.begin() + count);
+    own_round(group, iterate);
+  }
+
+  void own_round(Group<W>& group, Iterate<W>& iterate) {
+    if (!own_) {
+      const bool borrows = problem_.nearly_shares_jacobian() && shared_->finite();
+      own_.emplace(problem_, borrows ? &*shared_ : nullptr, single_factors_, workspace_);
+    }
     if constexpr (kYLanes == W) own_->y.load(group.tile);
     load(group, own_->y, own_->roles, iterate);
     const auto first = iterate.mismatch(own_->y, own_->roles);
     chord(group, iterate, first, own_->y, own_->roles, own_->factors,
-          [&] { iterate.factor(own_->y, own_->roles, own_->factors); });
+          [&] { own_->factors.refactor(own_->y, own_->roles, iterate); });
   }
 
   // Steps with one set of factors until each member has converged or needs new ones.
@@ -299,7 +282,8 @@ class Worker {
         verdict = Verdict::kFailed;
         break;
       }
-      single_.factor(single_y_, single_roles_, single_factors_);
+      single_.assemble(single_y_, single_roles_, single_factors_);
+      single_factors_.factor();
       single_.step(single_factors_, single_roles_, 1.0, true);
       count_step(group.member[0], true);
     }
@@ -331,6 +315,7 @@ class Worker {
   Iterate<1> single_;
   Ldu<double, 2> single_factors_;
   Complex<double>* best_;
+  std::optional<SharedFactors> shared_;
   std::optional<Own> own_;
   std::vector<Member> waiting_;
 };
