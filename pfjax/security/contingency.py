@@ -1,5 +1,6 @@
 """AC contingency analysis: a full power flow after each outage, reduced to its violations."""
 
+import math
 from typing import Any
 
 import equinox as eqx
@@ -16,10 +17,12 @@ from pfjax.powerflow.solve import Start, power_flow
 from pfjax.progress import progress_bar
 from pfjax.security.contingency_result import Contingencies
 from pfjax.security.outages import Outages, without
+from pfjax.sparse import native
 
-# Outages times branches in one batch: a few tens of megabytes.
-_BATCH_ENTRIES = 2**20
-_LANES = 16
+# Outages times branches: in a batch whose flows stay in the cache, and between two reports of
+# progress. Fresh memory for larger batches costs half as much as their power flows.
+_CACHED_ENTRIES, _CALL_ENTRIES = 2**17, 2**23
+_SMALLEST_BATCH, _LANES = 32, 8
 # A voltage this far beyond a limit weighs as much as a flow at twice its rating.
 _VOLTAGE_SCALE = 0.1
 # So that a voltage held at its limit is no violation.
@@ -45,28 +48,38 @@ def contingency_analysis(
     outages = Outages.combinations(grid) if outages is None else outages
     base = power_flow(grid, start=start, **options)
     count = len(outages)
-    batches = -(-count * len(grid.branches) // _BATCH_ENTRIES) or 1
-    size = -(-max(count, 1) // (batches * _LANES)) * _LANES
+    shape = _batch_shape(count, len(grid.branches))
     if is_tracing((grid, outages, base)):
-        rows = jax.tree.map(lambda lists: _in_batches(jnp, lists, size), outages)
-        solve = jax.checkpoint(lambda batch: _assess(grid, base, batch, options))
-        found = jax.tree.map(lambda values: values.ravel()[:count], jax.lax.map(solve, rows))
+        merged = shape[0] * shape[1], shape[2]
+        rows = jax.tree.map(lambda lists: _in_batches(jnp, lists, merged), outages)
+        found = jax.tree.map(lambda values: values[:count], _assess(grid, base, rows, options))
         return Contingencies(outages=outages, base=base, **found)
     parts = []
     with progress_bar("Outages", count, progress) as show:
-        rows = jax.tree.map(lambda lists: _in_batches(np, lists, size), outages)
-        for batch in zip(rows.branches, rows.generators, strict=True):
-            parts.append(jax.device_get(_assess(grid, base, Outages(*batch), options)))
-            show(min(len(parts) * size, count))
+        rows = jax.tree.map(lambda lists: _in_batches(np, lists, shape), outages)
+        for call in zip(rows.branches, rows.generators, strict=True):
+            parts.append(jax.device_get(_assess(grid, base, Outages(*call), options)))
+            show(min(len(parts) * shape[1] * shape[2], count))
     found = jax.device_put(jax.tree.map(lambda *values: np.concatenate(values)[:count], *parts))
     return Contingencies(outages=outages, base=base, **found)
 
 
-def _in_batches(xp: Any, lists: Any, size: int) -> Any:
+def _batch_shape(count: int, branches: int) -> tuple[int, int, int]:
+    """The calls, the batches in a call, and the outages in a batch."""
+    count, branches = max(count, 1), max(branches, 1)
+    threads = native.backend().threads or 1
+    in_cache = max(_SMALLEST_BATCH, _CACHED_ENTRIES // branches) * threads
+    largest = in_cache if jax.default_backend() == "cpu" else _CALL_ENTRIES // branches + 1
+    batches = math.ceil(count / largest)
+    calls = min(batches, math.ceil(count * branches / _CALL_ENTRIES))
+    steps = math.ceil(batches / calls)
+    return calls, steps, math.ceil(count / (calls * steps * _LANES)) * _LANES
+
+
+def _in_batches(xp: Any, lists: Any, shape: tuple[int, ...]) -> Any:
     """Equal batches, filled up with outages of nothing."""
-    batches = max(1, -(-len(lists) // size))
-    lists = xp.pad(lists, ((0, batches * size - len(lists)), (0, 0)), constant_values=-1)
-    return lists.reshape(batches, size, lists.shape[1])
+    lists = xp.pad(lists, ((0, math.prod(shape) - len(lists)), (0, 0)), constant_values=-1)
+    return lists.reshape(*shape, lists.shape[1])
 
 
 @eqx.filter_jit
@@ -78,7 +91,8 @@ def _assess(
         solution = power_flow(after, start=base, **options)
         return _violations(grid, solution) | _changes(base, solution)
 
-    return jax.vmap(solve)(outages.branches, outages.generators)
+    batch = jax.checkpoint(lambda rows: jax.vmap(solve)(rows.branches, rows.generators))
+    return jax.tree.map(jnp.ravel, jax.lax.map(batch, outages))
 
 
 def _violations(grid: Grid, solution: PowerFlowSolution) -> dict[str, Array]:

@@ -105,6 +105,29 @@ def test_any_batch_equals_a_loop_and_balances(seed, outages):
             assert imbalance(grid, member) < 1e-7
 
 
+@pytest.mark.kernel
+def test_outages_on_borrowed_factors_match_pypower_in_as_few_steps(instruction_set):
+    grid = pf.load("case300")
+    start = pf.power_flow(grid)
+    closed = np.arange(len(grid.branches)) != np.arange(0, 400, 4)[:, None]
+    closed[::7, 200] = False
+
+    def solve(closed, x):
+        return pf.power_flow(grid.with_branches(closed=closed, x=x), start=start)
+
+    borrowed = jax.vmap(solve, (0, None))(closed, grid.branches.x)
+    # With reactances of its own, a member shares nothing and is factored in full.
+    own = jax.vmap(solve)(closed, np.tile(grid.branches.x, (len(closed), 1)))
+    np.testing.assert_array_equal(borrowed.status, own.status)
+    np.testing.assert_allclose(borrowed.v, own.v, atol=1e-7)
+    assert np.mean(borrowed.iterations == own.iterations) > 0.9
+    assert {0, 1} <= set(borrowed.status.tolist())
+    for k in np.flatnonzero(borrowed.status == 0)[::16]:
+        v, *_, success = pypower_flow(grid.with_branches(closed=closed[k]))
+        assert success
+        np.testing.assert_allclose(borrowed.v[k], v, atol=1e-7)
+
+
 @pytest.mark.slow
 def test_the_portable_layer_gives_the_same_batch():
     p, q = random_loads(1, 0.2)
