@@ -30,12 +30,13 @@ def main() -> int:
             )
             print(
                 f"{name}, {start or 'stored'}: {found.iterations} steps, {errors[-1]:.1e}",
-                flush=True,
+                file=sys.stderr,
             )
         jax.clear_caches()
     missed = np.count_nonzero(~(np.array(errors) <= 1e-6))
     print(
-        f"{len(errors) - missed} of {len(errors)} within 1e-6 pu; the largest is {max(errors):.1e}"
+        f"{len(errors) - missed} of {len(errors)} solves are within 1e-6 pu. "
+        f"The largest error is {np.max(errors):.1e} pu."
     )
     return bool(missed)
 

@@ -17,7 +17,7 @@ from scipy.io import savemat
 
 import pfjax as pf
 from experiments.harness import print_header, print_row, race
-from pfjax import cases
+from pfjax.cases import catalogue
 
 CASES = ("case_ACTIVSg2000", "case_ACTIVSg10k", "case_ACTIVSg70k")
 
@@ -55,7 +55,7 @@ def write_raw(grid: pf.Grid, path: Path) -> None:
 
 
 def file_of(case: str, form: str, folder: Path) -> Path:
-    original, path = cases.find(case), folder / f"{case}.{form}".removesuffix(".csv")
+    original, path = catalogue.find(case), folder / f"{case}.{form}".removesuffix(".csv")
     if form == "m":
         return original
     if form == "mat":

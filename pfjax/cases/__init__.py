@@ -1,5 +1,5 @@
 """Public test cases by name."""
 
-from pfjax.cases.catalogue import advice, find, names
+from pfjax.cases.catalogue import names
 
-__all__ = ["advice", "find", "names"]
+__all__ = ["names"]

@@ -10,7 +10,7 @@ import numpy as np
 import typer
 
 import pfjax as pf
-from pfjax.cli.options import positive
+from pfjax.cli.options import balanced_grid, positive
 from pfjax.errors import CaseError, CaseWarning
 
 
@@ -74,7 +74,7 @@ def read_study(
     """The grid, its models and the power flow to start from."""
     from pfjax.dynamics import ZipLoad
 
-    grid = pf.load(case)
+    grid = balanced_grid(case)
     models = pf.load_models(dyr, grid, skip_unknown=skip_unknown)
     shares = {
         LoadKind.CURRENT: {"p_current": 1.0, "q_current": 1.0},

@@ -2,11 +2,14 @@
 
 import math
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from pfjax.errors import CaseError
+
+if TYPE_CHECKING:
+    from pfjax.grid import Grid
 
 
 def finite(value: float | None) -> float | None:
@@ -28,6 +31,13 @@ def position_of_row(row: int, count: int, table: str) -> int:
     if not 1 <= row <= count:
         raise CaseError(f"There is no {table} row {row}. Give one from 1 to {count}.")
     return row - 1
+
+
+def balanced_grid(case: str, *, dcline: bool = False) -> "Grid":
+    """The grid that CASE names. A three-phase feeder is refused, with a pointer to `flow3`."""
+    from pfjax.io.formats import load_balanced
+
+    return load_balanced(case, dcline=dcline)
 
 
 def _writable(path: Path | None) -> Path | None:

@@ -6,6 +6,7 @@ import lazy_loader
 
 from pfjax.io.formats import load, save
 from pfjax.io.psse.dyr import DyrRecord, read_dyr
+from pfjax.io.tables.contingencies import read_contingencies
 from pfjax.io.tables.scenarios import Scenarios, read_scenarios
 from pfjax.io.tables.studies import MachineData, OutageData, read_machines, read_outages
 
@@ -28,6 +29,7 @@ __all__ = [
     "load",
     "load_models",
     "load_toggles",
+    "read_contingencies",
     "read_dyr",
     "read_load_profile",
     "read_machines",

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from pfjax import cases
+from pfjax.cases import catalogue
 from pfjax.errors import CaseError, CaseWarning
 from pfjax.files import atomic_path
 from pfjax.grid import Grid
@@ -132,7 +132,7 @@ def _locate(case: object) -> Path:
     if os.path.exists(given) and (not is_folder or tables.is_folder(path)):  # noqa: PTH110
         return path
     is_name = given == path.name
-    if is_name and (found := cases.find(given)):
+    if is_name and (found := catalogue.find(given)):
         return found
     if is_folder:
         raise CaseError(f"{path}: is a folder without buses.csv. Give a case file in it.")
@@ -140,7 +140,7 @@ def _locate(case: object) -> Path:
         if os.path.isfile(given + form.suffix):  # noqa: PTH113
             raise CaseError(f"{path}: no such file. Did you mean {path}{form.suffix}?")
     if is_name:
-        raise CaseError(f"{path}: no such file or case. {cases.advice(given)}")
+        raise CaseError(f"{path}: no such file or case. {catalogue.advice(given)}")
     raise CaseError(f"{path}: no such file. Check the path.")
 
 

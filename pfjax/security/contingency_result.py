@@ -68,6 +68,8 @@ class Contingencies(AbstractResult):
         lines = [f"Contingency analysis of {naming.name}: {counts or 'no outages'}"]
         if not self.base.converged:
             lines.append("  The base case has no solution. pfjax.explain(grid) says why.")
+        if already := np.count_nonzero(np.asarray(self.base.loading) > 1):
+            lines.append(f"  Branches that are overloaded before any outage: {already}")
         troubled = (table["status"] != "converged") | (table["severity"] > 1e-5)
         lines.append(
             f"  {(table['overloads'] > 0).sum()} overload a branch, "

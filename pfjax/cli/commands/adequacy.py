@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 import pfjax as pf
-from pfjax.cli.options import Case, Json, Out, Plot, finite, positive
+from pfjax.cli.options import Case, Json, Out, Plot, balanced_grid, finite, positive
 from pfjax.cli.output import finish, records
 from pfjax.cli.run_options import Checkpoint, Chunk, Distributed, Seed, is_first_process
 
@@ -82,7 +82,7 @@ def command(
     def is_bundled(name: str) -> bool:
         return name.lower() == _BUNDLED and not Path(name).exists()
 
-    grid, profile = pf.load(case), None
+    grid, profile = balanced_grid(case), None
     data: Any = rts79().outages if is_bundled(outages) else pf.io.read_outages(outages, grid)
     if load_profile is not None:
         bundled = is_bundled(load_profile)

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 import pfjax as pf
-from pfjax.cli.options import Case, Json, Out, Plot, QLimits, finite
+from pfjax.cli.options import Case, Json, Out, Plot, QLimits, balanced_grid, finite
 from pfjax.cli.output import finish, records, say
 from pfjax.cli.run_options import Checkpoint, Seed
 
@@ -87,7 +87,7 @@ def command(
         raise typer.BadParameter("Give either --samples or --upgrades.")
     if emergency and not n_1:
         raise typer.BadParameter("--emergency goes with --n-1.")
-    grid = pf.load(case)
+    grid = balanced_grid(case)
     study = grid, grid.bus_index(source), grid.bus_index(sink)
     options: dict[str, Any] = {
         "method": method.value,

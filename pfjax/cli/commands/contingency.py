@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 import pfjax as pf
-from pfjax.cli.options import Case, Json, Out, Plot, QLimits
+from pfjax.cli.options import Case, Json, Out, Plot, QLimits, balanced_grid
 from pfjax.cli.output import finish, records
 
 
@@ -26,7 +26,7 @@ def command(
     out: Out = None,
 ) -> None:
     """Solve the AC power flow after each outage, and rank the violations."""
-    grid = pf.load(case)
+    grid = balanced_grid(case)
     if outages is None:
         listed = pf.Outages.combinations(grid, order, generators=None if generators else ())
     elif generators or order != 1:

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 import pfjax as pf
-from pfjax.cli.options import Case, Json, Out, Plot, QLimits, positive
+from pfjax.cli.options import Case, Dcline, Json, Out, Plot, QLimits, balanced_grid, positive
 from pfjax.cli.output import finish, records
 
 
@@ -44,6 +44,7 @@ def command(
     distributed_slack: Annotated[
         bool, typer.Option("--distributed-slack", help="Share the imbalance among all units.")
     ] = False,
+    dcline: Dcline = False,
     solver: Annotated[Method, typer.Option(help="xb and bx are fast decoupled.")] = Method.NEWTON,
     tol: Annotated[float, typer.Option(callback=positive, help="Largest mismatch, pu.")] = 1e-8,
     json: Json = False,
@@ -51,7 +52,7 @@ def command(
     out: Out = None,
 ) -> None:
     """Solve the power flow."""
-    grid = pf.load(case)
+    grid = balanced_grid(case, dcline=dcline)
     options: dict[str, Any] = {
         "start": "flat" if flat else None,
         "tol": tol,

@@ -6,7 +6,17 @@ from typing import Annotated
 import typer
 
 import pfjax as pf
-from pfjax.cli.options import Case, Json, Out, Plot, QLimits, finite, position_of_row, positive
+from pfjax.cli.options import (
+    Case,
+    Json,
+    Out,
+    Plot,
+    QLimits,
+    balanced_grid,
+    finite,
+    position_of_row,
+    positive,
+)
 from pfjax.cli.output import finish, records
 
 
@@ -43,7 +53,7 @@ def command(
     """Find the frequency at which the governors settle after units trip."""
     import numpy as np
 
-    grid = pf.load(case)
+    grid = balanced_grid(case)
     if nominal_hz is not None:
         grid = grid.replace(frequency_hz=nominal_hz)
     running = np.array(grid.generators.in_service)

@@ -1,7 +1,7 @@
 """`pfjax loadability`."""
 
 import pfjax as pf
-from pfjax.cli.options import Case, Json, Out, Plot, QLimits
+from pfjax.cli.options import Case, Json, Out, Plot, QLimits, balanced_grid
 from pfjax.cli.output import finish
 
 
@@ -9,7 +9,7 @@ def command(
     case: Case, q_limits: QLimits = False, json: Json = False, plot: Plot = None, out: Out = None
 ) -> None:
     """Raise all load and generation until the voltage collapses."""
-    grid = pf.load(case)
+    grid = balanced_grid(case)
     result = pf.loadability(grid, q_limits=q_limits, lower_branch=bool(plot or out), points=200)
     document = {
         "converged": result.converged,

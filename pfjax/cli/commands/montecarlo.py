@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 import pfjax as pf
-from pfjax.cli.options import Case, Json, Out, Plot, QLimits, finite
+from pfjax.cli.options import Case, Json, Out, Plot, QLimits, balanced_grid, finite
 from pfjax.cli.output import finish, records
 from pfjax.cli.run_options import (
     Checkpoint,
@@ -44,7 +44,7 @@ def command(
     """Solve the power flow under random loads, and give statistics."""
     from pfjax.stochastic import Correlated, LoadScale, Normal
 
-    grid, loads = pf.load(case), LoadScale(Normal(1.0, load_std))
+    grid, loads = balanced_grid(case), LoadScale(Normal(1.0, load_std))
     result = pf.monte_carlo(
         grid,
         Correlated(loads, correlation) if correlation else loads,

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 import pfjax as pf
-from pfjax.cli.options import Case, Json, Out, Plot, positive
+from pfjax.cli.options import Case, Json, Out, Plot, balanced_grid, positive
 from pfjax.cli.output import finish, records
 
 
@@ -48,7 +48,7 @@ def command(
     out: Out = None,
 ) -> None:
     """Find the cheapest dispatch within the limits, and the nodal prices."""
-    grid = pf.load(case)
+    grid = balanced_grid(case)
     solution = pf.optimal_power_flow(
         grid,
         dc=dc_model or dc,

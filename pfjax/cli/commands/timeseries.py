@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 import pfjax as pf
-from pfjax.cli.options import Case, Json, Out, Plot, QLimits
+from pfjax.cli.options import Case, Json, Out, Plot, QLimits, balanced_grid
 from pfjax.cli.output import finish, records
 from pfjax.cli.run_options import Checkpoint, Chunk, DistributedSlack
 
@@ -29,7 +29,7 @@ def command(
     out: Out = None,
 ) -> None:
     """Solve the power flow for each row of a table of injections."""
-    grid = pf.load(case)
+    grid = balanced_grid(case)
     result = pf.stochastic.time_series(
         grid,
         pf.io.read_scenarios(table, grid),

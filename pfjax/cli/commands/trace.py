@@ -5,7 +5,7 @@ from typing import Annotated, Any
 import typer
 
 import pfjax as pf
-from pfjax.cli.options import Case, Json, Out, Plot, QLimits, position_of_row
+from pfjax.cli.options import Case, Json, Out, Plot, QLimits, balanced_grid, position_of_row
 from pfjax.cli.output import finish, records
 
 _LISTED = 5
@@ -31,7 +31,7 @@ def command(
     """Trace power from generators to loads, and allocate the losses."""
     from pfjax.market.tracing import TraceStatus, trace_power
 
-    grid = pf.load(case)
+    grid = balanced_grid(case)
     rows = [position_of_row(row, len(grid.branches), "branch") for row in branch or []]
     solution = pf.power_flow(grid, q_limits=q_limits)
     method = "elimination" if elimination else "matrix"

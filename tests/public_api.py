@@ -1,0 +1,136 @@
+"""The public surface. `python -m tests.public_api` records additions and rewrites docs/api.md.
+
+The record only grows: a program written against a release must work in every later one.
+"""
+
+import dataclasses
+import enum
+import importlib
+import inspect
+import pkgutil
+from pathlib import Path
+
+import typer
+
+import pfjax
+from pfjax.cli import commands
+
+RECORD = Path(__file__).with_suffix(".txt")
+REFERENCE = Path(__file__).parents[1] / "docs" / "api.md"
+INTRODUCTION = """# API reference
+
+With `import pfjax as pf`. `help()` on a name gives its arguments, shapes and units. Names that are
+not here are private. `python -m tests.public_api` writes this page from the docstrings.
+"""
+
+
+def modules(module=pfjax, name="pf"):
+    """Each public module's name, and its public objects that are not modules."""
+    members = {key: getattr(module, key) for key in sorted(module.__all__)}
+    yield name, module, {k: v for k, v in members.items() if not inspect.ismodule(v)}
+    for key, member in members.items():
+        if inspect.ismodule(member):
+            yield from modules(member, f"{name}.{key}")
+
+
+def parameters(function):
+    try:
+        found = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        return []
+    return [each for each in found if each.name not in ("self", "cls") and each.name[0] != "_"]
+
+
+def arguments(function):
+    """Each argument's name, with its place if it has one, and `=` if it may be left out."""
+    for place, each in enumerate(parameters(function)):
+        if each.kind in (each.VAR_POSITIONAL, each.VAR_KEYWORD):
+            yield "*" if each.kind == each.VAR_POSITIONAL else "**"
+        else:
+            name = each.name if each.kind == each.KEYWORD_ONLY else f"{place}:{each.name}"
+            yield name + "=" * (each.default is not each.empty)
+
+
+def attributes(kind):
+    """A class's fields and documented members, with the function behind each if there is one."""
+    if issubclass(kind, enum.Enum):
+        yield from ((name, None) for name in kind.__members__)
+    fields = [f.name for f in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
+    yield from ((name, None) for name in [*fields, *getattr(kind, "_fields", ())])
+    for base in kind.__mro__:
+        for name, member in vars(base).items() if base.__module__.startswith("pfjax") else ():
+            if isinstance(member, property):
+                yield name, None
+            elif name not in fields and inspect.isroutine(getattr(kind, name, None)):
+                yield name, getattr(kind, name)
+
+
+def is_result(kind):
+    """Users read results and do not build them, so their constructors are not promised."""
+    return hasattr(kind, "summary") and kind.__name__ not in ("Grid", "ThreePhaseGrid")
+
+
+def surface():
+    """For every public name and subcommand, the words that a program may rely on."""
+    found = {}
+    for prefix, _, members in modules():
+        for name, member in members.items():
+            name = f"{prefix}.{name}"
+            if not inspect.isclass(member):
+                found[name] = list(arguments(member))
+                continue
+            opaque = is_result(member) or issubclass(member, enum.Enum)
+            found[name] = [] if opaque else list(arguments(member))
+            for key, function in dict(attributes(member)).items():
+                if not key.startswith("_"):
+                    found[name].append(f".{key}")
+                    found[name] += [f".{key}({word})" for word in arguments(function)]
+    for module in pkgutil.iter_modules(commands.__path__):
+        application = typer.Typer(add_completion=False)
+        application.command()(importlib.import_module(f"{commands.__name__}.{module.name}").command)
+        options = typer.main.get_command(application).params
+        found[f"pfjax-{module.name}"] = [word for option in options for word in option.opts]
+    return found
+
+
+def recorded():
+    lines = RECORD.read_text().splitlines() if RECORD.exists() else []
+    return {name: words for name, *words in map(str.split, lines)}
+
+
+def reference():
+    """The text of docs/api.md."""
+    text = [INTRODUCTION]
+    for prefix, module, members in modules():
+        text += [f"## `{prefix}`\n", first_line(module) + "\n", "| Name | Purpose |", "|---|---|"]
+        for name, member in members.items():
+            shown = f"({signature(member)})" if is_function(member) else ""
+            purpose = first_line(member) if callable(member) else f"The constant {member!r}."
+            text.append(f"| `{name}{shown}` | {purpose} |")
+        text.append("")
+    return "\n".join(text)
+
+
+def is_function(member):
+    return callable(member) and not inspect.isclass(member)
+
+
+def signature(function):
+    stars = {inspect.Parameter.VAR_POSITIONAL: "*", inspect.Parameter.VAR_KEYWORD: "**"}
+    return ", ".join(
+        stars.get(each.kind, "") + each.name + "=" * (each.kind == each.KEYWORD_ONLY)
+        for each in parameters(function)
+    )
+
+
+def first_line(documented):
+    paragraph = (inspect.getdoc(documented) or "").partition("\n\n")[0]
+    return " ".join(paragraph.split()).replace("|", "\\|")
+
+
+if __name__ == "__main__":
+    record = recorded()
+    for name, words in surface().items():
+        record[name] = list(dict.fromkeys(record.get(name, []) + words))
+    RECORD.write_text("".join(" ".join([name, *record[name]]) + "\n" for name in sorted(record)))
+    REFERENCE.write_text(reference(), encoding="utf-8")
