@@ -34,6 +34,7 @@ from .market import optimal_power_flow as optimal_power_flow
 from .market import trace_power as trace_power
 from .market.transfer import transfer_capability as transfer_capability
 from .numerics.newton import Newton as Newton
+from .powerflow.alternating import Alternating as Alternating
 from .powerflow.continuation import loadability as loadability
 from .powerflow.decoupled import FastDecoupled as FastDecoupled
 from .powerflow.diagnosis import explain as explain

@@ -5,6 +5,7 @@ from pfjax.powerflow.freezing import freeze_devices
 from pfjax.powerflow.frequency import DroopBase, FrequencySolution
 from pfjax.powerflow.jacobian_blocks import JacobianBlocks, analytic_jacobian, jacobian, mismatch
 from pfjax.powerflow.margin import Loadability, LoadabilityStatus
+from pfjax.powerflow.multi_terminal import MultiTerminalFlow, multi_terminal_flow
 from pfjax.powerflow.sensitivities import Sensitivity
 
 __all__ = [
@@ -14,9 +15,11 @@ __all__ = [
     "JacobianBlocks",
     "Loadability",
     "LoadabilityStatus",
+    "MultiTerminalFlow",
     "Sensitivity",
     "analytic_jacobian",
     "freeze_devices",
     "jacobian",
     "mismatch",
+    "multi_terminal_flow",
 ]

@@ -12,6 +12,7 @@ from jaxtyping import Array, Complex, Float
 from pfjax.errors import CaseError
 from pfjax.grid.elements import Branches
 from pfjax.numerics.assembly import Assembly, Elements
+from pfjax.numerics.border import Bordered
 from pfjax.numerics.equations import AbstractEquations, Held, Inverse
 from pfjax.powerflow.laws import Zip, branch_power, bus_power, load_power
 from pfjax.powerflow.layout import Layout
@@ -91,9 +92,14 @@ def _solve_plain(
 
 def plain_balance(equations: AbstractEquations, solver: object) -> PowerBalance:
     """The equations, if they are those of buses alone, as the classical methods need."""
+    if isinstance(equations, Bordered):
+        raise CaseError(
+            f"{type(solver).__name__} does not handle HVDC or FACTS devices. "
+            "Use the default solver, Newton, or FastDecoupled."
+        )
     if not isinstance(equations, PowerBalance) or equations.devices:
         raise CaseError(
             f"{type(solver).__name__} does not handle bus ties, remote voltage control, "
-            "regulators, devices or a distributed slack. Use the default solver, Newton."
+            "regulators or a distributed slack. Use the default solver, Newton."
         )
     return equations

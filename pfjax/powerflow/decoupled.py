@@ -1,19 +1,23 @@
 """The fast decoupled method: constant B′ for the angles and B″ for the magnitudes."""
 
-from typing import Literal, NamedTuple
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from pfjax.grid.elements import Branches
 from pfjax.numerics.assembly import Factored
-from pfjax.numerics.equations import Held
+from pfjax.numerics.border import Bordered, Coupling
+from pfjax.numerics.equations import AbstractEquations, Held
 from pfjax.numerics.newton import AbstractSolver
 from pfjax.powerflow.balance import PowerBalance, plain_balance
 from pfjax.sparse.pattern import Vector
 
 Variant = Literal["XB", "BX"]
+Halves = tuple[Factored, Factored]  # of B′ and B″
 
 
 class Stamps(NamedTuple):
@@ -60,7 +64,12 @@ class FastDecoupled(AbstractSolver):
         if self.variant not in ("XB", "BX"):
             raise ValueError(f"variant is {self.variant!r}. Give 'XB' or 'BX'.")
 
-    def init(self, equations: PowerBalance, x: Vector, held: Held) -> tuple[Factored, Factored]:
+    def init(self, equations: AbstractEquations, x: Vector, held: Held) -> Any:
+        if isinstance(equations, Bordered):
+            inner = equations.split(x)[0]
+            factors = self.init(equations.inner, inner, held[: len(inner)])
+            at_one_volt = jax.tree_util.Partial(_both_halves, factors, jnp.ones_like(inner))
+            return factors, equations.coupling(at_one_volt, inner, held).response
         balance = plain_balance(equations, self)
         angle, magnitude = stamps(
             balance.branches, self.variant, taps_in_angle_matrix=self.taps_in_angle_matrix
@@ -72,15 +81,43 @@ class FastDecoupled(AbstractSolver):
 
     def step(
         self,
-        equations: PowerBalance,
+        equations: AbstractEquations,
         x: Vector,
         held: Held,
         residual: Vector,
         count: Array,
-        state: tuple[Factored, Factored],
-    ) -> tuple[Vector, tuple[Factored, Factored]]:
-        x = half_step(state[0], x, held, per_volt(residual[:, 0], x), 0)
-        return half_step(state[1], x, held, per_volt(equations.residual(x)[:, 1], x), 1), state
+        state: Any,
+    ) -> tuple[Vector, Any]:
+        if isinstance(equations, Bordered):
+            return _with_devices(equations, *state, x, held), state
+        return decoupled_step(state, x, held, residual, equations.residual), state
+
+
+def decoupled_step(
+    factors: Halves, x: Vector, held: Held, residual: Vector, mismatch: Callable[[Vector], Vector]
+) -> Vector:
+    """A P half for `residual`, and then a Q half for the new `mismatch`."""
+    x = half_step(factors[0], x, held, per_volt(residual[:, 0], x), 0)
+    return half_step(factors[1], x, held, per_volt(mismatch(x)[:, 1], x), 1)
+
+
+def _both_halves(factors: Halves, x: Vector, rhs: Vector) -> Vector:
+    return jnp.hstack([factors[k](per_volt(rhs[:, k], x)[:, None]) for k in range(2)])
+
+
+def _with_devices(
+    equations: Bordered, factors: Halves, response: Array, x: Vector, held: Held
+) -> Vector:
+    """The unified form, (5.94) to (5.98): the devices join each half by their Schur complement."""
+
+    def half(column: Array, x: Vector) -> Vector:
+        inner = equations.split(x)[0]
+        scale = per_volt(jnp.ones(len(inner)), inner)[equations.border.ports].repeat(2)
+        coupling = Coupling(jax.tree_util.Partial(_both_halves, factors, inner), response * scale)
+        residual = equations.residual(x) * (jnp.arange(2) == column)
+        return equations.step_with(coupling, x, held, residual)
+
+    return jax.lax.fori_loop(0, 2, half, x)
 
 
 def per_volt(power: Float[Array, " bus"], x: Vector) -> Float[Array, " bus"]:

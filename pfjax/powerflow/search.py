@@ -8,7 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from pfjax.numerics.members import with_shortcut
 from pfjax.numerics.newton import AbstractSolver, Newton, Root, find_root
+from pfjax.powerflow.device_passes import by_passes
 from pfjax.powerflow.problem import Modes, Powers, Problem
 from pfjax.powerflow.reactive_limits import MOST_ROUNDS
 from pfjax.powerflow.solution import LOWEST_PLAUSIBLE_VM
@@ -60,10 +62,28 @@ def search(
     portable = functools.partial(_rounds, problem, start, modes, tol, max_steps, solver, history)
     if problem.devices is not None and problem.devices.has_series and len(start) == 2:
         return _in_two_stages(problem, start, modes, tol, max_steps, solver, history)
-    is_plain = problem.layout.is_plain and problem.slack_shares is None and not problem.devices
+    is_plain = problem.layout.is_plain and problem.slack_shares is None
     if not is_plain or history or not isinstance(solver, Newton) or solver.refresh > 1:
         return portable()
-    return native.on_cpu(lambda: _fused(problem, start, modes, tol, max_steps), portable)
+    if problem.devices is None:
+        return native.on_cpu(lambda: _fused(problem, start, modes, tol, max_steps), portable)
+    if len(start) == 2 or not native.is_native() or jax.default_backend() != "cpu":
+        return portable()
+    return with_shortcut(_unified, _by_passes)(problem, start, modes, tol, max_steps)
+
+
+@jax.jit
+def _unified(*arguments: Any) -> Found:
+    return _rounds(*arguments, Newton(), 0)
+
+
+def _by_passes(
+    problem: Problem, start: tuple[Array, ...], modes: Modes, tol: Array, max_steps: Array
+) -> tuple[Found, Array]:
+    def solve_network(network: Problem, tolerance: Array) -> Found:
+        return search(network, start[:2], modes, tolerance, max_steps, Newton())
+
+    return by_passes(solve_network, problem, start, modes, tol)
 
 
 def _in_two_stages(

@@ -15,6 +15,7 @@ from pfjax.grid.model import Grid
 from pfjax.grid.validation import describe
 from pfjax.numerics.newton import AbstractSolver, Newton
 from pfjax.numerics.tracing import is_tracing, quick_jit, unfolded
+from pfjax.powerflow.alternating import Alternating
 from pfjax.powerflow.layout import Layout, layout_of
 from pfjax.powerflow.linear import DC
 from pfjax.powerflow.outputs import solution_of
@@ -57,7 +58,7 @@ def power_flow(
             raised to the rounding error, 1.8e-15 of the bus's own admittance.
         max_steps: The most steps from one start or one switch of a control. Newton's is 25.
         solver: `Newton` by default; `RectangularNewton`, `FastDecoupled`, `GaussSeidel`,
-            `Jacobi` or `DC`.
+            `Jacobi`, `Alternating` or `DC`.
         q_limits: Hold units within their reactive limits. A single slack bus is exempt.
         regulators: Let tap changers, phase shifters and switched shunts act.
         distributed_slack: Share each island's imbalance by `generators.participation`, or in
@@ -79,6 +80,8 @@ def power_flow(
         return _solve_dc(grid, layout, solver, distributed_slack)
     if not isinstance(solver, AbstractSolver):
         raise TypeError(f"solver is {solver!r}. Give an object, such as pfjax.FastDecoupled().")
+    if isinstance(solver, Alternating):
+        solver.check(grid)
     max_steps = solver.default_max_steps if max_steps is None else max_steps
     kept = int(np.asarray(max_steps)) + 1 if history else 0
     voltages, pinned = _read_start(grid, start)

@@ -26,14 +26,3 @@ def map_in_batches(function: Callable[[Array], Any], items: Array) -> Any:
     """`vmap`, a batch at a time. A gradient solves each batch again instead of keeping it."""
     results = jax.lax.map(jax.checkpoint(jax.vmap(function)), into_batches(items))
     return out_of_batches(results, len(items))
-
-
-@jax.custom_batching.custom_vmap
-def in_any_member(flag: Array) -> Array:
-    """The flag, or under `vmap` whether any member has it, so that a `cond` on it stays one."""
-    return flag
-
-
-@in_any_member.def_vmap
-def _(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
-    return in_any_member(flag.any()), False

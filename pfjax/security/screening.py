@@ -14,8 +14,9 @@ from pfjax.grid.bridges import bridges
 from pfjax.grid.model import Grid
 from pfjax.grid.positions import checked_positions
 from pfjax.grid.results import Naming
+from pfjax.numerics.members import in_any_member
 from pfjax.powerflow.dc import DCConvention, DCNetwork, dc_network, injections
-from pfjax.security.batches import in_any_member, into_batches, out_of_batches
+from pfjax.security.batches import into_batches, out_of_batches
 from pfjax.security.dc_switching import finite, outage_response
 from pfjax.security.screening_result import Screening, ScreeningStatus
 

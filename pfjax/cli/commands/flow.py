@@ -20,6 +20,7 @@ class Method(enum.StrEnum):
     BX = "bx"
     GAUSS_SEIDEL = "gauss-seidel"
     JACOBI = "jacobi"
+    ALTERNATING = "alternating"
     DC = "dc"
 
 
@@ -30,6 +31,7 @@ _SOLVERS: dict[Method, Callable[[], Any]] = {
     Method.BX: lambda: pf.FastDecoupled("BX"),
     Method.GAUSS_SEIDEL: lambda: pf.GaussSeidel(),
     Method.JACOBI: lambda: pf.Jacobi(),
+    Method.ALTERNATING: lambda: pf.Alternating(),
     Method.DC: lambda: pf.DC(),
 }
 

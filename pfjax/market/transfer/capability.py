@@ -17,6 +17,7 @@ from pfjax.market.transfer.request import LIMITS, Transfer, TransferMethod, norm
 from pfjax.market.transfer.result import TransferCapability
 from pfjax.numerics.tracing import quick_jit
 from pfjax.powerflow.dc import DCConvention
+from pfjax.powerflow.freezing import freeze_devices
 
 
 def transfer_capability(
@@ -42,7 +43,8 @@ def transfer_capability(
     Works under `jit`, `vmap` and `grad`. A derivative is that of the limit that binds.
 
     Args:
-        grid: The network. Its flows are the existing commitments.
+        grid: The network. Its flows are the existing commitments. With "ac" its devices keep
+            regulating. The DC methods hold them as they are in its AC power flow.
         source: A bus's position, from `grid.bus_index`; or a weight for every bus, as for an area.
         sink: Likewise.
         method: "atc1" holds every other injection. "atc2" lets other units redispatch by the
@@ -88,6 +90,8 @@ def read_transfer(grid: Grid, source: Any, sink: Any, **options: Any) -> Transfe
 
 def capability_of(grid: Grid, transfer: Transfer, progress: bool = False) -> TransferCapability:
     """Find the outage that limits, and solve that state again, now with its derivatives."""
+    if transfer.method is not TransferMethod.AC:
+        grid = freeze_devices(grid)
     solve = _solve_light if transfer.method is TransferMethod.ATC1 else _solve_heavy
     if transfer.outages is None:
         return solve(grid, transfer, np.int64(INTACT), np.int64(0))

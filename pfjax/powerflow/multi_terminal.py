@@ -1,0 +1,129 @@
+"""The simple method for a multi-terminal HVDC grid, (5.108) to (5.112)."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float, Int
+
+from pfjax.devices.bridge import bridge
+from pfjax.errors import CaseError
+from pfjax.grid.device_checks import connected
+from pfjax.grid.elements import Loads
+from pfjax.grid.model import Grid
+from pfjax.powerflow.solution import PowerFlowSolution
+from pfjax.powerflow.solve import power_flow
+
+_MOST_PASSES, _SWEEPS = 100, 50
+_OPEN = 1e-12  # the conductance that keeps a DC bus with no line in the matrix
+
+
+class MultiTerminalFlow(NamedTuple):
+    """The AC solution with the converters as loads, and their state. It is NaN after a failure."""
+
+    flow: PowerFlowSolution
+    vd_set: Float[Array, ""]  # the voltage order, as revised
+    vd: Float[Array, " converter"]
+    id: Float[Array, " converter"]
+    tap: Float[Array, " converter"]
+    passes: Int[Array, ""]
+    converged: Array
+
+
+def multi_terminal_flow(grid: Grid, *, tol: ArrayLike = 1e-8) -> MultiTerminalFlow:
+    """Solve one DC grid by itself and then the AC network, revising Vd until the taps fit.
+
+    One converter holds the voltage and the others their current or power, each at its `angle_set`.
+    Of the limits only those of the taps count. `power_flow` of the grid with the revised `vd_set`
+    gives the same solution, with derivatives. This works under `jit` and `vmap`.
+    """
+    return _solve(jax.lax.stop_gradient(grid), jnp.asarray(tol, float), _voltage_terminal(grid))
+
+
+def _nodes(grid: Grid) -> tuple[np.ndarray, np.ndarray, int]:
+    """The converters' DC buses and the lines' ends as positions, and how many there are."""
+    bus, lines = grid.devices["lcc"].dc_bus, grid.devices.get("dc_lines")
+    ends = np.zeros((0, 2), int) if lines is None else lines.dc_buses()
+    ids = np.unique(np.append(bus, ends))
+    return np.searchsorted(ids, bus), np.searchsorted(ids, ends), len(ids)
+
+
+def _voltage_terminal(grid: Grid) -> int:
+    remedy = "Use power_flow, which has no such need."
+    if grid.devices.keys() - {"dc_lines"} != {"lcc"}:
+        raise CaseError(f"The simple method needs LCC and DCLines as the only devices. {remedy}")
+    converters, (_, ends, size) = grid.devices["lcc"], _nodes(grid)
+    holders = np.flatnonzero(converters.control == "voltage")
+    if len(holders) != 1 or connected(size, *ends.T).any():
+        raise CaseError(f"The simple method needs one DC grid with one voltage terminal. {remedy}")
+    for row in np.flatnonzero(
+        (converters.control == "angle") | (converters.tap_control != "angle")
+    ):
+        raise CaseError(f"The simple method needs lcc {row + 1} to move its tap. {remedy}")
+    return int(holders[0])
+
+
+def _resistances(grid: Grid, holder: int) -> Float[Array, "converter converter"]:
+    """The bus resistance matrix among the converters, with the voltage terminal as reference."""
+    node, ends, size = _nodes(grid)
+    if not len(ends):
+        return jnp.zeros((len(node), len(node)))
+    lines, free = grid.devices["dc_lines"], np.arange(size) != node[holder]
+    incidence = (np.eye(size)[ends[:, 0]] - np.eye(size)[ends[:, 1]]) * free
+    g = lines.in_service / jnp.maximum(lines.r, 1e-9)
+    inverse = jnp.linalg.inv(incidence.T * g @ incidence + np.diag(np.where(free, _OPEN, 1)))
+    return (inverse * np.outer(free, free))[np.ix_(node, node)]
+
+
+@functools.partial(jax.jit, static_argnames="holder")
+def _solve(grid: Grid, tol: Array, holder: int) -> MultiTerminalFlow:
+    rows, resistance = grid.devices["lcc"], _resistances(grid, holder)
+    sign, cos_angle = np.where(rows.inverter, -1, 1), jnp.cos(rows.angle_set)
+
+    def currents(vd: Array) -> Array:
+        """Into the DC grid. The voltage terminal takes what the others leave."""
+        ordered = jnp.where(rows.control == "power", rows.p_set / vd, rows.id_set)
+        ordered = (sign * rows.in_service * ordered).at[holder].set(0)
+        return ordered.at[holder].set(-ordered.sum())
+
+    def one_pass(vd_set: Array, passes: Array) -> MultiTerminalFlow:
+        def sweep(step: Array, vd: Array) -> Array:
+            row, into = step % len(rows), currents(vd)
+            held = vd_set - rows.r_compound[holder] * sign[holder] * into[holder]
+            return vd.at[row].set(held + resistance[row] @ into)
+
+        vd = jax.lax.fori_loop(0, _SWEEPS * len(rows), sweep, jnp.full(len(rows), vd_set))
+        current = sign * currents(vd)
+        e = (vd + (rows.xc + sign * rows.rc) * current) / cos_angle
+        valves = bridge(e, cos_angle, current, rows.xc, rows.k)
+        loads = grid.loads.extended(Loads(bus=rows.bus, p=sign * valves.p, q=valves.q))
+        flow = power_flow(dataclasses.replace(grid, loads=loads, devices={}), tol=tol)
+        tap = jnp.where(rows.in_service, e / flow.vm[rows.bus], rows.tap)
+        # The sweeps have settled if one more would change nothing.
+        settled = jnp.abs(jax.lax.fori_loop(0, len(rows), sweep, vd) - vd).max() <= tol
+        ok = flow.converged & settled & (current >= 0).all() & rows.in_service[holder]
+        return MultiTerminalFlow(flow, vd_set, vd, current, tap, passes, ok)
+
+    def revision(tap: Array) -> Array:
+        factors = jnp.clip(tap, rows.tap_min, rows.tap_max) / tap
+        return factors[jnp.abs(factors - 1).argmax()]
+
+    def fits(last: MultiTerminalFlow) -> Array:
+        return jnp.abs(revision(last.tap) - 1) <= tol
+
+    def unfinished(last: MultiTerminalFlow) -> Array:
+        return (last.passes == 0) | (last.converged & ~fits(last) & (last.passes < _MOST_PASSES))
+
+    def next_pass(last: MultiTerminalFlow) -> MultiTerminalFlow:
+        revised = last.vd_set * revision(last.tap)
+        return one_pass(jnp.where(last.passes == 0, rows.vd_set[holder], revised), last.passes + 1)
+
+    blank: Any = jax.tree.map(jnp.zeros_like, jax.eval_shape(one_pass, tol, jnp.int32(0)))
+    last = jax.lax.while_loop(unfinished, next_pass, blank)
+    ok = last.converged & fits(last)
+    numbers = {name: jnp.where(ok, getattr(last, name), jnp.nan) for name in last._fields[1:5]}
+    return last._replace(converged=ok, **numbers)
