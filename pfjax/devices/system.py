@@ -5,6 +5,7 @@ unknowns row by row, then the voltages of the DC buses.
 """
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
 
@@ -32,8 +33,8 @@ class Row(eqx.Module):
 
     @property
     def device(self) -> Any:
-        """The row. If it is not running, a NaN in its equations cannot reach a gradient."""
-        return jax.tree.map(self._if_running, self.rows).device
+        """The row, as the `self` of the device's methods."""
+        return self.rows.device
 
     @property
     def is_series(self) -> bool:
@@ -44,7 +45,7 @@ class Row(eqx.Module):
         """Its unknowns and voltages, from its AC terminals, its unknowns and its DC terminals."""
         start = 2 * self.ac_terminals
         end = start + len(self.rows.table_type.unknowns)
-        local = self._if_running(local)
+        local = _guarded(self.running, local)
         v = jnp.append(local[1:start:2] * jnp.exp(1j * local[:start:2]), local[end:])
         return local[start:end], jnp.where(self.running, v, 1)
 
@@ -87,8 +88,10 @@ class Row(eqx.Module):
             raise CaseError(f"{kind.__name__}.{method} names {name!r}, not one of {kind.unknowns}.")
         return jnp.asarray([given.get(name, default) for name in kind.unknowns], float)
 
-    def _if_running(self, values: Array) -> Array:
-        return jnp.where(self.running, values, jax.lax.stop_gradient(values))
+
+def _guarded(running: Array, values: Array) -> Array:
+    """The same values. A NaN in the equations of an idle device cannot reach their gradient."""
+    return jnp.where(running, values, jax.lax.stop_gradient(values))
 
 
 def device_residual(local: Float[Array, "entry 1"], row: Row) -> Float[Array, "entry 1"]:
@@ -164,6 +167,7 @@ class DeviceSystem(eqx.Module):
             if places.dc.size:
                 running[kind] &= dc_live[places.dc - placement.first_dc].all(axis=1)
             columns = grid.devices[kind].rows(grid.branches)
+            columns = jax.tree.map(functools.partial(_guarded, running[kind]), columns)
             tables[kind] = Row(columns, running[kind], places.buses.shape[1])
         return cls(grid, tables, dc_live)
 
@@ -185,6 +189,7 @@ class DeviceSystem(eqx.Module):
         }
         return dataclasses.replace(self, rows=rows)
 
+    @jax.jit
     def border(self) -> Border:
         """The devices' equations and bounds."""
         placement = self.placement
@@ -198,6 +203,7 @@ class DeviceSystem(eqx.Module):
         upper = self._own({kind: each[1] for kind, each in bounds.items()}, reach)
         return Border(groups, jnp.asarray(placement.ports), lower, upper)
 
+    @jax.jit
     def start(self, va: Array, vm: Array) -> Float[Array, " own"]:
         """A first guess at these bus voltages."""
         placement = self.placement
@@ -223,6 +229,7 @@ class DeviceSystem(eqx.Module):
         ports = self.placement.ports
         return jnp.append(jnp.stack([va[ports], vm[ports]], axis=-1), own)
 
+    @jax.jit
     def added(self, y: Dense) -> dict[str, Array]:
         """By kind, the power that each device adds to the network's at each terminal."""
         return self._each(lambda row, x, v, _: row.added(x, v)[0][: row.ac_terminals], y)

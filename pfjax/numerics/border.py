@@ -37,6 +37,7 @@ class Border(eqx.Module):
     lower: Float[Array, " own"]
     upper: Float[Array, " own"]
 
+    @jax.jit
     def values(self, y: Dense) -> Dense:
         """What is added at the ports, and then the border's residuals, whatever the bounds."""
         total = jnp.zeros_like(y)
@@ -44,6 +45,7 @@ class Border(eqx.Module):
             total = total.at[group.nodes].add(group.residuals(y[:, None])[..., 0])
         return total
 
+    @jax.jit
     def jacobian(self, y: Dense) -> Float[Array, "entry entry"]:
         """The derivatives of `values`."""
         matrix = jnp.diag(jnp.where(self.is_own(y), _REGULARISATION, 0))

@@ -1,8 +1,8 @@
 """A batch with devices, by passes of the fused kernel over the network alone.
 
-In each pass the devices are fixed injections. Between passes they take a Newton step, on the
-network as linearised at the start, which a batch of load scenarios shares. The result is judged by
-the full equations, so it is the unified method's.
+In each pass the devices are fixed injections. Between passes they are solved on the network as
+linearised at the start, which a batch of load scenarios shares. The result is judged by the full
+equations, so it is the unified method's.
 """
 
 import dataclasses
@@ -11,9 +11,10 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from pfjax.numerics.border import Border, Bordered
+from pfjax.numerics.border_chord import Chord, Search
 from pfjax.numerics.members import in_any_member
 from pfjax.powerflow.problem import Modes, Problem
 from pfjax.powerflow.solution import LOWEST_PLAUSIBLE_VM
@@ -21,76 +22,97 @@ from pfjax.powerflow.solution import LOWEST_PLAUSIBLE_VM
 if TYPE_CHECKING:
     from pfjax.powerflow.search import Found
 
-# The early passes need the network only as well as the devices are known by then.
-_EARLY_TOLERANCES = 1e-1, 1e-3, 1e-5, 1e-7, 0.0
-_MOST_PASSES = 10
+# The early passes need the network only as well as the devices are known by then. They go from the
+# start, so that they share its factors. Later ones go on from the last, and mostly only confirm it.
+_EARLY_TOLERANCES = 1e-1, 1e-4, 1e-6, 0.0
+_MOST_PASSES = 12
+_REDUCTION = 1e-2  # of the devices' error in one pass; the linear model is no better
+
+SolveNetwork = Callable[[Problem, tuple[Array, Array], Modes, Array], "Found"]
 
 
 class _Pass(NamedTuple):
     found: "Found"
-    added: Array  # by the devices at their buses, in the next pass
-    own: Array
+    used: Array  # what the devices added at their buses in it, and their unknowns
+    search: Search  # for the next
     done: Array
     count: Array
 
 
 def by_passes(
-    solve_network: Callable[[Problem, Array], "Found"],
+    solve_network: SolveNetwork,
     problem: Problem,
     start: tuple[Array, ...],
     modes: Modes,
     tol: Array,
 ) -> tuple["Found", Array]:
-    """The solution, and whether it was found. `solve_network` takes a problem and a tolerance."""
+    """The solution, and whether it was found."""
     assert problem.devices is not None
     devices, network = problem.devices, dataclasses.replace(problem, devices=None)
-    border, (va, vm, own) = devices.border(), start
-    response = _response(network, border, network.hold(network.point(va, vm), modes), modes)
-    size = len(response)
+    border, (va, vm, own), size = devices.border(), start, 2 * len(devices.placement.ports)
+    fall = _fall_of_voltages(network, border, network.hold(network.point(va, vm), modes), modes)
+    at_start = devices.vector(va, vm, own)
+    chord = Chord.at(border, at_start, fall[:, :, border.ports].T.reshape(size, size))
+    early = jnp.array(_EARLY_TOLERANCES)
 
-    def solve(added: Array, count: Array) -> "Found":
+    def solve(
+        added: Array, voltages: tuple[Array, Array], modes: Modes, tolerance: Array
+    ) -> "Found":
         generation = network.balance.generation.at[border.ports].subtract(added.reshape(-1, 2))
         balance = dataclasses.replace(network.balance, generation=generation)
-        tolerance = jnp.maximum(jnp.array(_EARLY_TOLERANCES).at[count].get(mode="clip"), tol / 2)
-        return solve_network(dataclasses.replace(network, balance=balance), tolerance)
+        return solve_network(
+            dataclasses.replace(network, balance=balance), voltages, modes, tolerance
+        )
+
+    def from_start(last: _Pass) -> "Found":
+        tolerance = jnp.maximum(early[last.count], tol / 4)
+        return solve(last.search.y[:size], (va, vm), modes, tolerance)
+
+    def from_last(last: _Pass) -> "Found":
+        added, found = last.search.y[:size], last.found
+        change = added - last.used[:size]
+        voltages = found.va - change @ fall[:, 0], found.vm - change @ fall[:, 1]
+        return solve(added, voltages, found.modes, tol / 2)
 
     def next_pass(last: _Pass) -> _Pass:
-        found = solve(last.added, last.count)
-        y = devices.vector(found.va, found.vm, last.own)
-        values = border.values(y)
-        excess = values[:size] - last.added
-        worst = jnp.abs(jnp.append(excess, border.residual(y, values))).max()
-        done = (worst <= tol / 2) & (last.count >= len(_EARLY_TOLERANCES) - 1)
-        less, own = border.step(y, values, response, response @ excess)
-        found = found._replace(mismatch=jnp.maximum(found.mismatch, worst))
-        # A member that is done repeats its pass, and so does not depend on the others.
-        added, own = (
-            jnp.where(done, last.added, values[:size] - less),
-            jnp.where(done, last.own, own),
+        found, used = (
+            jax.lax.cond(last.count < len(early), from_start, from_last, last),
+            last.search.y,
         )
+        y = devices.vector(found.va, found.vm, used[size:])
+        values = border.values(y)
+        worst = jnp.abs(jnp.append(values[:size] - used[:size], border.residual(y, values))).max()
+        done = (worst <= tol / 2) & (last.count >= len(early) - 1)
+        # A member that is done stays where it is, and so does not depend on the others.
+        search = chord.solve(
+            border, last.search, y[:size], _REDUCTION, jnp.where(done, 1, tol / 100)
+        )
+        search = search._replace(y=jnp.where(done, used, search.y))
         steps = jnp.where(last.done, last.found.steps, last.count + 1)
-        return _Pass(found._replace(steps=steps), added, own, done, last.count + 1)
+        found = found._replace(mismatch=jnp.maximum(found.mismatch, worst), steps=steps)
+        return _Pass(found, used, search, done, last.count + 1)
 
     def unfinished(last: _Pass) -> Array:
-        return in_any_member(~last.done & jnp.isfinite(last.own.sum())) & (
-            last.count < _MOST_PASSES
-        )
+        hopeful = ~last.done & jnp.isfinite(last.search.y.sum())
+        return in_any_member(hopeful) & (last.count < _MOST_PASSES)
 
-    added, zero = border.values(devices.vector(va, vm, own))[:size], jnp.int32(0)
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(solve, added, zero))
-    last = jax.lax.while_loop(unfinished, next_pass, _Pass(blank, added, own, zero > 0, zero))
-    found = last.found
-    in_series = last.added[::2].sum() - devices.drawn_off_branches(
-        devices.vector(found.va, found.vm, last.own)
-    )
-    powers = found.powers._replace(losses=found.powers.losses + in_series)
-    found = found._replace(devices=last.own.reshape(-1, 2), powers=powers)
-    return found, last.done & (found.lowest_vm >= LOWEST_PLAUSIBLE_VM)
+    search, zero = chord.search_from(border.values(at_start)[:size], own), jnp.int32(0)
+    blank = jax.eval_shape(solve, search.y[:size], (va, vm), modes, tol)
+    first = _Pass(jax.tree.map(jnp.zeros_like, blank), search.y, search, zero > 0, zero)
+    found, used, _, done, _ = jax.lax.while_loop(unfinished, next_pass, first)
+    elsewhere = devices.drawn_off_branches(devices.vector(found.va, found.vm, used[size:]))
+    powers = found.powers._replace(losses=found.powers.losses + used[:size:2].sum() - elsewhere)
+    found = found._replace(devices=used[size:].reshape(-1, 2), powers=powers)
+    return found, done & (found.lowest_vm >= LOWEST_PLAUSIBLE_VM)
 
 
-def _response(network: Problem, border: Border, x: Array, modes: Modes) -> Array:
-    """How the devices' buses respond. The loads are left out, so that scenarios share it."""
+def _fall_of_voltages(
+    network: Problem, border: Border, x: Array, modes: Modes
+) -> Float[Array, "port_entry 2 bus"]:
+    """For each unit drawn at a device's bus. The loads are left out, so that scenarios share it."""
     nothing = {name: getattr(network.balance, name) for name in ("loads", "generation")}
     nothing = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape), nothing)
     unloaded, held = dataclasses.replace(network.balance, **nothing), network.held(modes)
-    return Bordered(unloaded, border).coupling(unloaded.inverse(x, held, reused=True), x, held)[1]
+    inverse, equations = unloaded.inverse(x, held, reused=True), Bordered(unloaded, border)
+    units = jnp.eye(2 * len(border.ports))
+    return jax.vmap(lambda unit: jnp.where(held, 0, inverse(equations.spread(unit, x))).T)(units)

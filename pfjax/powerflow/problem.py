@@ -173,7 +173,7 @@ class Problem(eqx.Module):
 
     def hold(self, x: Vector, modes: Modes) -> Vector:
         """`x` with each held unknown at its value."""
-        given = self.point(self.grid.buses.va, self.vm_set)
+        given = self.point(self.grid.buses.va, self.vm_set, x[len(self.layout.order) :])
         if (remote := self.layout.remote) is not None:
             given = given.at[remote.node, 1].set(self._pinned_power(modes)[remote.bus])
         if self.regulation:

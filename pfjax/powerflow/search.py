@@ -80,9 +80,7 @@ def _unified(*arguments: Any) -> Found:
 def _by_passes(
     problem: Problem, start: tuple[Array, ...], modes: Modes, tol: Array, max_steps: Array
 ) -> tuple[Found, Array]:
-    def solve_network(network: Problem, tolerance: Array) -> Found:
-        return search(network, start[:2], modes, tolerance, max_steps, Newton())
-
+    solve_network = functools.partial(search, max_steps=max_steps, solver=Newton())
     return by_passes(solve_network, problem, start, modes, tol)
 
 
