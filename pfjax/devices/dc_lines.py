@@ -24,6 +24,9 @@ class DCLines(AbstractDevice):
     def equations(self, x: Unknowns, v: Phasors) -> tuple[Any, Any]:
         return [x[0], -x[0]], [self.r * x[0] - (v[0] - v[1]).real]
 
+    def is_dc_stiff(self) -> Any:
+        return self.r == 0
+
     def faults(self, grid: Any) -> Faults:
         yield self.r < 0, "has a negative resistance. Give 0 or more."
         yield self.from_dc_bus == self.to_dc_bus, "joins a DC bus to itself. Correct an end."

@@ -122,6 +122,9 @@ class LCC(AbstractDevice):
     def sets_dc_voltage(self) -> Any:
         return np.isin(self.control, ("voltage", "angle"))
 
+    def is_dc_stiff(self) -> Any:
+        return (self.control == "voltage") & (np.asarray(self.r_compound) == 0)
+
     def faults(self, grid: Any) -> Faults:
         for name in ("xc", "rc", "id_set", "p_set", "angle_band", "angle_min"):
             yield np.less(getattr(self, name), 0), f"has a negative {name}. Give it as positive."

@@ -70,6 +70,9 @@ class VSC(AbstractDevice):
     def sets_dc_voltage(self) -> Any:
         return self.control == "voltage"
 
+    def is_dc_stiff(self) -> Any:
+        return (self.control == "voltage") & (np.asarray(self.droop) == 0)
+
     def faults(self, grid: Any) -> Faults:
         for name in ("droop", "slope", "loss_fixed", "loss_linear", "loss_quadratic"):
             yield np.less(getattr(self, name), 0), f"has a negative {name}. Give 0 or more."

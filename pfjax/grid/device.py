@@ -107,6 +107,10 @@ class AbstractDevice(Table, abc.ABC):
         """Whether each row gives its DC grid a voltage."""
         return np.zeros(len(self), bool)
 
+    def is_dc_stiff(self) -> Any:
+        """Whether each row holds its DC voltage with no droop, or as a line, its ends equal."""
+        return np.zeros(len(self), bool)
+
     def buses(self, branches: Branches) -> np.ndarray:
         """The (row, terminal) positions of the AC buses. A label that is -1 means the first."""
         names = [name for name, column in self.columns().items() if column.refers_to == "buses"]

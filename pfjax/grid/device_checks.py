@@ -36,7 +36,7 @@ def device_faults(grid: "Grid") -> Iterator[ElementError]:
     found = list(_misplaced(grid))
     if not found and not any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(grid)):
         with jax.ensure_compile_time_eval():
-            for check in (_own_faults, _rival_controllers, _captive_flows, _floating_dc_grids):
+            for check in (_own_faults, _rival_controllers, _captive_flows, _dc_voltages):
                 found += check(grid)
     for kind, row, fault in found:
         yield ElementError(f"{describe(grid.tables(), kind, row)} {fault}", kind, int(row))
@@ -129,24 +129,32 @@ def _captive_flows(grid: "Grid") -> _Found:
                     yield rows.kind, int(row), fault
 
 
-def _floating_dc_grids(grid: "Grid") -> _Found:
+def _dc_voltages(grid: "Grid") -> _Found:
+    """DC grids whose voltage no converter sets, or two do."""
     tables = [rows for rows in grid.devices.values() if rows.dc_terminals]
     if not tables:
         return
     ids = np.unique(np.concatenate([rows.dc_buses().ravel() for rows in tables]))
-    nodes = {rows.kind: np.searchsorted(ids, rows.dc_buses()) for rows in tables}
-    setters = [nodes[t.kind][np.asarray(t.sets_dc_voltage(), bool), 0] for t in tables]
+    ends = np.searchsorted(ids, np.vstack([rows.dc_buses()[:, [0, -1]] for rows in tables]))
+    names = [(rows.kind, row) for rows in tables for row in range(len(rows))]
+    on, sets, stiff = np.hstack(
+        [[rows.in_service, rows.sets_dc_voltage(), rows.is_dc_stiff()] for rows in tables]
+    )
+    converters = on & (ends[:, 0] == ends[:, 1])
     # A setter or line that is out of service blocks its grid, which is no fault of the orders.
-    part = connected(len(ids), *np.concatenate([each[:, [0, -1]] for each in nodes.values()]).T)
-    floating = ~np.isin(part, part[np.concatenate(setters)])
-    seen = set()
-    for rows in tables:
-        node, converts = nodes[rows.kind][:, 0], rows.buses(grid.branches).size > 0
-        for row in np.flatnonzero(floating[node] & np.asarray(rows.in_service) & converts):
-            if part[node[row]] not in seen:
-                seen.add(part[node[row]])
-                fault = (
-                    "is on a DC grid in which every converter fixes its current or power, so "
-                    "nothing sets the DC voltage. Give one of them control='voltage'."
-                )
-                yield rows.kind, int(row), fault
+    part = connected(len(ids), *ends.T)[ends[:, 0]]
+    for floating in np.setdiff1d(part[converters], part[sets]):
+        fault = (
+            "is on a DC grid in which every converter fixes its current or power, so nothing "
+            "sets the DC voltage. Give one of them control='voltage'."
+        )
+        yield *names[np.argmax(converters & (part == floating))], fault
+    joined = connected(len(ids), *ends[on & stiff].T)[ends[:, 0]]
+    holder: dict[int, tuple[str, int]] = {}
+    for each in np.flatnonzero(converters & stiff):
+        if (rival := holder.setdefault(joined[each], names[each])) != names[each]:
+            fault = (
+                f"and {describe(grid.tables(), *rival)} both hold one DC voltage. "
+                "Give one of them a droop, or another control."
+            )
+            yield *names[each], fault

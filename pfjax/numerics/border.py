@@ -72,6 +72,14 @@ class Border(eqx.Module):
         side = self.sides(y, values)
         return jnp.where(side == 0, self.own(values), self._gap(y, side))
 
+    def nearness_to_switch(self, y: Dense) -> Float[Array, " own"]:
+        """For each unknown, a quantity that rises through 0 where it meets or leaves a bound."""
+        values = self.values(y)
+        side, z = self.sides(y, values), self.own(y)
+        beyond = jnp.maximum(z - self.upper, self.lower - z)
+        nearness = jnp.where(side == 0, beyond, side * self.own(values))
+        return jnp.where(self.lower < self.upper, nearness, -1)
+
     def step(self, y: Dense, values: Dense, response: Array, change: Array) -> tuple[Array, Array]:
         """Solve the linearised problem with its bounds, for what the ports add and the unknowns.
 

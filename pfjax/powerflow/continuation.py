@@ -160,12 +160,15 @@ def _margin(path: Path, point: Point, limit: Limit | None) -> tuple[Array, Array
         events = [jnp.full(1, -1.0)] * 2
         if modes.side is not None:
             events[0] = path.origin.nearness_to_switch(inner_root(root), modes)
+        if (devices := path.origin.devices) is not None:
+            seen = path.origin.seen_by_devices(root.x[:-1])
+            events[0] = jnp.append(events[0], devices.border().nearness_to_switch(seen))
         if limit is not None:
             events[1] = jnp.ravel(limit(_solution(path, root, modes)))
         return root.x[-1, 0], events
 
     status = jnp.int32(LoadabilityStatus.NOSE)
-    if modes.side is None and limit is None:
+    if modes.side is None and limit is None and path.origin.devices is None:
         return scale_and_events(jnp.zeros(()))[0], status
     (scale, events), rates = jax.jvp(scale_and_events, (jnp.zeros(()),), (jnp.ones(()),))
     slope, rate = jax.lax.stop_gradient((rates[0], jnp.concatenate(rates[1])))

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 # The early passes need the network only as well as the devices are known by then. They go from the
 # start, so that they share its factors. Later ones go on from the last, and mostly only confirm it.
-_EARLY_TOLERANCES = 1e-1, 1e-4, 1e-6, 0.0
+_EARLY_TOLERANCES = 1e-2, 1e-4, 1e-6
 _MOST_PASSES = 12
 _REDUCTION = 1e-2  # of the devices' error in one pass; the linear model is no better
 
@@ -65,7 +65,7 @@ def by_passes(
         )
 
     def from_start(last: _Pass) -> "Found":
-        tolerance = jnp.maximum(early[last.count], tol / 4)
+        tolerance = jnp.maximum(early[last.count], tol / 2)
         return solve(last.search.y[:size], (va, vm), modes, tolerance)
 
     def from_last(last: _Pass) -> "Found":
@@ -81,8 +81,9 @@ def by_passes(
         )
         y = devices.vector(found.va, found.vm, used[size:])
         values = border.values(y)
-        worst = jnp.abs(jnp.append(values[:size] - used[:size], border.residual(y, values))).max()
-        done = (worst <= tol / 2) & (last.count >= len(early) - 1)
+        excess = jnp.abs(values[:size] - used[:size]) + jnp.minimum(found.mismatch, tol / 2)
+        worst = jnp.append(excess, jnp.abs(border.residual(y, values))).max()
+        done = (worst <= tol) & (last.count >= len(early))
         # A member that is done stays where it is, and so does not depend on the others.
         search = chord.solve(
             border, last.search, y[:size], _REDUCTION, jnp.where(done, 1, tol / 100)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pfjax.grid.device_checks import device_faults
 from pfjax.grid.elements import BusKind
 from pfjax.grid.model import Grid
 from pfjax.grid.suspects import suspect_data
@@ -59,7 +60,9 @@ def explain(grid: Grid, **options: Any) -> Explanation:
         )
     if suspects := suspect_data(grid):
         lines += ["Suspect data:", *(f"  {suspect}" for suspect in suspects)]
-    if status > PowerFlowStatus.ISLANDED:
+    if faults := [str(fault) for fault in device_faults(grid)]:
+        lines += ["Orders that cannot be followed:", *(f"  {fault}" for fault in faults)]
+    elif status > PowerFlowStatus.ISLANDED:
         share, advice = _advice(grid, options)
         lines += advice
     found = tuple(ids[worst].tolist()), tuple(dead.tolist()), tuple(suspects)
@@ -101,6 +104,9 @@ def _advice(grid: Grid, options: dict[str, Any]) -> tuple[float, list[str]]:
     for control, words in (("q_limits", "reactive limits"), ("regulators", "regulators")):
         if options.get(control) and power_flow(grid, **options | {control: False}).converged:
             lines.append(f"It converges without the {words}.")
+    for kind in grid.devices:
+        if power_flow(grid.with_devices(kind, in_service=False), **options).converged:
+            lines.append(f"It converges without the {kind} devices, so check their orders.")
     for lighter in _LIGHTER_LOADS:
         scaled = grid.with_loads(p=lighter * grid.loads.p, q=lighter * grid.loads.q)
         scaled = scaled.with_generators(p=lighter * grid.generators.p)

@@ -16,7 +16,7 @@ class LoadabilityStatus(Status):
     """What ended a continuation."""
 
     NOSE = 0
-    REACTIVE_LIMIT = 1  # the voltage collapses as a unit meets its limit
+    REACTIVE_LIMIT = 1  # the voltage collapses as a unit or a device meets its limit
     LIMIT = 2  # the user's own; the margin is 0 if it is exceeded from the start
     NO_BASE = 3  # the grid has no solution to begin with
     NOT_FOUND = 4  # the voltages do not move, or never meet an end
@@ -24,7 +24,7 @@ class LoadabilityStatus(Status):
 
 _ENDS = {
     LoadabilityStatus.NOSE: "the nose of the PV curve",
-    LoadabilityStatus.REACTIVE_LIMIT: "a collapse where a unit meets its reactive limit",
+    LoadabilityStatus.REACTIVE_LIMIT: "a collapse where a unit or a device meets its reactive limit",
     LoadabilityStatus.LIMIT: "the given limit",
     LoadabilityStatus.NO_BASE: "The base case has no solution. pfjax.explain(grid) says why.",
     LoadabilityStatus.NOT_FOUND: "No end was found. Check that `towards` moves some power.",
