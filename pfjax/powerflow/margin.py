@@ -24,7 +24,7 @@ class LoadabilityStatus(Status):
 
 _ENDS = {
     LoadabilityStatus.NOSE: "the nose of the PV curve",
-    LoadabilityStatus.REACTIVE_LIMIT: "a collapse where a unit or a device meets its reactive limit",
+    LoadabilityStatus.REACTIVE_LIMIT: "a collapse where a unit or a device meets its limit",
     LoadabilityStatus.LIMIT: "the given limit",
     LoadabilityStatus.NO_BASE: "The base case has no solution. pfjax.explain(grid) says why.",
     LoadabilityStatus.NOT_FOUND: "No end was found. Check that `towards` moves some power.",

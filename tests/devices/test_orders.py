@@ -83,7 +83,7 @@ def test_a_series_device_needs_a_branch_with_impedance():
 
 
 def test_unknown_kind():
-    with pytest.raises(pf.CaseError, match="no devices of kind 'tcsc'. It has svc"):
+    with pytest.raises(pf.CaseError, match=r"no devices of kind 'tcsc'\. It has svc"):
         facts_grid("svc").with_devices("tcsc", p_set=1)
 
 
