@@ -133,7 +133,7 @@ class Grid(eqx.Module):
             raise CaseError(
                 f"{study} has no model of the devices in {self.origin.name} "
                 f"({', '.join(self.devices)}). pfjax.powerflow.freeze_devices(grid) turns them "
-                "into loads and impedances, and grid.without_devices() leaves them out."
+                "into loads and impedances, as does pfjax convert --freeze-devices."
             )
 
     def _with_columns(self, name: str, columns: dict[str, Any]) -> Self:

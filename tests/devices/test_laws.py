@@ -54,7 +54,7 @@ def test_tcsc_factor():
 
 def test_injections_of_a_series_source():
     given, expected = LAWS["sssc_injections"]["inputs"], LAWS["sssc_injections"]["recomputed"]
-    v = jnp.array([given["vl"] * np.exp(1j * given["theta_lm"]), given["vm"]])
+    v = jnp.array([given["vl"], given["vm"] * np.exp(-1j * given["theta_lm"])])
     source = given["v_sssc"] * np.exp(1j * given["delta"])
     line = Line(given["r"] + 1j * given["x"], 1.0)
     current = line.current(v, source)

@@ -38,7 +38,9 @@ def base():
 
 
 def test_frozen_devices_give_pypower_the_same_voltages(base):
-    v, _, _, success = pypower_flow(freeze_devices(GRID, base))
+    frozen = freeze_devices(GRID, base)
+    close(pf.power_flow(frozen).generator_q, base.generator_q)
+    v, _, _, success = pypower_flow(frozen)
     assert success
     close(base.v, v)
     converters = base.devices["vsc"]
