@@ -157,7 +157,7 @@ class Bordered(AbstractEquations):
         """The inner residual that is due to these additions at the ports."""
         ports = self.border.ports
         added = added[: len(ports) * like.shape[1]].reshape(len(ports), like.shape[1])
-        return self.inner.of_added(jnp.zeros_like(like).at[ports].set(added))
+        return self.inner.of_added(jnp.zeros_like(like).at[ports].add(added))
 
     def at_ports(self, change: Vector, held: Held) -> Array:
         """How the ports' unknowns move in a solution of the inner equations."""

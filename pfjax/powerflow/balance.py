@@ -95,7 +95,7 @@ def plain_balance(equations: AbstractEquations, solver: object) -> PowerBalance:
     if isinstance(equations, Bordered):
         raise CaseError(
             f"{type(solver).__name__} does not handle HVDC or FACTS devices. "
-            "Use the default solver, Newton, or FastDecoupled."
+            "Use the default solver, Newton."
         )
     if not isinstance(equations, PowerBalance) or equations.devices:
         raise CaseError(

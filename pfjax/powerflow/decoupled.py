@@ -8,7 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from pfjax.errors import CaseError
+from pfjax.grid.device import AbstractSeriesDevice
 from pfjax.grid.elements import Branches
+from pfjax.grid.model import Grid
 from pfjax.numerics.assembly import Factored
 from pfjax.numerics.border import Bordered, Coupling
 from pfjax.numerics.equations import AbstractEquations, Held
@@ -63,6 +66,15 @@ class FastDecoupled(AbstractSolver):
     def __check_init__(self) -> None:
         if self.variant not in ("XB", "BX"):
             raise ValueError(f"variant is {self.variant!r}. Give 'XB' or 'BX'.")
+
+    def check(self, grid: Grid) -> None:
+        """Raise `CaseError` for a series device, whose branch is not what B′ and B″ take it for."""
+        for kind, rows in grid.devices.items():
+            if isinstance(rows, AbstractSeriesDevice):
+                raise CaseError(
+                    f"FastDecoupled does not handle series devices, and {grid.origin.name} has "
+                    f"{kind} devices. Use the default solver, Newton."
+                )
 
     def init(self, equations: AbstractEquations, x: Vector, held: Held) -> Any:
         if isinstance(equations, Bordered):

@@ -16,6 +16,7 @@ from pfjax.grid.validation import describe
 from pfjax.numerics.newton import AbstractSolver, Newton
 from pfjax.numerics.tracing import is_tracing, quick_jit, unfolded
 from pfjax.powerflow.alternating import Alternating
+from pfjax.powerflow.decoupled import FastDecoupled
 from pfjax.powerflow.layout import Layout, layout_of
 from pfjax.powerflow.linear import DC
 from pfjax.powerflow.outputs import solution_of
@@ -80,7 +81,7 @@ def power_flow(
         return _solve_dc(grid, layout, solver, distributed_slack)
     if not isinstance(solver, AbstractSolver):
         raise TypeError(f"solver is {solver!r}. Give an object, such as pfjax.FastDecoupled().")
-    if isinstance(solver, Alternating):
+    if isinstance(solver, Alternating | FastDecoupled):
         solver.check(grid)
     max_steps = solver.default_max_steps if max_steps is None else max_steps
     kept = int(np.asarray(max_steps)) + 1 if history else 0

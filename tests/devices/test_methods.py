@@ -14,8 +14,8 @@ pytestmark = pytest.mark.slow
 def test_unified_fast_decoupled():
     name = "power_tap__voltage_tap"
     check_hvdc(pf.power_flow(hvdc_grid(name), solver=pf.FastDecoupled(), tol=1e-10), name)
-    solution = pf.power_flow(facts_grid("upfc"), solver=pf.FastDecoupled(), tol=1e-10)
-    close(solution.vm, FACTS["upfc"]["recomputed"]["vm"])
+    solution = pf.power_flow(facts_grid("statcom_at_limit"), solver=pf.FastDecoupled(), tol=1e-10)
+    close(solution.vm, FACTS["statcom_at_limit"]["recomputed"]["vm"])
 
 
 def test_alternating_slows_down_and_then_fails_as_the_system_weakens():

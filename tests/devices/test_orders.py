@@ -106,6 +106,11 @@ def test_a_study_with_no_model_of_devices_refuses(study):
         study(facts_grid("svc"))
 
 
+def test_the_decoupled_method_refuses_series_devices():
+    with pytest.raises(pf.CaseError, match="has upfc devices"):
+        pf.power_flow(facts_grid("upfc"), solver=pf.FastDecoupled())
+
+
 def test_the_simple_method_needs_moving_taps():
     with pytest.raises(pf.CaseError, match="lcc 1 to move its tap"):
         pf.powerflow.multi_terminal_flow(hvdc_grid("power_tap__voltage_tap"))
