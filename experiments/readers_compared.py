@@ -22,6 +22,8 @@ def difference(grid: pf.Grid, expected: np.ndarray) -> str:
     """The largest difference of complex voltage in pu, over the buses that `expected` has."""
     solution = pf.power_flow(grid)
     v, live = np.asarray(solution.v)[: len(expected)], np.isfinite(expected)
+    if not live.any():
+        return "the other program's grid has no solution"
     differing = (np.asarray(solution.energised)[: len(expected)] != live).sum()
     remark = f"; {differing} buses are dead in only one" if differing else ""
     return f"{np.abs(v - expected)[live].max():.1e}{remark}"
