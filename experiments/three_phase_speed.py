@@ -41,7 +41,7 @@ def batch_solver(grid: tp.ThreePhaseGrid, count: int) -> tuple[Any, float]:
 
 def report(grid: tp.ThreePhaseGrid, count: int, *cells: Any, jobs: dict[str, Any]) -> None:
     """Time the jobs, and print pfjax's against the fastest of the others."""
-    times = race(jobs)
+    times = race(jobs, 3)
     ours = times.pop("pfjax") / count * 1e6
     peer = min(times.values()) / count * 1e6
     deviation, error, compiling = cells
