@@ -84,11 +84,11 @@ def compensate(network: Network, start: Vector, earlier: Ports, tol: Array) -> R
     crowding = jnp.zeros(len(start)).at[nodes].add(jnp.abs(loads.weights))[nodes].max(axis=1)
     root = find_root(
         equations,
-        equations.excess(equations.open_circuit),
+        jnp.zeros(u.shape),  # the same for a whole batch, so its first residual is cheap
         jnp.zeros(u.shape, bool),
         tolerance=tol / crowding[:, None],
         max_steps=_Substitution.default_max_steps,
         solver=_Substitution(),
     )
     x = jnp.where(held, start, base - factored(equations.injected(root.x)))
-    return Root(x, -equations.injected(root.residual), root.steps + 1, root.converged)
+    return Root(x, -equations.injected(root.residual), root.steps, root.converged)

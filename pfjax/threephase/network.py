@@ -99,7 +99,11 @@ class Network(Assembly):
             )
         )
         size = len(layout.pattern.position)
-        own = jax.lax.stop_gradient(_own_admittance(layout, branch, size))
+        own = _own_admittance(layout, branch, size)
+        if len(grid.machines):
+            stiffness = jnp.abs(parameters["machines"].y[:, :1]).sum(axis=2)
+            own = own.at[layout.machines.nodes].add(stiffness)
+        own = jax.lax.stop_gradient(own)
         leak = jnp.pad(_LEAK + _RELATIVE_LEAK * own[: len(fed)] * ~fed, (0, size - len(fed)))
         return cls(layout.pattern, groups, jnp.concatenate(held), fed, leak, _ROUNDING * own)
 

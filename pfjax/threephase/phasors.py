@@ -39,7 +39,9 @@ def bounded(limit: Array) -> Array:
 
 def times(matrix: Any, vector: Any) -> Any:
     """A small matrix times a vector. Under `vmap` this is much faster than a matrix product."""
-    return (matrix * vector[..., None, :]).sum(axis=-1)
+    terms = matrix * vector[..., None, :]
+    # XLA fuses a written-out sum with its neighbours, where a reduction would stand alone.
+    return terms[..., 0] + terms[..., 1] if terms.shape[-1] == 2 else terms.sum(axis=-1)
 
 
 def to_sequences(phases: Any) -> Any:

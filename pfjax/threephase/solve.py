@@ -12,6 +12,7 @@ from jaxtyping import Array
 from pfjax.errors import CaseError
 from pfjax.numerics.implicit import implicit_root
 from pfjax.numerics.newton import AbstractSolver, Newton, Root, find_root
+from pfjax.numerics.retry import retried
 from pfjax.numerics.tracing import quick_jit, unfolded
 from pfjax.sparse.pattern import Vector
 from pfjax.threephase.compensation import compensate
@@ -112,13 +113,10 @@ def _solve(
         stored = grid.nodes.vm * jnp.exp(1j * grid.nodes.va)
         given = network.first_guess(grid, stored if start is None else start)
     linear = is_linear_but_for_loads(grid)
-    chosen = solver or (Newton() if linear else PowerNewton())
+    settings = tol, max_steps, solver or (Newton() if linear else PowerNewton())
 
     def newton(network: Network, x: Vector) -> Root:
-        tolerance = jnp.maximum(tol, network.rounding)[:, None]
-        return find_root(
-            network, x, network.held, tolerance=tolerance, max_steps=max_steps, solver=chosen
-        )
+        return _newton(network, x, *settings)
 
     # Derivatives come from the equations at the end, so none pass through the search.
     fixed, x = jax.lax.stop_gradient((network, given))
@@ -134,16 +132,21 @@ def _solve(
         network = Network.of(grid, layout, binding, network.fed)
     elif solver is None and isinstance(start, Restart) and len(layout.loads.nodes):
         root = compensate(fixed, x, start.scheduled, tol)
-        # Under vmap a cond would run for every batch; a loop runs only if some member needs it.
-        root, _ = jax.lax.while_loop(
-            lambda state: state[1],
-            lambda _: (newton(fixed, x), jnp.array(False)),
-            (root, ~root.converged),
-        )
+        root = retried(root, lambda operands: _newton(*operands), (fixed, x, *settings))
     else:
         root = newton(fixed, x)
     root = implicit_root(network, given, network.held, root)
     return solution_of(grid, network, root, binding, settled)
+
+
+@jax.jit
+def _newton(
+    network: Network, x: Vector, tol: Array, max_steps: Array, solver: AbstractSolver
+) -> Root:
+    tolerance = jnp.maximum(tol, network.rounding)[:, None]
+    return find_root(
+        network, x, network.held, tolerance=tolerance, max_steps=max_steps, solver=solver
+    )
 
 
 def _unsolved(x: Vector) -> Root:
