@@ -5,28 +5,37 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from pfjax.errors import CaseError
+from pfjax.io import threephase_pandapower
 from pfjax.io.formats import load
 from pfjax.io.pandapower.network import is_net
 from pfjax.io.pandapower.stored import read_net
+from pfjax.io.power_grid_model import dataset, network
 from pfjax.io.source import Source
-from pfjax.io.threephase_pandapower import to_three_phase_grid
 from pfjax.threephase import ThreePhaseGrid, to_three_phase
 
 
-def load_three_phase(case: str | os.PathLike[str] | Mapping[str, Any]) -> ThreePhaseGrid:
-    """Read an OpenDSS script, or a pandapower network with its zero-sequence data.
+def load_three_phase(
+    case: str | os.PathLike[str] | Mapping[Any, Any], *, frequency_hz: float | None = None
+) -> ThreePhaseGrid:
+    """Read an OpenDSS script, or a network of pandapower or power-grid-model, in three phases.
 
-    Any other case that `pfjax.load` takes is converted by `to_three_phase`. Errors, notes and
-    warnings are as in `pfjax.load`.
+    The last two may be JSON files or objects. Any other case that `pfjax.load` takes is converted
+    by `to_three_phase`. Errors, notes and warnings are as in `pfjax.load`. Give `frequency_hz`
+    for power-grid-model's data alone, which have none; it is 50 by default.
     """
     path = Path(os.path.expanduser(case) if isinstance(case, str | os.PathLike) else "net")  # noqa: PTH111
-    suffix = path.suffix.lower() if os.path.isfile(path) else ""  # noqa: PTH113
-    if is_net(case):
-        source = Source(path, b"")
-        grid = to_three_phase_grid(case, source)
-    elif suffix == ".json":
-        source = Source.open(path)
-        grid = to_three_phase_grid(read_net(source), source)
+    is_json = path.suffix.lower() == ".json" and os.path.isfile(path)  # noqa: PTH113
+    source = Source.open(path) if is_json else Source(path, b"")
+    if is_json and dataset.recognises(source):
+        grid = network.to_three_phase_grid(dataset.from_json(source), source, frequency_hz)
+    elif isinstance(case, Mapping) and not is_net(case):
+        grid = network.to_three_phase_grid(dataset.from_arrays(case, source), source, frequency_hz)
+    elif frequency_hz is not None:
+        raise CaseError("Only power-grid-model's data take a frequency. Leave it out.")
+    elif is_json or is_net(case):
+        net = read_net(source) if is_json else case
+        grid = threephase_pandapower.to_three_phase_grid(net, source)
     else:
         loaded: Any = load(case)
         return loaded if isinstance(loaded, ThreePhaseGrid) else to_three_phase(loaded)
