@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
+import scipy.sparse.csgraph
 import scipy.sparse.linalg
 
 from pfjax.threephase.branches import inverse_among, winding_admittance
@@ -18,7 +19,9 @@ Node = tuple[str, int]
 
 BASE_VA = 1e6  # of one phase
 _FIRST_INTERNAL = 10_000  # conductor number
-_STRAY_SIEMENS = 4e-8j  # keeps the no-load network from floating
+# These keep the no-load network from floating. The first is OpenDSS's own, which matters: it can
+# resonate with the transformers' stray reactances, and so decides an unearthed bus's base.
+_LINE_END_SIEMENS, _NODE_SIEMENS = 4.2e-8j, 1e-12
 
 
 class PhaseDraft:
@@ -92,12 +95,29 @@ class PhaseDraft:
         ends = {"from_node": start, "to_node": end}
         return self.add(table, **ends, p=power.real, q=power.imag, vm_rated=rated, **row)
 
+    def charged_nodes(self) -> np.ndarray:
+        """Whether conductors and windings join each node to a line that has capacitance."""
+        earth = len(self.nodes)
+        links = [(earth, earth)]
+        for row in self.rows["transformers"]:
+            links += zip(row["from_node"], row["to_node"], strict=True)
+        for row in self.rows["lines"]:
+            closed = np.broadcast_to(row.get("closed", True), len(row["r"]))
+            ports = [(row["from_node"][i], row["to_node"][i]) for i in np.flatnonzero(closed)]
+            links += ports + [(start, earth) for start, _ in ports if row["b"].any()]
+        pairs = np.transpose([pair for pair in links if GROUND not in pair])
+        graph = scipy.sparse.coo_array(
+            (np.ones(pairs.shape[1]), tuple(pairs)), shape=(earth + 1,) * 2
+        )
+        section = scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
+        return section[:earth] == section[earth]
+
     def no_load_voltages(self) -> np.ndarray:
         """Each node's voltage with the lines, transformers and sources alone."""
         size = len(self.nodes)
         places, entries = (
             [np.tile(np.arange(size), (2, 1))],
-            [np.full(size, _STRAY_SIEMENS / BASE_VA)],
+            [np.full(size, _NODE_SIEMENS / BASE_VA)],
         )
         injected = np.zeros(size + 1, complex)
 
@@ -114,6 +134,9 @@ class PhaseDraft:
                 row["to_node"],
                 inverse_among(row["r"] + 1j * row["x"], closed, np),
             )
+            ends = np.append(row["from_node"], row["to_node"]) % (size + 1)
+            places.append(np.stack([ends, ends]))
+            entries.append(np.full(len(ends), _LINE_END_SIEMENS / BASE_VA))
         for row in self.rows["transformers"]:
             turns = row["vm_rated"] * row["tap"]
             y = winding_admittance(np.linalg.inv(row["r"] + 1j * row["x"]), np)

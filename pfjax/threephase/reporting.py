@@ -50,7 +50,7 @@ def summary_of(solution: Any) -> str:
         worst = solution.three_phase_bus_id[unbalance.argmax()]
         lines.append(f"  Unbalance   up to {unbalance.max():.2%} at bus {worst}")
     if (loading := solution.loading).any():
-        busiest = naming["lines"]["name"][loading.argmax()]
+        busiest = naming["lines"]["name"][loading.argmax()].removeprefix("line ")
         lines.append(
             f"  Loading     up to {loading.max():.1%} on line {busiest}"
             f"; {(loading > 1).sum()} above rating"

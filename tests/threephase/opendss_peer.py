@@ -15,10 +15,9 @@ def engine(script, tolerance=1e-10):
     """OpenDSS, once it has read the script and solved it."""
     import opendssdirect
 
-    dss = opendssdirect.dss
+    dss = opendssdirect.NewContext()  # as the frequency and the earth model outlive a Clear
     dss.Basic.AllowChangeDir(False)
     dss.Basic.AllowEditor(False)
-    dss.Text.Command("clear")
     dss.Text.Command(f'redirect "{script}"')
     dss.Text.Command(f"set tolerance={tolerance} maxiterations=2000 maxcontroliter=200")
     dss.Text.Command("solve")

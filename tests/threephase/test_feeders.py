@@ -70,6 +70,15 @@ def test_generated_feeders(tmp_path, seed):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("name", ["european", "floating", "neutrals", "transmission", "utility"])
+def test_the_idioms_of_public_feeders(name):
+    pytest.importorskip("opendssdirect")
+    path = DATA / "idioms" / f"{name}.dss"
+    grid, expected = read(path), opendss_peer.answer(opendss_peer.engine(path, 1e-9))
+    assert_matches(grid, tp.three_phase_power_flow(grid), expected)
+
+
+@pytest.mark.slow
 def test_a_generator_that_holds_its_voltage(tmp_path):
     pytest.importorskip("opendssdirect")
     units = """New Generator.free bus1=n3 kv=11 kw=900 model=3 vpu=1.005 maxkvar=3000 minkvar=-3000

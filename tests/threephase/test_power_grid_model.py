@@ -37,6 +37,8 @@ def network():
         node, shape = add("node", u_rated=volts), 3 if kind[0] == "a" else ()
         p, q = (random.uniform(0, most, shape).tolist() for most in (1e5, 3e4))
         add(kind, node=node, status=1, type=load_type, p_specified=p, q_specified=q)
+        if volts < 1e4:  # the peer cannot solve a section that has no earth
+            add("shunt", node=node, status=1, g1=0, b1=0, g0=3e6 / volts**2, b0=0)
         return node
 
     def spur(kind, node, to_status=1, **row):
@@ -68,7 +70,7 @@ def network():
     for number, (first, second) in enumerate(itertools.product(range(5), repeat=2)):
         clock = (2 * number + ((first >= DELTA) != (second >= DELTA))) % 12
         group = {"winding_from": first, "winding_to": second, "clock": clock}
-        node = loaded_node(3e3, load_type=1)
+        node = loaded_node(3e3)
         spur("transformer", node, **rating, **group, tap_side=number % 2)
     group = {"winding_from": EARTHED, "winding_to": EARTHED, "tap_side": 0}
     three_limbs = {"i0_zero_sequence": 0.8, "p0_zero_sequence": 9e4}
@@ -82,7 +84,7 @@ def network():
             ((EARTHED,) * 3, 0, 0),
         ]
     ):
-        row = {"node_1": hub, "node_2": loaded_node(3e3), "node_3": loaded_node(1e3, load_type=1)}
+        row = {"node_1": hub, "node_2": loaded_node(3e3), "node_3": loaded_node(1e3)}
         row |= {"u1": 1e4, "u2": 3.1e3, "u3": 1e3, "sn_1": 3e6, "sn_2": 2e6, "sn_3": 1e6}
         row |= {"uk_12": 0.09, "uk_13": 0.06, "uk_23": 0.04, "uk_12_max": 0.1, "i0": 0.01}
         row |= {"pk_12": 2e4, "pk_13": 1e4, "pk_23": 8e3, "p0": 2e3, "tap_side": side, **TAPS}

@@ -94,6 +94,10 @@ def grid_of(circuit: Circuit, survey: Survey) -> ThreePhaseGrid:
     draft, elements = PhaseDraft(bases, survey.nodes), elements_of(circuit)
     elements += [each for each in circuit.objects.values() if _is_open_tie(each, draft)]  # type: ignore[misc]
     _build_each(elements, draft)
+    charged = draft.charged_nodes()
+    for element in elements:
+        if isinstance(element, Transformer):
+            element.earth_floating(draft, charged)
     start = np.array([survey.volts[node] / bases[node[0]] for node in draft.nodes])
     origin_notes = Origin(circuit.name, tuple(source.notes))
     try:

@@ -35,10 +35,10 @@ class _PerLength(DssObject):
         self.size, self.by_sequence, self.sequence = 3, True, dict(_DEFAULTS)
         self.fill_matrices()
 
-    def fill_matrices(self, *, positive_only: bool = False) -> None:
-        values, zero = self.sequence, "1" if positive_only else "0"
+    def fill_matrices(self) -> None:
+        values = self.sequence
         self.r, self.x, self.c = (
-            transposed_line(np.array(values[part + zero]), np.array(values[f"{part}1"]), self.size)
+            transposed_line(np.array(values[f"{part}0"]), np.array(values[f"{part}1"]), self.size)
             for part in "rxc"
         )
         self.c_hz = self.base_hz  # OpenDSS keeps the susceptance, whatever basefreq then becomes
@@ -147,9 +147,10 @@ class Line(_PerLength, Element):
         self.given.pop("spacing", None)
 
     def _refill(self) -> None:
-        self.fill_matrices(
-            positive_only=self.size == 1 or self.circuit.is_set("cktmodel", "positive")
-        )
+        if self.size == 1 or self.circuit.is_set("cktmodel", "positive"):
+            # The zero sequence is lost for good, even if the line then gets more phases.
+            self.sequence |= {f"{part}0": self.sequence[f"{part}1"] for part in "rxc"}
+        self.fill_matrices()
         self.stale = False
 
     def _use_code(self, code: LineCode) -> None:

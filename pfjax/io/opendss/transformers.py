@@ -16,7 +16,7 @@ _PAIRS = {"xhl": 0, "x12": 0, "xht": 1, "x13": 1, "xlt": 2, "x23": 2}
 _DEFAULT_REACTANCES = (7.0, 35.0, 30.0)
 _LEADS = {"lag": False, "ansi": False, "lead": True, "euro": True}
 _SOLID_OHMS = 1e-6
-_LEAST_PPM = 1e-4  # on a winding that would otherwise float
+_LEAST_PPM = 1e-4
 
 
 class Winding(NamedTuple):
@@ -120,20 +120,31 @@ class Transformer(TransformerCode, Element):
             z[i, j] = z[j, i] = r + 1j * self.reactances.get(pair, 30.0) * self.frequency_ratio
         return (z[0, 1:, None] + z[0, 1:] - z[1:, 1:]) / 200
 
+    @property
+    def rating(self) -> float:
+        """Of one unit, in per unit."""
+        return self.windings[0].kva * 1e3 / self.phases / BASE_VA
+
+    def earth_floating(self, draft: PhaseDraft, charged: np.ndarray) -> None:
+        """Despite ppm=0, give a trace of an earth to windings whose nodes are not `charged`."""
+        for unit in (draft.rows["transformers"][row] for row in self.rows[1]):
+            nodes = np.minimum(unit["from_node"], unit["to_node"])
+            floating = (nodes >= 0) & ~charged[nodes] & (unit["b_ground"] == 0)
+            unit["b_ground"] -= floating * 0.5e-6 * _LEAST_PPM * self.rating / unit["vm_rated"] ** 2
+
     def build(self, draft: PhaseDraft) -> None:
         each, phases = range(len(self.windings)), self.phases
         terminals = [self.nodes(draft, winding, phases + 1) for winding in each]
         for winding, conductor in sorted(self.opened):
             if winding in each and conductor <= phases:
                 terminals[winding][conductor] = draft.internal_node(self.bus(winding)[0])
-        rating = self.windings[0].kva * 1e3 / phases / BASE_VA
+        rating = self.rating
         z, volts = self._leakage() / rating, np.array([self.volts(winding) for winding in each])
         core = np.eye(len(each))[1] * rating / 100
         ppm, ports, rows = self.number("ppm_antifloat", 1.0), [self.ports(w) for w in each], []
         for phase in range(phases):
             starts, ends = ([terminals[w][ports[w][phase][end]] for w in each] for end in (0, 1))
             rated = volts / draft.bases(starts, ends)
-            floating = np.minimum(starts, ends) >= 0
             row = draft.add(
                 "transformers",
                 from_node=starts,
@@ -145,7 +156,7 @@ class Transformer(TransformerCode, Element):
                 x=z.imag,
                 g=core * self.number("%noloadloss", 0),
                 b=-core * self.number("%imag", 0) / self.frequency_ratio,
-                b_ground=-0.5e-6 * (ppm or floating * _LEAST_PPM) * rating / rated**2,
+                b_ground=-0.5e-6 * ppm * rating / rated**2,
             )
             rows.append(row)
         self.rows = "transformers", rows
