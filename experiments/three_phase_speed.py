@@ -1,15 +1,12 @@
 """Batches of load scenarios on feeders against OpenDSS and power-grid-model, and the two forms
 of Newton's method at the thesis's sizes.
 
-    python -m experiments.three_phase_speed opendss path/to/ieee34Mod1.dss
-    python -m experiments.three_phase_speed power-grid-model
-    python -m experiments.three_phase_speed forms
-
-Pin it to one core, with taskset, to compare like with like: OpenDSS uses one.
+    python experiments/three_phase_speed.py path/to/ieee34Mod1.dss
+    python experiments/three_phase_speed.py forms
 """
 
-import sys
 import tempfile
+import time
 from pathlib import Path
 from typing import Any
 
@@ -17,17 +14,27 @@ import jax
 import numpy as np
 
 import pfjax as pf
-from experiments.harness import TOLERANCE, compiled, peak_gib, print_header, print_row, race
+from experiments.harness import (
+    TOLERANCE,
+    compiled,
+    on_one_core_and_all,
+    peak_gib,
+    print_header,
+    print_row,
+    race,
+    threads,
+)
 from pfjax import threephase as tp
 from pfjax.io.threephase import load_three_phase
 from tests.threephase import generated_feeders, opendss_peer
 
 DEVIATIONS = 0.05, 0.2
-COLUMNS = "feeder", "nodes", "σ", "pfjax, µs", "peer, µs", "ratio", "error, pu", "compile, s"
+COLUMNS = "feeder", "nodes", "σ", "pfjax, µs", "peer", "peer, µs", "ratio", "error, pu"
+COLUMNS += ("compile, CPU s",)
 
 
 def batch_solver(grid: tp.ThreePhaseGrid, count: int) -> tuple[Any, float]:
-    """A compiled function from factors on each load's rows to voltages."""
+    """A compiled function from factors on each load's rows to voltages, and its compile time."""
     base = tp.three_phase_power_flow(grid)
     grid = grid.with_positions(base)
 
@@ -35,18 +42,18 @@ def batch_solver(grid: tp.ThreePhaseGrid, count: int) -> tuple[Any, float]:
         scenario = grid.with_loads(p=grid.loads.p * factor, q=grid.loads.q * factor)
         return tp.three_phase_power_flow(scenario, start=base, tol=TOLERANCE, regulators=False).vm
 
-    batch = jax.jit(jax.vmap(solve))
-    return batch, compiled(batch, np.ones((count, len(grid.loads))))[1]
+    began = time.process_time()
+    batch = jax.jit(jax.vmap(solve)).lower(np.ones((count, len(grid.loads)))).compile()
+    return batch, time.process_time() - began
 
 
 def report(grid: tp.ThreePhaseGrid, count: int, *cells: Any, jobs: dict[str, Any]) -> None:
     """Time the jobs, and print pfjax's against the fastest of the others."""
-    times = race(jobs, 3)
-    ours = times.pop("pfjax") / count * 1e6
-    peer = min(times.values()) / count * 1e6
-    deviation, error, compiling = cells
+    times = {name: seconds / count * 1e6 for name, seconds in race(jobs).items()}
+    ours, peer = times.pop("pfjax"), min(times, key=times.get)
+    name, deviation, error, compiling = cells
     assert error < 1e-6, f"the answers differ by {error}"
-    row = grid.origin.name, len(grid.nodes), deviation, ours, peer, peer / ours
+    row = name, len(grid.nodes), deviation, ours, peer, times[peer], times[peer] / ours
     print_row(*row, f"{error:.0e}", compiling)
 
 
@@ -69,11 +76,11 @@ def against_opendss(path: Path, count: int) -> None:
         expected = opendss_peer.answer(dss)
         sizes = expected._replace(volts={node: abs(v) for node, v in expected.volts.items()})
         error = max(opendss_peer.errors(grid, np.asarray(batch(rows))[-1], sizes).values())
-        report(grid, count, deviation, error, compiling, jobs=jobs)
+        report(grid, count, grid.origin.name, deviation, error, compiling, jobs=jobs)
 
 
-def power_grid_model_of(net: Any) -> tuple[Any, np.ndarray]:
-    """The European feeder as power-grid-model's, and its loads."""
+def power_grid_model_of(net: Any) -> dict[str, np.ndarray]:
+    """pandapower's European feeder as power-grid-model's input."""
     import power_grid_model as pgm
 
     tables, first = {}, 0
@@ -109,16 +116,16 @@ def power_grid_model_of(net: Any) -> tuple[Any, np.ndarray]:
         for power, unit in (("p", "mw"), ("q", "mvar"))
     }
     add("asym_load", len(load), node=load.bus, status=1, type=0, **powers)
-    return pgm.PowerGridModel(tables, 50), tables["asym_load"]
+    return tables
 
 
 def against_power_grid_model(count: int) -> None:
-    """Both have a stiff source and no zero-sequence magnetising, which they model differently."""
+    """Both read the same arrays, and return the magnitude of every voltage."""
     import pandapower.networks
+    from power_grid_model import PowerGridModel
 
-    net = pandapower.networks.ieee_european_lv_asymmetric("on_peak_566")
-    net.sn_mva, net.ext_grid["s_sc_max_mva"], net.trafo["mag0_percent"] = 1.0, 1e8, 1e10
-    grid, (model, loads) = load_three_phase(net), power_grid_model_of(net)
+    tables = power_grid_model_of(pandapower.networks.ieee_european_lv_asymmetric("on_peak_566"))
+    grid, model, loads = load_three_phase(tables), PowerGridModel(tables), tables["asym_load"]
     batch, compiling = batch_solver(grid, count)
     for deviation in DEVIATIONS:
         factors = np.random.default_rng(0).normal(1, deviation, (count, len(loads)))
@@ -131,54 +138,60 @@ def against_power_grid_model(count: int) -> None:
                 symmetric=False,
                 error_tolerance=TOLERANCE,
                 calculation_method=method,
+                threading=threads() if threads() > 1 else -1,
                 update_data={"asym_load": update},
                 output_component_types={"node": ["u_pu"]},
             )["node"]["u_pu"]
 
         rows = jax.device_put(np.repeat(factors, 3, axis=1))
         jobs = {
-            name: lambda name=name: peer(name) for name in ("iterative_current", "newton_raphson")
+            f"power-grid-model, {method}": lambda method=method: peer(method)
+            for method in ("iterative_current", "newton_raphson")
         }
         error = np.abs(peer("iterative_current").reshape(count, -1) - batch(rows)).max()
         jobs["pfjax"] = lambda rows=rows: batch(rows)
-        report(grid, count, deviation, error, compiling, jobs=jobs)
+        report(grid, count, "European LV", deviation, error, compiling, jobs=jobs)
 
 
 def forms() -> None:
     """One solve from the stored voltages, with each phase's load up to 10 % off its share."""
-    print_header("case", "form", "iterations", "ms", "compile, s")
+    print_header("case", "buses", "form", "iterations", "ms", "compile, CPU s")
     for name in ("case118", "case1354pegase", "case2383wp"):
         grid = tp.to_three_phase(pf.load(name))
         p = grid.loads.p * np.random.default_rng(0).uniform(0.9, 1.1, len(grid.loads))
+        jobs, compiling = {}, {}
         for form in ("polar", "rectangular"):
 
             def solve(grid: tp.ThreePhaseGrid, form: str = form) -> Any:
                 found = tp.three_phase_power_flow(grid, solver=tp.PowerNewton(form == "polar"))
-                return found.converged, found.iterations, found.v
+                return found.iterations, found.v
 
-            job, compiling = compiled(solve, grid.with_loads(p=p))
-            converged, iterations, _ = job()
-            assert converged
-            print_row(name, form, int(iterations), 1e3 * race({form: job})[form], compiling)
+            began = time.process_time()
+            jobs[form] = compiled(solve, grid.with_loads(p=p))[0]
+            compiling[form] = time.process_time() - began
+        assert np.abs(jobs["polar"]()[1] - jobs["rectangular"]()[1]).max() < 1e-6
+        for form, seconds in race(jobs).items():
+            steps = int(jobs[form]()[0])
+            print_row(name, len(grid.nodes) // 3, form, steps, 1e3 * seconds, compiling[form])
 
 
-def main(part: str, *scripts: str) -> None:
-    """Run one part."""
-    if part == "forms":
-        return forms()
+def feeders(scripts: list[str]) -> None:
+    """The scripts given, a generated feeder and the European one."""
     print_header(*COLUMNS)
-    if part == "power-grid-model":
-        against_power_grid_model(128)
-    else:
-        for script in scripts:
-            against_opendss(Path(script), 1024)
-        with tempfile.TemporaryDirectory() as folder:
-            (path := Path(folder) / "generated.dss").write_text(
-                generated_feeders.script(2000, 0, varied=False)
-            )
-            against_opendss(path, 128)
-    return print(f"\nPeak memory: {peak_gib():.1f} GiB")
+    for script in scripts:
+        against_opendss(Path(script).resolve(), 1024)
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "generated.dss"
+        path.write_text(generated_feeders.script(2000, 0, varied=False))
+        against_opendss(path, 128)
+    against_power_grid_model(128)
+
+
+def measure(arguments: list[str]) -> None:
+    """Run one part."""
+    forms() if arguments == ["forms"] else feeders(arguments)
+    print(f"\nPeak memory: {peak_gib():.1f} GiB")
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    on_one_core_and_all(measure)

@@ -13,12 +13,17 @@ from pfjax.io.tables.studies import MachineData, OutageData, read_machines, read
 if TYPE_CHECKING:
     from pfjax.io.dynamics import load_models, load_toggles
     from pfjax.io.reliability import read_load_profile, rts79
+    from pfjax.io.threephase import load_three_phase
 
-# These import diffrax and the sampled studies, which a power flow should not wait for.
+# These import diffrax or other studies, which a power flow should not wait for.
 __getattr__, _, _ = lazy_loader.attach(
     __name__,
     None,
-    {"dynamics": ["load_models", "load_toggles"], "reliability": ["read_load_profile", "rts79"]},
+    {
+        "dynamics": ["load_models", "load_toggles"],
+        "reliability": ["read_load_profile", "rts79"],
+        "threephase": ["load_three_phase"],
+    },
 )
 
 __all__ = [
@@ -28,6 +33,7 @@ __all__ = [
     "Scenarios",
     "load",
     "load_models",
+    "load_three_phase",
     "load_toggles",
     "read_contingencies",
     "read_dyr",

@@ -32,8 +32,8 @@ from pfjax.threephase.loads import load_currents, loads_of
 from pfjax.threephase.model import ThreePhaseGrid
 from pfjax.threephase.phasors import pairs, phasors
 
-# Conductances to ground that give a floating node a voltage: one in per unit for every node,
-# and one relative to its own admittance for a node that is cut off from the sources.
+# Conductances to ground that give a floating node a voltage: one for every node, in per unit or
+# less at a weak one, and one relative to its own admittance for a node that has no source.
 _LEAK, _RELATIVE_LEAK = 1e-14, 1e-13
 _ROUNDING = 8 * np.finfo(float).eps
 
@@ -104,7 +104,9 @@ class Network(Assembly):
             stiffness = jnp.abs(parameters["machines"].y[:, :1]).sum(axis=2)
             own = own.at[layout.machines.nodes].add(stiffness)
         own = jax.lax.stop_gradient(own)
-        leak = jnp.pad(_LEAK + _RELATIVE_LEAK * own[: len(fed)] * ~fed, (0, size - len(fed)))
+        nodal = own[: len(fed)]
+        leak = _LEAK * jnp.where(nodal > 0, nodal.clip(max=1), 1) + _RELATIVE_LEAK * nodal * ~fed
+        leak = jnp.pad(leak, (0, size - len(fed)))
         return cls(layout.pattern, groups, jnp.concatenate(held), fed, leak, _ROUNDING * own)
 
     @jax.jit
@@ -143,7 +145,8 @@ class Network(Assembly):
         own = pairs(
             jnp.concatenate([jnp.zeros(len(grid.regulating_generators)), emf, sources.ravel()])
         )
-        return jnp.concatenate([x[: len(v)], jnp.where(self.held[len(v) :], 0, own)])
+        own = jnp.where(self.held[len(v) :], 0, jax.lax.stop_gradient(own))
+        return jnp.concatenate([x[: len(v)], own])
 
     def resumed(self, grid: ThreePhaseGrid, x: Vector) -> Vector:
         """An earlier solution's unknowns, with the held ones as this grid gives them."""

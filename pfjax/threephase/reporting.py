@@ -29,7 +29,10 @@ def summary_of(solution: Any) -> str:
     head = f"Three-phase flow of {naming.name}: {status.word}"
     head += f" (iterations {solution.iterations}, largest mismatch {solution.mismatch:.1e} pu"
     if status == PowerFlowStatus.DIVERGED:
-        advice = "Look for too much load, or a section with no path to ground, near there."
+        advice = (
+            "Look near there for too much load, a section with no path to ground, "
+            "or a load whose power jumps at its voltage limit."
+        )
         return f"{head} at {names[solution.worst_node]}). {advice}"
     if status == PowerFlowStatus.UNSETTLED:
         advice = "Widen the controls' bands, or solve without the regulators."

@@ -89,6 +89,7 @@ class _Round(NamedTuple):
     root: Root
     positions: Positions
     binding: Binding
+    cold: Array  # there are no voltages yet, without which nothing can hold one
     number: Array
     moving: Array
 
@@ -122,7 +123,8 @@ def _solve(
     fixed, x = jax.lax.stop_gradient((network, given))
     settled = jnp.array(True)
     if regulated or not linear:
-        first = _Round(_unsolved(x), Positions.of(grid), binding, jnp.int32(0), jnp.array(True))
+        cold = (not linear) & jnp.all(network.held[: len(grid.nodes)] | (x[: len(grid.nodes)] == 0))
+        first = _Round(_unsolved(x), Positions.of(grid), binding, cold, jnp.int32(0), settled)
         last = _settle(*jax.lax.stop_gradient((grid, first)), layout, fixed.fed, newton, regulated)
         if regulated:
             tap = Positions.of(grid).tap
@@ -153,6 +155,14 @@ def _unsolved(x: Vector) -> Root:
     return Root(x, jnp.zeros_like(x), jnp.int32(0), jnp.array(True))
 
 
+def _controls_off(grid: ThreePhaseGrid, off: Array) -> ThreePhaseGrid:
+    for name in Binding._fields:
+        if len(rows := getattr(grid, name)):
+            running = rows.in_service & (~off | getattr(rows, "slack", False))
+            grid = grid.with_columns(name, in_service=running)
+    return grid
+
+
 def _settle(
     grid: ThreePhaseGrid, first: _Round, layout: Layout, fed: Array, newton: Any, regulated: bool
 ) -> _Round:
@@ -164,17 +174,17 @@ def _settle(
 
     def advance(state: _Round) -> _Round:
         moved = grid.with_positions(state.positions) if regulated else grid
-        network = Network.of(moved, layout, state.binding, fed)
-        root = newton(network, state.root.x)
+        network = Network.of(_controls_off(moved, state.cold), layout, state.binding, fed)
+        root = newton(network, network.resumed(moved, state.root.x))
         binding, positions = network.next_binding(root.x), state.positions
         if regulated:
-            waits = differ(binding, state.binding)
+            waits = state.cold | differ(binding, state.binding)
             wanted = next_positions(moved, network, root.x)
             positions = jax.tree.map(functools.partial(jnp.where, waits), positions, wanted)
         before = state.positions, state.binding
         moving = root.converged & differ((positions, binding), before)
         after = jax.tree.map(functools.partial(jnp.where, moving), (positions, binding), before)
         root = root._replace(steps=state.root.steps + root.steps)
-        return _Round(root, after[0], after[1], state.number + 1, moving)
+        return _Round(root, *after, jnp.array(False), state.number + 1, moving | state.cold)
 
     return jax.lax.while_loop(lambda s: s.moving & (s.number < _MOST_ROUNDS), advance, first)

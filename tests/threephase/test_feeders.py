@@ -91,6 +91,23 @@ def test_a_generator_that_holds_its_voltage(tmp_path):
     assert solution.at_limit.regulating_generators.tolist() == [0, 1]
 
 
+@pytest.mark.slow
+def test_a_statcom_on_a_feeder_is_a_pv_bus_without_power(feeder):
+    """Feeders store no voltages, from which either could start."""
+    nodes = feeder.node_index("n3")
+    both = tp.add_statcom(feeder, "n3", x=0.5, vm=1.0)
+    both = both.with_columns("converters", in_service=False)
+    both = both.add(tp.RegulatingGenerators(from_node=nodes[:, None], vm_set=1.0))
+    as_bus = tp.three_phase_power_flow(both)
+    both = both.with_columns("regulating_generators", in_service=False)
+    as_statcom = tp.three_phase_power_flow(both.with_columns("converters", in_service=True))
+    np.testing.assert_allclose(as_statcom.vm[nodes], 1, atol=1e-8)
+    np.testing.assert_allclose(as_statcom.v, as_bus.v, atol=1e-7)
+    np.testing.assert_allclose(
+        as_statcom.converter_power[:, 0], as_bus.regulating_generator_power, atol=1e-6
+    )
+
+
 def test_taps_of_an_earlier_solve_stay(tmp_path):
     controls = DATA / "every_control.dss"
     (path := tmp_path / "run.dss").write_text(f"Compile ({controls})\nSolve\nSet ControlMode=off")

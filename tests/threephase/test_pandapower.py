@@ -64,6 +64,12 @@ def test_each_vector_group_and_connection_from_a_file(pp, tmp_path):
     assert_matches(pp, net, path)
 
 
+def test_a_very_stiff_grid_converges(pp):
+    net = small_net(pp)
+    net.ext_grid["s_sc_max_mva"] = 1e9
+    assert_matches(pp, net)
+
+
 def test_missing_zero_sequence_data_are_named(pp):
     net = small_net(pp)
     net.line.loc[1, "x0_ohm_per_km"] = np.nan

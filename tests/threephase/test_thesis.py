@@ -117,6 +117,21 @@ def test_rectangular_form_agrees_from_an_earlier_solution(five_bus, solution):
     np.testing.assert_allclose(v[after["Elm"]], solution.v[before["Elm"]], atol=1e-8)
 
 
+def test_a_lossless_upfc_and_a_back_to_back_link_give_the_same_voltages(five_bus):
+    grid, names = five_bus[0], ("upfc", "hvdc_back_to_back")
+    columns = {
+        name: np.array(getattr(grid.converters, name))
+        for name in ("r", "p", "holds_vm", "vm_set", "q_set")
+    }
+    for name in names:
+        for column, value in zip(columns.values(), (0, 0.25, True, [0.99, 0.98], 0), strict=True):
+            column[devices_of(five_bus, name)] = value
+    v = np.asarray(tp.three_phase_power_flow(grid.with_columns("converters", **columns)).v)
+    upfc, link = (v[np.array(list(nodes_of(five_bus, name).values()))] for name in names)
+    np.testing.assert_allclose(abs(link[2]), 0.99, atol=1e-8)
+    np.testing.assert_allclose(upfc, link, atol=1e-7)
+
+
 def test_a_second_voltage_target_is_refused(five_bus):
     with pytest.raises(pf.CaseError, match=r"holds the voltage of 2\.1, which is already held"):
         tp.add_statcom(five_bus[0], 2, x=0.1, vm=1.0)
@@ -181,6 +196,9 @@ def test_gradient_through_converters_and_a_binding_limit():
     names = ("statcom_limit", "upfc", "hvdc_point_to_point")
     grid, _ = islands([copy.deepcopy(EXAMPLES[name]["inputs"]) for name in names])
 
+    # At a slack bus the unbalance is zero, where it has no derivative.
+    unbalanced = np.setdiff1d(np.arange(len(grid.nodes) // 3), grid.sources.node // 3)
+
     def objective(change):
         devices = grid.converters
         changed = grid.with_columns(
@@ -190,7 +208,7 @@ def test_gradient_through_converters_and_a_binding_limit():
         found = tp.three_phase_power_flow(
             changed.with_lines(x=grid.lines.x + change["x"]), tol=1e-12
         )
-        return found.losses + found.unbalance[1:].sum() + found.source_power.imag.sum()
+        return found.losses + found.unbalance[unbalanced].sum() + found.source_power.imag.sum()
 
     shapes = {"p": 9, "e_max": (9, 2), "vm": (3, 3), "x": grid.lines.x.shape}
     check_gradient(objective, {name: np.zeros(shape) for name, shape in shapes.items()}, step=1e-6)

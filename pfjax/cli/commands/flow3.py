@@ -10,12 +10,19 @@ from pfjax.cli.output import finish, records
 
 def command(
     feeder: Annotated[
-        str, typer.Argument(help="An OpenDSS script, a pandapower file, or any case to convert.")
+        str,
+        typer.Argument(
+            help="An OpenDSS, pandapower or power-grid-model file, or any case to convert."
+        ),
     ],
     fixed_taps: Annotated[
         bool, typer.Option("--fixed-taps", help="Leave taps and capacitors as they are set.")
     ] = False,
     tol: Annotated[float, typer.Option(callback=positive, help="Largest mismatch, pu.")] = 1e-8,
+    frequency_hz: Annotated[
+        float | None,
+        typer.Option(callback=positive, help="Of a power-grid-model file; 50 by default."),
+    ] = None,
     json: Json = False,
     plot: Plot = None,
     out: Out = None,
@@ -25,7 +32,7 @@ def command(
     from pfjax.powerflow.solution import PowerFlowStatus
     from pfjax.threephase import three_phase_power_flow
 
-    grid = load_three_phase(feeder)
+    grid = load_three_phase(feeder, frequency_hz=frequency_hz)
     solution = three_phase_power_flow(grid, tol=tol, regulators=not fixed_taps)
     status, document = PowerFlowStatus(int(solution.status)), None
     solved = status <= PowerFlowStatus.ISLANDED
