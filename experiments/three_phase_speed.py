@@ -1,8 +1,8 @@
 """Batches of load scenarios on feeders against OpenDSS and power-grid-model, and the two forms
 of Newton's method at the thesis's sizes.
 
-    python experiments/three_phase_speed.py path/to/ieee34Mod1.dss
-    python experiments/three_phase_speed.py forms
+    python -m experiments.three_phase_speed path/to/ieee34Mod1.dss
+    python -m experiments.three_phase_speed forms
 """
 
 import tempfile

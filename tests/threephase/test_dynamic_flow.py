@@ -128,7 +128,8 @@ def test_series_converters_with_lags_return_to_their_targets():
     assert found.stable
     np.testing.assert_allclose(abs(emf[1, :6, 1]), abs(emf[0, :6, 1]), atol=1e-7)  # no jump
     ends = v[-1, grid.converters.from_node], v[-1, grid.converters.to_node]
-    series = (ends[0] * np.conj((ends[0] - ends[1] - emf[-1, :, 1]) / 0.1j)).real
+    measured = np.where(grid.converters.measured_at_from, *ends)
+    series = (measured * np.conj((ends[0] - ends[1] - emf[-1, :, 1]) / 0.1j)).real
     taken = (ends[0] * np.conj((ends[0] - emf[-1, :, 0]) / 0.1j)).real
     np.testing.assert_allclose(np.append(series[:6], taken[6:]), p, atol=1e-5)
     np.testing.assert_allclose(abs(ends[1][3:6]), 0.98, atol=1e-5)
