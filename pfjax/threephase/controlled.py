@@ -126,7 +126,8 @@ class Regulators(Table):
     x: Values = value("pu", default=0.0, ndim=2)
     z: Values = value("pu", default=0.0, ndim=2)
     vm_limit: Values = value("pu", default=inf, unbounded=True)  # before compensation
-    p_reverse: Values = value("pu", default=0.0)  # the backward flow that counts as reversed
+    p_reverse: Values = value("pu", default=0.0)  # the flow, either way, that changes `reversed`
+    reversed: Values = value(default=False, dtype=bool)
     gain: Values = value("tap per pu", default=1.0)
     tap_min: Values = value(default=0.9)
     tap_max: Values = value(default=1.1)

@@ -133,6 +133,7 @@ class ThreePhaseGrid(eqx.Module):
     def with_positions(self, solution: "ThreePhaseSolution | Positions") -> Self:
         """A copy with its taps and capacitors where the controls left them in a solution."""
         grid = self.with_columns("transformers", tap=solution.tap)
+        grid = grid.with_columns("regulators", reversed=solution.regulator_reversed)
         return grid.with_columns("shunts", in_service=solution.shunt_in_service)
 
     def __repr__(self) -> str:

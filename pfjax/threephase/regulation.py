@@ -22,12 +22,14 @@ class Positions(NamedTuple):
 
     tap: Float[Array, "transformer winding"]
     shunt_in_service: Bool[Array, " shunt"]
+    regulator_reversed: Bool[Array, " regulator"]
 
     @classmethod
     def of(cls, grid: ThreePhaseGrid) -> "Positions":
         """As the grid has them."""
         units = grid.transformers
-        return cls(jnp.broadcast_to(units.tap, units.from_node.shape), grid.shunts.in_service)
+        tap = jnp.broadcast_to(units.tap, units.from_node.shape)
+        return cls(tap, grid.shunts.in_service, grid.regulators.reversed)
 
 
 class _Meters(NamedTuple):
@@ -51,12 +53,12 @@ def next_positions(grid: ThreePhaseGrid, network: Network, x: Vector) -> Positio
     """The positions after the quickest of the controls that want to act have done so."""
     branches = network.groups.branches
     meters = _Meters(phasors(x), branches.nodes, phasors(branches.residuals(x)))
-    tap, in_service = Positions.of(grid)
+    tap, in_service, backward = Positions.of(grid)
     regulators, controls, shunts = grid.regulators, grid.capacitor_controls, grid.shunts
     tap_delay = switch_delay = jnp.array([jnp.inf])
     if len(regulators):
         present = tap[regulators.units[:, 0], regulators.tap_winding]
-        wanted = _wanted_taps(grid, meters, present)
+        wanted, backward = _wanted_taps(grid, meters, present)
         moves = (jnp.abs(wanted - present) > 1e-9) & network.fed[regulators.from_node.max(axis=1)]
         tap_delay = jnp.where(moves & regulators.in_service, regulators.delay, jnp.inf)
     if len(controls):
@@ -79,7 +81,7 @@ def next_positions(grid: ThreePhaseGrid, network: Network, x: Vector) -> Positio
         in_service = jnp.where(
             switched, shunts.step <= (steps + change)[shunts.control], in_service
         )
-    return Positions(tap, in_service)
+    return Positions(tap, in_service, backward)
 
 
 def _sensed_port(sizes: Array, present: np.ndarray, sensing: np.ndarray) -> Array:
@@ -96,7 +98,8 @@ def _sensed_size(values: Array, present: np.ndarray, sensing: np.ndarray) -> Arr
     return jnp.where(sensing == Sensing.MEAN, mean, one)
 
 
-def _wanted_taps(grid: ThreePhaseGrid, meters: _Meters, tap: Array) -> Array:
+def _wanted_taps(grid: ThreePhaseGrid, meters: _Meters, tap: Array) -> tuple[Array, Array]:
+    """Each regulator's next tap, and whether it takes the flow to be reversed."""
     rows, each = grid.regulators, np.arange(len(grid.regulators))
     is_unit, windings = rows.units >= 0, (rows.units.clip(0), rows.winding[:, None])
     branches = np.where(is_unit, rows.units + branch_rows(grid, "transformers").start, ABSENT)
@@ -108,7 +111,8 @@ def _wanted_taps(grid: ThreePhaseGrid, meters: _Meters, tap: Array) -> Array:
     returns[:, 1:][returns[:, 1:] == returns[:, :1]] = ABSENT
     power = meters.at(starts) * inward.conj()
     power += meters.at(returns) * meters.flow(branches, returns).conj()
-    backward = (power.real.sum(axis=1) > rows.p_reverse) & (rows.reversal != Reversal.IGNORE)
+    backward = power.real.sum(axis=1) > jnp.where(rows.reversed, -1, 1) * rows.p_reverse
+    backward &= rows.in_service & (rows.reversal != Reversal.IGNORE)
     other_side = backward & (rows.reversal == Reversal.REVERSE)
 
     def setting(column: Array) -> Array:
@@ -131,7 +135,7 @@ def _wanted_taps(grid: ThreePhaseGrid, meters: _Meters, tap: Array) -> Array:
     steps = jnp.trunc(_APPROACH * jnp.abs(needed) / rows.tap_step).clip(1).clip(0, rows.most_steps)
     room = jnp.where(needed > 0, tap < rows.tap_max, tap > rows.tap_min)
     moved = jnp.clip(tap + jnp.sign(needed) * steps * rows.tap_step, rows.tap_min, rows.tap_max)
-    return jnp.where(room & (needed != 0) & (steps > 0), moved, tap)
+    return jnp.where(room & (needed != 0) & (steps > 0), moved, tap), backward
 
 
 def _wanted_switching(

@@ -85,9 +85,8 @@ def _solve_hours(
         loads, generators = ({"p": each[:, 0], "q": each[:, 1]} for each in powers)
         grid = grid.with_loads(**loads).with_generators(**generators)
         solution = three_phase_power_flow(grid, tol=tol, **options)
-        return Positions(solution.tap, solution.shunt_in_service), keep(
-            solution
-        ) if keep else solution
+        positions = Positions(*(getattr(solution, name) for name in Positions._fields))
+        return positions, keep(solution) if keep else solution
 
     if isinstance(state, Positions):
         return jax.lax.scan(lambda at, each: solve(grid.with_positions(at), each), state, powers)

@@ -50,6 +50,7 @@ class ThreePhaseSolution(AbstractResult):
     at_limit: Binding
     tap: Float[Array, "transformer winding"]
     shunt_in_service: Bool[Array, " shunt"]
+    regulator_reversed: Bool[Array, " regulator"]
     losses: Float[Array, ""]  # active, in lines, transformers and banks, over all phases
     lost_load: Float[Array, ""]  # active, on nodes with no source
     status: Int[Array, ""]  # a PowerFlowStatus

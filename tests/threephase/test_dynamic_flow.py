@@ -156,6 +156,6 @@ def test_a_batch_equals_a_loop(run):
         options = {"until": 1.0, "save_every": 0.02, "dt": 0.02, "converter_lag": 0.1}
         return dynamic.simulate(run.grid, run.plants, event, **options).frequency_hz
 
-    times = np.array([0.2, 0.53])
+    times = np.array([0.2, 0.54])  # on the grid of steps, so that the longer runs step to 1 s too
     loop = [run(first=at).frequency_hz[:51] for at in times]
     np.testing.assert_allclose(jax.jit(jax.vmap(frequency))(times), loop, atol=1e-6, rtol=0)

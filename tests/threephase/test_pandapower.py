@@ -55,7 +55,9 @@ def small_net(pp):
 def test_european_low_voltage_feeder(pp):
     import pandapower.networks
 
-    assert_matches(pp, pandapower.networks.ieee_european_lv_asymmetric("on_peak_566"))
+    net = pandapower.networks.ieee_european_lv_asymmetric("on_peak_566")
+    net.sn_mva = 1  # runpp_3ph stops at a fixed 3e-8 pu, which is coarse on the net's own 100 MVA
+    assert_matches(pp, net)
 
 
 def test_each_vector_group_and_connection_from_a_file(pp, tmp_path):
