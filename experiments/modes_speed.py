@@ -52,13 +52,13 @@ def gradient(name: str, sparse: bool) -> None:
         return pf.modes(*eqx.combine(numbers, rest), **options).least_damping
 
     mode, _ = compiled(damping, numbers)
-    both, compiling = compiled(jax.value_and_grad(damping), numbers)
+    both, _ = compiled(jax.value_and_grad(damping), numbers)
     slopes = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(both()[1])])
     assert np.isfinite(slopes).all() and np.isclose(mode(), -least.real / abs(least))
     seconds = race({"mode": mode, "both": both}, 9)
     sizes = len(linearise(grid, models).state_names), len(slopes)
     times = 1e3 * seconds["mode"], 1e3 * seconds["both"], seconds["both"] / seconds["mode"]
-    print_row(name, type(options["solver"]).__name__, *sizes, *times, compiling)
+    print_row(name, type(options["solver"]).__name__, *sizes, *times)
 
 
 def search() -> None:
@@ -86,7 +86,7 @@ def measure(parts: list[str]) -> None:
         print_header("Case", "States", *titles)
         search()
     if not parts or "gradient" in parts:
-        titles = "Parameters", "Mode, ms", "With gradient, ms", "Ratio", "Compile, s"
+        titles = "Parameters", "Mode, ms", "With gradient, ms", "Ratio"
         print_header("Case", "Solver", "States", *titles)
         for name, sparse in (("case39", False), ("case39", True), (LARGE, True)):
             gradient(name, sparse)

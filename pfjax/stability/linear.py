@@ -52,7 +52,7 @@ class Linearisation(eqx.Module):
     @property
     def state_names(self) -> list[str]:
         """The states that can move, in the order of the methods' rows."""
-        return np.array(self.roles.names.joined())[self.moving()].tolist()
+        return np.array(self.roles.names.joined())[moving_states(self)].tolist()
 
     def blocks(self, *, network: bool = True) -> tuple[Any, Any, Any, Any]:
         """Sparse Ã, B̃, C̃, D̃ with dx/dt = Ã x + B̃ v and 0 = C̃ x + D̃ v.
@@ -60,8 +60,8 @@ class Linearisation(eqx.Module):
         `v` holds each bus's real and imaginary voltage in turn, and the last rows are the currents
         drawn from the buses. Without the `network` and its impedance loads, D̃ is the models' own.
         """
-        first = 0 if network else self.network_entries
-        return self._pencil(self.whole(slice(first, None)), self.moving()).blocks
+        matrix = sparse_jacobian(self, slice(0 if network else self.network_entries, None))
+        return _restricted(self, matrix, moving_states(self)).blocks
 
     def state_matrix(self, *, relative: bool = False) -> "pd.DataFrame":
         """The dense A = Ã - B̃ D̃⁻¹ C̃, labelled by state.
@@ -73,7 +73,7 @@ class Linearisation(eqx.Module):
 
         if not self.converged:
             raise CaseError(f"{self.roles.naming.name} has no power flow. See pfjax.explain.")
-        pencil, moving = self.pencil()
+        pencil, moving = pencil_of(self)
         matrix, kept = pencil.dense(), np.arange(pencil.size)
         if relative:
             matrix, kept, _ = deflated(matrix, pencil.null)
@@ -83,46 +83,51 @@ class Linearisation(eqx.Module):
         names = np.array(self.state_names)[kept]
         return pd.DataFrame(matrix, index=names, columns=names)
 
-    def whole(self, entries: slice = slice(None)) -> Any:
-        """The Jacobian as a SciPy matrix, with a row for every state."""
-        values, places = np.asarray(self.values)[entries], np.asarray(self.places)[entries]
-        size = self.x0.size + self.v0.size
-        kept = (values != 0) & (places < size).all(axis=1)
-        return scipy.sparse.csr_array((values[kept], tuple(places[kept].T)), (size, size))
-
-    def moving(self, whole: Any = None) -> np.ndarray:
-        """The positions of the states whose rate depends on anything."""
-        whole = self.whole() if whole is None else whole
-        return np.flatnonzero(np.diff(whole.indptr)[: self.x0.size])
-
-    def pencil(self) -> tuple[Pencil, np.ndarray]:
-        """The equations of the moving states, and their positions.
-
-        Its null vectors turn all angles of an island together.
-        """
-        whole = self.whole()
-        moving, states, v = self.moving(whole), self.x0.size, np.asarray(self.v0)
-        pencil = self._pencil(whole, moving)
-        ends = (np.array(self.whole(slice(self.network_entries)).nonzero()) - states) // 2
-        graph = scipy.sparse.coo_array((np.ones(ends.shape[1]), tuple(ends)), (len(v), len(v)))
-        of_bus = connected_components(graph, directed=False)[1]
-        island = np.append(of_bus[self.roles.states["bus"][moving]], np.repeat(of_bus, 2))
-        turn = np.append(self.roles.rotation(np.asarray(self.x0))[moving], v[:, ::-1] * [-1, 1])
-        sizes, null = abs(pencil.matrix), []
-        for each in np.unique(island[: len(moving)][turn[: len(moving)] != 0]):
-            vector = np.where(island == each, turn, 0)
-            # An infinite bus does not turn with the rest, and then the equations notice.
-            if (np.abs(pencil.matrix @ vector) <= 1e-8 * (1 + sizes @ np.abs(vector))).all():
-                null.append(vector[: len(moving)])
-        pencil.null = null
-        return pencil, moving
-
-    def _pencil(self, whole: Any, moving: np.ndarray) -> Pencil:
-        kept = np.append(moving, np.arange(self.x0.size, whole.shape[0]))
-        return Pencil(whole[kept][:, kept], len(moving))
-
     def __repr__(self) -> str:
         return f"Linearisation({self.roles.naming.name}: {len(self.roles.names.states)} states)"
+
+
+def sparse_jacobian(linear: Linearisation, entries: slice = slice(None)) -> Any:
+    """The Jacobian as a SciPy matrix, with a row for every state."""
+    values, places = np.asarray(linear.values)[entries], np.asarray(linear.places)[entries]
+    size = linear.x0.size + linear.v0.size
+    kept = (values != 0) & (places < size).all(axis=1)
+    return scipy.sparse.csr_array((values[kept], tuple(places[kept].T)), (size, size))
+
+
+def moving_states(linear: Linearisation, whole: Any = None) -> np.ndarray:
+    """The positions of the states whose rate depends on anything."""
+    whole = sparse_jacobian(linear) if whole is None else whole
+    return np.flatnonzero(np.diff(whole.indptr)[: linear.x0.size])
+
+
+def pencil_of(linear: Linearisation) -> tuple[Pencil, np.ndarray]:
+    """The equations of the moving states, and their positions.
+
+    Its null vectors turn all angles of an island together.
+    """
+    whole = sparse_jacobian(linear)
+    moving, states, v = moving_states(linear, whole), linear.x0.size, np.asarray(linear.v0)
+    pencil = _restricted(linear, whole, moving)
+    network = sparse_jacobian(linear, slice(linear.network_entries))
+    ends = (np.array(network.nonzero()) - states) // 2
+    graph = scipy.sparse.coo_array((np.ones(ends.shape[1]), tuple(ends)), (len(v), len(v)))
+    of_bus = connected_components(graph, directed=False)[1]
+    island = np.append(of_bus[linear.roles.states["bus"][moving]], np.repeat(of_bus, 2))
+    turn = np.append(linear.roles.rotation(np.asarray(linear.x0))[moving], v[:, ::-1] * [-1, 1])
+    sizes, null = abs(pencil.matrix), []
+    for each in np.unique(island[: len(moving)][turn[: len(moving)] != 0]):
+        vector = np.where(island == each, turn, 0)
+        # An infinite bus does not turn with the rest, and then the equations notice.
+        if (np.abs(pencil.matrix @ vector) <= 1e-8 * (1 + sizes @ np.abs(vector))).all():
+            null.append(vector[: len(moving)])
+    pencil.null = null
+    return pencil, moving
+
+
+def _restricted(linear: Linearisation, whole: Any, moving: np.ndarray) -> Pencil:
+    kept = np.append(moving, np.arange(linear.x0.size, whole.shape[0]))
+    return Pencil(whole[kept][:, kept], len(moving))
 
 
 def _is_eigenvector(matrix: np.ndarray, vector: np.ndarray) -> bool:

@@ -183,8 +183,8 @@ def _with_input(condition: Condition, name: str, rows: Array, u: Array) -> Condi
 
 def _outputs(system: DynamicSystem, x: Array, v: Array, condition: Condition) -> dict[str, Array]:
     """Every output, for every row of its table."""
-    plant: Any = system.equations(condition).groups[0]
-    states, phasors = system.point(x, v).x[0], as_phasors(v)
+    groups: Any = system.equations(condition).groups
+    (plant, *devices), (states, *of_devices), phasors = groups, system.point(x, v).x, as_phasors(v)
     signals, _ = plant.evaluate(states, v[plant.nodes])
     angle, speed = plant.rotors(states)
     of_machines = {"angle": angle, "speed": speed, "efd": signals.efd}
@@ -192,6 +192,10 @@ def _outputs(system: DynamicSystem, x: Array, v: Array, condition: Condition) ->
     blank, own = jnp.zeros(len(condition.running)), system.layout.plant.generator
     at_ends = phasors[system.layout.branch_ends]
     current = jnp.where(condition.closed, (system.network.stamps[:, 0] * at_ends).sum(axis=-1), 0)
+    for group, own_x, rows in zip(devices, of_devices, system.layout.device_branches, strict=True):
+        if rows is not None:  # a device in series adds to its branch's current
+            added = as_phasors(group.respond(own_x, v[group.nodes]).flow)
+            current = current.at[rows].add(added[:, 0])
     power = at_ends[:, 0] * jnp.conj(current)
     return {
         **{k: blank.at[own].set(jnp.where(plant.running, y, 0)) for k, y in of_machines.items()},

@@ -24,7 +24,15 @@ from pfjax.numerics.eigen_search import Arnoldi
 from pfjax.numerics.pencil import Pencil
 from pfjax.numerics.tracing import is_tracing
 from pfjax.powerflow.solution import PowerFlowSolution
-from pfjax.stability.linear import SMALL_DEAD_BAND, AnyModels, Linearisation, linearise
+from pfjax.stability.linear import (
+    SMALL_DEAD_BAND,
+    AnyModels,
+    Linearisation,
+    linearise,
+    moving_states,
+    pencil_of,
+    sparse_jacobian,
+)
 from pfjax.stability.modal_result import Modes, ModeStatus
 from pfjax.stability.oscillations import SWING_BAND_HZ, is_swing
 
@@ -78,6 +86,8 @@ def modes(
             its loop.
     """
     band_hz = _checked(band_hz, count, swing_only, solver)
+    if not 0 <= min_damping < 1:
+        raise CaseError(f"min_damping is {min_damping}. Give a ratio, such as 0.05 for 5 %.")
     linear = linearise(grid, models, flow=flow, small_dead_band=small_dead_band)
     states = linear.x0.size
     if solver is None:
@@ -140,7 +150,7 @@ def _result(linear: Linearisation, request: _Request, pairs: Eigenpairs, *verdic
 
 
 def _solve(linear: Linearisation, request: _Request) -> tuple[Eigenpairs, ModeStatus, float, int]:
-    (pencil, moving), solver, machines = linear.pencil(), request.solver, linear.roles.machines
+    (pencil, moving), solver, machines = pencil_of(linear), request.solver, linear.roles.machines
 
     def named(pairs: Eigenpairs) -> Eigenpairs:
         right, left = np.zeros((2, len(pairs.values), linear.x0.size), complex)
@@ -216,11 +226,11 @@ def _completed(linear: Linearisation, pairs: Eigenpairs) -> tuple[np.ndarray, np
     states, found = linear.x0.size, np.isfinite(pairs.values)
     right, left = np.zeros((2, len(found), states + linear.v0.size + 1), complex)
     if found.any():
-        pencil, (values, v, u) = Pencil(linear.whole(), states), pairs.take(found)
+        pencil, (values, v, u) = Pencil(sparse_jacobian(linear), states), pairs.take(found)
         right[found, :-1] = np.hstack([v, pencil.algebraic(v.T).T])
         u = np.hstack([u, pencil.algebraic(u.T, transposed=True).T])
         # A state at rest counts too, for a gain of 0 may be all that holds it.
-        idle = np.delete(np.arange(states), linear.moving())
+        idle = np.delete(np.arange(states), moving_states(linear))
         u[:, idle] = u @ pencil.matrix[:, idle] / np.where(values == 0, np.inf, values)[:, None]
         left[found, :-1] = u
     return right, left

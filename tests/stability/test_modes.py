@@ -254,6 +254,7 @@ def test_no_power_flow_is_a_status(tmp_path):
         {"band_hz": (2, 1)},
         {"band_hz": 2},
         {"count": 0},
+        {"min_damping": 5},
         {"band_hz": (0, 2), "solver": Arnoldi()},
         {"count": 1, "solver": InverseIteration(8j)},
     ],

@@ -122,6 +122,24 @@ def test_a_batch_of_frequency_responses_has_gradients():
     np.testing.assert_allclose([slope[0] for slope in slopes], differences, 1e-5)
 
 
+@pytest.mark.slow
+def test_devices_take_part_and_leave_the_reference_angle_free():
+    link = {"xc": 0.03, "id_set": 0.5, "p_set": 1.0, "control": ["power", "angle"]}
+    grid = GRID.add_devices(
+        pf.devices.SVC(bus=7, vm_set=1.0, b_min=-2.0, b_max=2.0),
+        pf.devices.TCSC(branch=0, control="reactance", x_set=-0.005),
+        pf.devices.LCC(bus=[6, 8], dc_bus=[1, 2], inverter=[0, 1], **link),
+        pf.devices.DCLines(from_dc_bus=[1], to_dc_bus=[2], r=0.01),
+    )
+    models = dy.with_device_models(grid, MODELS)
+    found = pf.modes(grid, models)
+    model = state_space(grid, models, outputs={"pe": 0, "p_from": 0}).to_scipy()
+    assert found.reference_modes == 1 and len(found.spectrum()) > 36 + 4
+    assert_same_spectrum(found.spectrum(), np.linalg.eigvals(model.A), 1e-7)
+    # All of the first machine's power enters the branch that has the TCSC.
+    np.testing.assert_allclose(model.C[0], model.C[1], 0, 1e-9)
+
+
 def test_the_command_lists_all_eigenvalues_unless_asked_for_a_band(run_pfjax):
     status, text, _ = run_pfjax(*COMMAND, "--json")
     expected = np.linalg.eigvals(linearise(GRID, MODELS).state_matrix())
@@ -134,7 +152,8 @@ def test_the_command_lists_all_eigenvalues_unless_asked_for_a_band(run_pfjax):
 
 def test_the_command_reports_draws_and_saves(run_pfjax, tmp_path):
     status, text, _ = run_pfjax(*COMMAND, "--plot", tmp_path / "s.png", "--out", tmp_path / "out")
-    assert status == 0 and "inter-area" in text
+    assert status == 0 and "inter-area" in text and "aperiodic" in text
+    assert "aperiodic" not in run_pfjax(*COMMAND, "--brief")[1]
     assert (tmp_path / "s.png").stat().st_size > 10_000
     assert "stabiliser_sites" in (tmp_path / "out" / "swing_modes.csv").read_text()
 

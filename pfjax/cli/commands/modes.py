@@ -34,7 +34,7 @@ def command(
     min_damping: Annotated[
         float, typer.Option(min=0, max=1, callback=finite, help="Flag a lower damping ratio.")
     ] = 0.05,
-    every: Annotated[bool, typer.Option("--list", help="Print every mode as a table.")] = False,
+    brief: Annotated[bool, typer.Option("--brief", help="Print the summary alone.")] = False,
     loads: shared.Loads = LoadKind.IMPEDANCE,
     q_limits: QLimits = False,
     skip_unknown: shared.SkipUnknown = False,
@@ -58,9 +58,9 @@ def command(
         flow=flow,
     )
     text = None
-    if every and result.found.any():
+    if not (brief or json) and result.found.any():
         table = result.tables()["modes"].drop(columns="condition")
-        text = f"{result.summary()}\n\n{table.to_string(float_format='{:.4f}'.format)}"
+        text = f"{table.to_string(float_format='{:.4f}'.format)}\n\n{result.summary()}"
     document = _document(result) if json else None
     finish(result, document, solved=bool(result.converged), text=text, plot=plot, out=out)
 
