@@ -13,6 +13,7 @@ from pfjax.numerics.newton import AbstractSolver, Newton, Root, find_root
 from pfjax.powerflow.device_passes import by_passes
 from pfjax.powerflow.problem import Modes, Powers, Problem
 from pfjax.powerflow.reactive_limits import MOST_ROUNDS
+from pfjax.powerflow.shared_chord import head_start
 from pfjax.powerflow.solution import LOWEST_PLAUSIBLE_VM
 from pfjax.sparse import native
 from pfjax.sparse.pattern import Vector
@@ -66,10 +67,17 @@ def search(
     if not is_plain or history or not isinstance(solver, Newton) or solver.refresh > 1:
         return portable()
     if problem.devices is None:
-        return native.on_cpu(lambda: _fused(problem, start, modes, tol, max_steps), portable)
+        arguments = problem, start, modes, tol, max_steps
+        return native.on_cpu(lambda: _fused(*arguments), lambda: _after_head_start(*arguments))
     if len(start) == 2 or not native.is_native() or jax.default_backend() != "cpu":
         return portable()
     return with_shortcut(_unified, _by_passes)(problem, start, modes, tol, max_steps)
+
+
+def _after_head_start(problem: Problem, start: Any, *arguments: Any) -> Found:
+    start, steps = head_start(problem, start, *arguments)
+    found = _rounds(problem, start, *arguments, Newton(), 0)
+    return found._replace(steps=found.steps + steps)
 
 
 @jax.jit
