@@ -2,6 +2,7 @@
 // pfjax/stochastic/reliability/active_set.py has the method, and defines the answer.
 #include <algorithm>
 #include <cmath>
+#include <cstring>
 #include <limits>
 #include <numeric>
 
@@ -32,19 +33,17 @@ class Network {
         branches_(branches),
         ldu_(plan, memory.take<double>(plan.slots())),
         b_(memory.take<double>(branches.from.size)),
-        x_(memory.take<double>(plan.nodes)) {
-    std::fill_n(b_, branches.from.size, std::nan(""));
+        x_(memory.take<double>(plan.nodes)) {}
+
+  bool holds(const bool* closed) const {
+    return closed_ && susceptance_ == branches_.susceptance &&
+           std::memcmp(closed, closed_, branches_.from.size) == 0;
   }
 
   void set(const bool* closed) {
     const Size buses = plan_.nodes, count = branches_.from.size;
-    bool same = factored_;
-    for (Size k = 0; k < count; ++k) {
-      const double b = closed[k] ? branches_.susceptance[k] : 0;
-      same &= b == b_[k];
-      b_[k] = b;
-    }
-    if (same) return;
+    closed_ = closed, susceptance_ = branches_.susceptance;
+    for (Size k = 0; k < count; ++k) b_[k] = closed[k] ? susceptance_[k] : 0;
     std::iota(island, island + buses, 0);
     for (Size k = 0; k < count; ++k) {
       if (b_[k] == 0) continue;
@@ -63,14 +62,12 @@ class Network {
       add(buses + 3 * count + k, (from && to) * -b_[k]);
     }
     ldu_.factor();
-    factored_ = true;
+    shifted_ = std::any_of(branches_.shift, branches_.shift + count, [](double x) { return x; });
   }
 
   void flows(const double* injection, double* flow) const {
     for (Size bus = 0; bus < plan_.nodes; ++bus) at(bus) = turns(bus) ? injection[bus] : 0;
-    for (Size k = 0; k < branches_.from.size; ++k) {
-      if (branches_.shift[k] != 0) push(k, branches_.shift[k]);
-    }
+    for (Size k = 0; shifted_ && k < branches_.from.size; ++k) push(k, branches_.shift[k]);
     ldu_.solve(x_, false);
     for (Size k = 0; k < branches_.from.size; ++k) {
       flow[k] = b_[k] * (at(branches_.from[k]) - at(branches_.to[k]) - branches_.shift[k]);
@@ -106,7 +103,9 @@ class Network {
   const Branches& branches_;
   Ldu<double, 1> ldu_;
   double *b_, *x_;
-  bool factored_ = false;
+  const bool* closed_ = nullptr;
+  const double* susceptance_ = nullptr;
+  bool shifted_ = false;
 };
 
 struct Row {
@@ -116,41 +115,56 @@ struct Row {
   int side;    // 0 for a balance
 };
 
-struct Crossing {
-  double enter, leave, curvature;
+// Where a line meets the ends of several ramps.
+constexpr int kSideBySide = 8;
+using Several = Lanes<double, kSideBySide>;
+struct Crossings {
+  Several enter, leave, curvature;
 };
+
+void set_lane(Several& values, Size index, double value) {
+  std::memcpy(reinterpret_cast<char*>(&values) + index * sizeof value, &value, sizeof value);
+}
 
 // Ramp j is that of the supply at bus j, and ramp `buses + j` that of its demand.
 class Search {
  public:
-  Search(const Network& network, const Branches& branches, Size buses, Workspace& memory)
+  Search(const Branches& branches, Size buses, Workspace& memory)
       : ramp(memory.take<double>(2 * buses)),
         width(memory.take<double>(2 * buses)),
-        network_(network),
         branches_(branches),
         buses_(buses),
         injection_(memory.take<double>(buses)),
         flow_(memory.take<double>(branches.from.size)),
         change_(memory.take<double>(buses)),
         scratch_(memory.take<double>(4 * buses)),
-        crossings_(memory.take<Crossing>(2 * buses)) {
+        crossings_(memory.take<Crossings>(2 * buses / kSideBySide + 1)) {
     for (Row& row : rows) row.normal = memory.take<double>(buses);
   }
 
   // Goes to the pro-rata dispatch, and returns its shedding.
-  double begin(const double* supply, const double* demand) {
+  double begin(const Network& network, const double* supply, const double* demand) {
+    network_ = &network;
+    const Index* island = network.island;
     double *has = scratch_, *needs = scratch_ + buses_, shortfall = 0;
+    std::copy_n(supply, buses_, width);
+    std::copy_n(demand, buses_, width + buses_);
     std::fill_n(scratch_, 2 * buses_, 0.0);
-    for (Size bus = 0; bus < buses_; ++bus) {
-      has[network_.island[bus]] += width[bus] = supply[bus];
-      needs[network_.island[bus]] += width[buses_ + bus] = demand[bus];
+    for (Size bus = 0; bus < buses_;) {
+      const Index home = island[bus];
+      double a = 0, b = 0;
+      for (; bus < buses_ && island[bus] == home; ++bus) a += supply[bus], b += demand[bus];
+      has[home] += a, needs[home] += b;
     }
-    for (Size bus = 0; bus < buses_; ++bus) {
-      const double a = has[network_.island[bus]], b = needs[network_.island[bus]];
+    for (Size bus = 0; bus < buses_;) {
+      const Index home = island[bus];
+      const double a = has[home], b = needs[home];
       const double level = b > a ? (b - a) / b : a > 0 ? b / a : 0;
-      ramp[bus] = b > a ? kM + level : level;
-      ramp[buses_ + bus] = b > a ? level : level - kM;
-      shortfall += b > a ? level * demand[bus] : 0;
+      const double of_supply = b > a ? kM + level : level, of_demand = b > a ? level : level - kM;
+      shortfall += bus == home && b > a ? b - a : 0;
+      for (; bus < buses_ && island[bus] == home; ++bus) {
+        ramp[bus] = of_supply, ramp[buses_ + bus] = of_demand;
+      }
     }
     used = 0;
     return shortfall;
@@ -162,17 +176,21 @@ class Search {
       for (Size bus = 0; bus < buses_; ++bus) {
         injection_[bus] = output(bus) + output(buses_ + bus) - width[buses_ + bus];
       }
-      network_.flows(injection_, flow_);
+      network_->flows(injection_, flow_);
+      const auto excess = [&](Size k) { return std::abs(flow_[k]) - branches_.rating[k]; };
       double overload = -kNever, error = 0;
-      Size worst = 0;
+      bool broken = false;
       for (Size k = 0; k < branches_.from.size; ++k) {
-        const double excess = std::abs(flow_[k]) - branches_.rating[k];
-        if (std::isnan(excess)) return false;
-        if (excess > overload) overload = excess, worst = k;
+        overload = larger(excess(k), overload), broken |= std::isnan(excess(k));
       }
+      if (broken) return false;
       for (Size i = 0; i < used; ++i) error = std::max(error, std::abs(measure(i)));
       if (overload <= kTolerance && error <= kTolerance) return true;
-      if (overload > error + kTolerance / 2 && !blocked && !hold(worst, overload)) return false;
+      if (overload > error + kTolerance / 2 && !blocked) {
+        Size worst = 0;
+        while (worst + 1 < branches_.from.size && excess(worst) < overload) ++worst;
+        if (!hold(worst, overload)) return false;
+      }
       blocked = newton_step();
     }
     return false;
@@ -192,15 +210,15 @@ class Search {
 
   bool hold(Size branch, double overload) {
     if (used + 2 > kMostRows) return false;
-    const Size home = network_.island[branches_.from[branch]];
+    const Size home = network_->island[branches_.from[branch]];
     const auto balances = [&](const Row& row) { return row.side == 0 && row.owner == home; };
     if (std::none_of(rows, rows + used, balances)) {
       Row& row = rows[used] = {rows[used].normal, 0, 0, home, 0};
-      for (Size bus = 0; bus < buses_; ++bus) row.normal[bus] = network_.island[bus] == home;
+      for (Size bus = 0; bus < buses_; ++bus) row.normal[bus] = network_->island[bus] == home;
       measure(used++);
     }
     Row& row = rows[used] = {rows[used].normal, 0, 0, branch, flow_[branch] > 0 ? 1 : -1};
-    network_.factors(branch, -row.side, row.normal);
+    network_->factors(branch, -row.side, row.normal);
     row.offset = -overload - measure(used);
     slack_[used++] = -overload;
     return true;
@@ -269,15 +287,24 @@ class Search {
       const double a = -ramp[j] / change, b = (1 - ramp[j]) / change;
       const double enter = std::max(std::min(a, b), 0.0), leave = std::max(a, b);
       if (!(leave > 0 && enter < longest)) continue;
-      crossings_[count++] = {enter, leave, curvature};
+      Crossings& some = crossings_[count / kSideBySide];
+      const Size place = count++ % kSideBySide;
+      if (place == 0) some = {0.0, 0.0, 0.0};
+      set_lane(some.enter, place, enter);
+      set_lane(some.leave, place, leave);
+      set_lane(some.curvature, place, curvature);
       if (enter > 0) *last++ = enter;
       if (leave < longest) *last++ = leave;
     }
     const auto slope_at = [&](double t) {
-      double sum = slope;
-      for (const Crossing* c = crossings_; c < crossings_ + count; ++c) {
-        sum += c->curvature * (std::min(std::max(t, c->enter), c->leave) - c->enter);
+      Several sums = 0.0;
+      for (Size i = 0; i * kSideBySide < count; ++i) {
+        const Crossings& c = crossings_[i];
+        const Several reached = larger(Several(t), c.enter);
+        sums += c.curvature * (if_greater(reached, c.leave, c.leave, reached) - c.enter);
       }
+      double sum = slope;
+      for (int i = 0; i < kSideBySide; ++i) sum += lane(sums, i);
       return sum;
     };
     double low = 0, high = longest, at_low = slope, at_high = slope_at(longest);
@@ -286,17 +313,22 @@ class Search {
       const double t = first[(last - first) / 2], value = slope_at(t);
       (value < 0 ? low : high) = t;
       (value < 0 ? at_low : at_high) = value;
-      last = std::remove_if(first, last, [&](double end) { return !(low < end && end < high); });
+      double* kept = first;
+      for (const double* end = first; end < last; ++end) {  // with no branch to mispredict
+        const double at = *end;
+        *kept = at, kept += (low < at) & (at < high);
+      }
+      last = kept;
       if (std::isnan(value)) break;
     }
     return low + (high - low) * (at_low / (at_low - at_high));
   }
 
-  const Network& network_;
+  const Network* network_ = nullptr;
   const Branches& branches_;
   Size buses_;
   double *injection_, *flow_, *change_, *scratch_;
-  Crossing* crossings_;
+  Crossings* crossings_;
   double slack_[kMostRows], direction_[kMostRows], l_[kMostRows][kMostRows];
 };
 
@@ -323,20 +355,23 @@ void least_shedding(Call& call) {
 
   const auto worker = [&](Tasks& tasks, Workspace& memory) {
     Branches branches{slot, from, to, nullptr, nullptr, nullptr};
-    Network network(plan, branches, memory);
-    Search search(network, branches, buses, memory);
+    // With two, the factors of the intact network outlast a state with an outage.
+    Network one(plan, branches, memory), other(plan, branches, memory);
+    Network *network = &one, *spare = &other;
+    Search search(branches, buses, memory);
     for (Size member; tasks.next(member);) {
       const double* own = columns[member];
       branches = {slot, from, to, own, own + count, own + 2 * count};
-      network.set(closures[member]);
-      *shortfalls[member] = search.begin(supplies[member], demands[member]);
+      if (!network->holds(closures[member])) std::swap(network, spare);
+      if (!network->holds(closures[member])) network->set(closures[member]);
+      *shortfalls[member] = search.begin(*network, supplies[member], demands[member]);
       const bool solved = *solutions[member] = *wanted[member] && search.solve();
-      if (!solved) search.begin(supplies[member], demands[member]);
+      if (!solved) search.begin(*network, supplies[member], demands[member]);
       double *generation = generations[member], *shed = sheds[member], *price = prices[member];
       for (Size bus = 0; bus < buses; ++bus) {
         generation[bus] = search.output(bus);
         shed[bus] = search.output(buses + bus);
-        price[bus] = search.ramp[bus] / kM;
+        price[bus] = search.ramp[bus] * (1 / kM);
       }
       double* congestion = congestions[member];
       std::fill_n(congestion, count, 0.0);
