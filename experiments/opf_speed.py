@@ -7,6 +7,8 @@ import argparse
 import functools
 import os
 import time
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
@@ -18,6 +20,12 @@ from experiments.ipopt_peer import Ipopt
 CASES = "case118_ieee", "case1354_pegase", "case2869_pegase"
 DEVIATION = 0.02
 PEER_SCENARIOS = 3  # Ipopt solves them one by one, so a few give its rate
+
+
+def compiled(function: Callable[..., Any], *arguments: Any) -> tuple[Callable[[], Any], float]:
+    """A job, and the CPU seconds that tracing and compiling it took."""
+    began = time.process_time()
+    return harness.compiled(function, *arguments)[0], time.process_time() - began
 
 
 def measure(name: str, batch: int, repeats: int, with_gradient: bool) -> None:
@@ -36,16 +44,23 @@ def measure(name: str, batch: int, repeats: int, with_gradient: bool) -> None:
         # Unlike the objective's gradient, this one needs a solve with the KKT matrix.
         return solve(p, q)[1][grid.loads.bus] @ p
 
-    programs = {"one solve": harness.compiled(solve, *loads)}
-    if with_gradient:
-        programs["with a gradient"] = harness.compiled(jax.value_and_grad(payments), *loads)
-    many, many_compile = harness.compiled(jax.vmap(solve), *scenarios)
-    jobs = {task: job for task, (job, _) in programs.items()}
-    jobs |= {way: functools.partial(peer.solve, way, *loads) for way in peer.solvers}
-    seconds = harness.race(jobs, repeats)
+    one, one_compile = compiled(solve, *loads)
+    jobs = {way: functools.partial(peer.solve, way, *loads) for way in peer.solvers}
+    seconds = harness.race({"ours": one} | jobs, repeats)
     best = min(peer.solvers, key=seconds.__getitem__)
-    np.testing.assert_allclose(jobs["one solve"]()[0], peer.solve(best, *loads), rtol=1e-6)
+    np.testing.assert_allclose(one()[0], peer.solve(best, *loads), rtol=1e-6)
 
+    def row(task: str, ours: float, theirs: float, compiling: float) -> None:
+        harness.print_row(name, task, 1e3 * ours, 1e3 * theirs, theirs / ours, compiling)
+
+    row("one solve", seconds["ours"], seconds[best], one_compile)
+    if with_gradient:
+        both, both_compile = compiled(jax.value_and_grad(payments), *loads)
+        pair = harness.race({"one": one, "both": both}, 3 * repeats)
+        task = f"with a gradient, {pair['both'] / pair['one']:.2f} solves"
+        harness.print_row(name, task, 1e3 * pair["both"], "", "", both_compile)
+
+    many, many_compile = compiled(jax.vmap(solve), *scenarios)
     began = time.process_time()
     costs = np.asarray(many()[0])
     between = time.process_time()
@@ -53,11 +68,6 @@ def measure(name: str, batch: int, repeats: int, with_gradient: bool) -> None:
     ours, peers = (between - began) / batch, (time.process_time() - between) / len(few)
     np.testing.assert_allclose(costs[: len(few)], theirs, rtol=1e-6)
 
-    def row(task: str, ours: float, theirs: float, compiling: float) -> None:
-        harness.print_row(name, task, 1e3 * ours, 1e3 * theirs, theirs / ours, compiling)
-
-    for task, (_, compiling) in programs.items():
-        row(task, seconds[task], seconds[best], compiling)
     row(f"batch of {batch}, {np.isnan(costs).sum()} unsolved", ours, peers, many_compile)
 
 
