@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from pfjax.grid.model import Grid
-from pfjax.market.options import Control, FlowLimit, Objective, Options
+from pfjax.market.options import Control, FlowLimit, Objective, Options, series_branches
 from pfjax.numerics.program import ProgramBuilder, Terms
 from pfjax.powerflow.dc import DCConvention, phase_shifts, susceptances
 from pfjax.powerflow.laws import branch_power
@@ -60,19 +60,21 @@ class BranchLaw:
         outside = 0 if self.dc else (x[0, 1] ** 2 - ends[0, 1] ** 2) * data.end_shunt
         return power + jnp.stack([through + outside, -through])
 
+    def limited(self, power: Float[Array, "2 b"], data: BranchData) -> Float[Array, " b"]:
+        """What the rating bounds."""
+        if self.dc:
+            return power[0]
+        if self.flow_limit is FlowLimit.ACTIVE:
+            return power[:, 0]
+        return data.scale * (power[:, 0] ** 2 + power[:, 1] ** 2)
+
     def __call__(self, x: Array, data: BranchData) -> Terms:
         sums = power = self.power(x, data)
-        if self.dc:
-            flows = power[0]
-        elif self.flow_limit is FlowLimit.ACTIVE:
-            flows = power[:, 0]
-        else:
-            flows = data.scale * (power[:, 0] ** 2 + power[:, 1] ** 2)
         if len(x) > 2:
             gap = data.tie * STIFFNESS * (x[0] - x[1] - _TIE_REACTANCE * x[2])
             sums = jnp.concatenate([power, gap[None]])
         cost = self.loss_price * (power[0, 0] + power[1, 0]) if self.loss_price else 0.0
-        return Terms(cost, sums, jnp.append(flows, x[0, 0] - x[1, 0]))
+        return Terms(cost, sums, jnp.append(self.limited(power, data), x[0, 0] - x[1, 0]))
 
 
 class BranchGroup(NamedTuple):
@@ -82,6 +84,7 @@ class BranchGroup(NamedTuple):
     nodes: np.ndarray
     data: BranchData
     rating: Float[Array, " branch"]
+    flow_bounds: tuple[Array, Array]  # on `law.limited`. A series device holds those of its branch
     group: int
 
     @classmethod
@@ -103,12 +106,18 @@ class BranchGroup(NamedTuple):
         squared = not law.dc and options.flow_limit is FlowLimit.APPARENT
         most = jnp.where(rated, scale * rating**2 if squared else rating, jnp.inf)
         least = jnp.full_like(most, -jnp.inf) if squared else -most
-        ends = builder.width
-        lower = jnp.stack([least] * ends + [jnp.where(live, branches.angle_min, -jnp.inf)], -1)
-        upper = jnp.stack([most] * ends + [jnp.where(live, branches.angle_max, jnp.inf)], -1)
+        least, most = (jnp.stack([side] * builder.width, -1) for side in (least, most))
+        plain = ~np.isin(np.arange(len(branches)), series_branches(grid))[:, None]
+        lower, upper = (
+            jnp.column_stack([jnp.where(plain, flow, free), jnp.where(live, angle, free)])
+            for flow, angle, free in (
+                (least, branches.angle_min, -jnp.inf),
+                (most, branches.angle_max, jnp.inf),
+            )
+        )
         data = _data(grid, live, options.dc, scale)
         group = builder.add_elements(law, nodes, data, lower=lower, upper=upper)
-        return cls(law, nodes, data, branches.rating, group)
+        return cls(law, nodes, data, branches.rating, (least, most), group)
 
     @property
     def has_nodes(self) -> bool:
@@ -116,21 +125,21 @@ class BranchGroup(NamedTuple):
         return self.nodes.shape[1] > 2
 
     def flows(self, x: Vector) -> Float[Array, "branch 2 b"]:
-        """What flows into each end of every branch."""
+        """What flows into each end of every branch, apart from what a device adds."""
         return jax.vmap(self.law.power)(x[self.nodes], self.data)
 
-    def loading(self, x: Vector) -> Float[Array, " branch"]:
+    def loading(self, flows: Array) -> Float[Array, " branch"]:
         """The larger of the flows that the rating limits, over the rating."""
         rated = jnp.isfinite(self.rating)
-        return jnp.where(rated, self._limited(x) / jnp.where(rated, self.rating, 1), 0)
+        return jnp.where(rated, self._limited(flows) / jnp.where(rated, self.rating, 1), 0)
 
-    def overloads(self, x: Vector) -> Float[Array, " branch"]:
+    def overloads(self, flows: Array) -> Float[Array, " branch"]:
         """How far that flow is above the rating."""
-        return jnp.maximum(self._limited(x) - self.rating, 0)
+        return jnp.maximum(self._limited(flows) - self.rating, 0)
 
-    def _limited(self, x: Vector) -> Float[Array, " branch"]:
+    def _limited(self, flows: Array) -> Float[Array, " branch"]:
         parts = 1 if self.law.flow_limit is FlowLimit.ACTIVE else 2
-        squared = jnp.sum(self.flows(x)[..., :parts] ** 2, axis=-1).max(axis=-1)
+        squared = jnp.sum(flows[..., :parts] ** 2, axis=-1).max(axis=-1)
         return jnp.sqrt(squared + 1e-300)  # so that an idle branch has a derivative
 
 

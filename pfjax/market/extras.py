@@ -14,6 +14,7 @@ from jaxtyping import Array
 from pfjax.errors import CaseError
 from pfjax.grid.positions import checked_positions
 from pfjax.grid.table import Labels
+from pfjax.market.devices import added_power
 from pfjax.market.formulation import Formulation, as_pairs
 from pfjax.numerics.program import Rows, Terms
 
@@ -50,18 +51,24 @@ class _Extra(eqx.Module):
             checked_positions(given.ravel(), len(form.grid.tables()[table]), f"{name}'s {table}")
         buses, units, branches = (np.atleast_2d(a) for a in self.positions.arrays.values())
         ends = form.branches.nodes[branches]
-        nodes = np.hstack([form.bus[buses], form.unit[units], ends.reshape(count, -1)])
+        series = list(form.devices.on_branches(branches)) if form.devices else []
+        parts = form.bus[buses], form.unit[units], ends, *(own for own, _ in series)
+        nodes = np.hstack([part.reshape(count, -1) for part in parts])
         if nodes.shape[1] > _MOST_NODES:
             raise CaseError(
                 f"A {name} couples {nodes.shape[1]} elements, which is too dense to solve. Give "
                 "positions as a column, for one term each; total=True then bounds their sum."
             )
 
-        def value(x: Array, given: tuple[Any, Any]) -> Array:
-            data, parameters = given
-            at_buses, at_units, at_ends = jnp.split(x, np.cumsum([buses.shape[1], units.shape[1]]))
-            at_ends = at_ends.reshape(*ends.shape[1:], x.shape[1])
-            flows = as_pairs(jax.vmap(form.branches.law.power)(at_ends, data)).reshape(-1, 4)
+        def value(x: Array, given: tuple[Any, Any, Any]) -> Array:
+            data, devices, parameters = given
+            pieces = jnp.split(x, np.cumsum([part[0].size for part in parts[:-1]]))
+            at_buses, at_units, at_ends, *at_devices = (
+                piece.reshape(*part.shape[1:], x.shape[1])
+                for piece, part in zip(pieces, parts, strict=True)
+            )
+            flows = as_pairs(jax.vmap(form.branches.law.power)(at_ends, data))
+            flows = sum(map(jax.vmap(added_power), at_devices, devices), flows).reshape(-1, 4)
             state = LocalState(*as_pairs(at_buses, 1).T, *as_pairs(at_units).T, *flows.T)
             arguments = (state,) if self.parameters is None else (state, parameters)
             return jnp.asarray(self.function(*arguments), float)
@@ -74,7 +81,7 @@ class _Extra(eqx.Module):
         parameters = jax.tree.map(by_term, self.parameters)
         if any(len(leaf) != count for leaf in jax.tree.leaves(parameters)):
             raise CaseError(f"A {name} has {count} terms. Give its parameters as many rows.")
-        return value, nodes, (data, parameters)
+        return value, nodes, (data, [row for _, row in series], parameters)
 
 
 class CostTerm(_Extra):

@@ -13,9 +13,11 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
+from pfjax.devices.system import DeviceSystem
 from pfjax.grid.islands import conducting, island_references
 from pfjax.grid.model import Grid
 from pfjax.market.branches import BranchGroup
+from pfjax.market.devices import DeviceGroups
 from pfjax.market.options import Control, Options
 from pfjax.market.start import Guess, middle, quiet_voltages
 from pfjax.market.units import add_units
@@ -49,13 +51,18 @@ class Formulation:
         self.running = grid.generators.in_service & self.energised[grid.generators.bus]
         self.network_groups: list[int] = []  # those whose sums are the power-flow equations
         self._holds_angle = (self.references == jnp.arange(len(grid.buses))) | ~self.energised
-        self.bus = self._add_buses(start)
+        voltages = self._first_voltages(start)
+        self.bus = self._add_buses(voltages)
         self.unit = add_units(
             self.builder, grid, options.objective, self.references, self.running, start, schedule
         )
         self.branches = BranchGroup.add(self.builder, grid, self.live, options)
         self.network_groups.append(self.branches.group)
         self.shunt = self._add_shunt_controls() if Control.SHUNTS in options.controls else None
+        self.devices = None
+        if grid.devices:
+            system = DeviceSystem.of(grid, self.live, self.references)
+            self.devices = DeviceGroups(self.builder, system, self.branches, options, voltages)
 
     def add_levers(
         self,
@@ -87,6 +94,16 @@ class Formulation:
             free = free.at[self.branches.nodes[:, 2]].set(self.branches.data.tie[:, None] > 0)
         return free[:, : self.builder.width]
 
+    def flows(self, x: Vector) -> Float[Array, "branch 2 2"]:
+        """The (P, Q) into each end of every branch."""
+        flows = as_pairs(self.branches.flows(x))
+        return flows if self.devices is None else flows + self.devices.branch_flows(x)
+
+    def on_ratings(self, limits: tuple[Array, ...]) -> Float[Array, "branch b"]:
+        """Among the entries of all groups' limits, those of the branches' ratings."""
+        ratings = limits[self.branches.group][:, :-1]
+        return ratings if self.devices is None else self.devices.with_ratings(ratings, limits)
+
     def settings(self, x: Vector) -> tuple[Array, Array, Array]:
         """Each regulator's tap, shift and susceptance."""
         grid, branches = self.grid, self.grid.branches
@@ -108,18 +125,20 @@ class Formulation:
         )
         return self.builder.add_nodes(count, start=middle(least, most, 0), lower=least, upper=most)
 
-    def _add_buses(self, guess: Guess) -> np.ndarray:
+    def _first_voltages(self, guess: Guess) -> Array:
+        if guess.voltages is not None:
+            return guess.voltages
+        if self.options.dc is None:
+            return quiet_voltages(self.grid, self.live, self._holds_angle)
+        return self.grid.buses.va[self.references, None]
+
+    def _add_buses(self, start: Array) -> np.ndarray:
         grid, buses, width = self.grid, self.grid.buses, self.builder.width
 
         def bound(va: float, vm: Array) -> Array:
             pair = jnp.where(self._holds_angle, buses.va, va), jnp.where(self.energised, vm, 1)
             return jnp.stack(pair[:width], axis=-1)
 
-        start = guess.voltages
-        if start is None and self.options.dc is None:
-            start = quiet_voltages(grid, self.live, self._holds_angle)
-        elif start is None:
-            start = buses.va[self.references, None]
         slack = jnp.where(self.energised, 0, jnp.inf)[:, None]
         bus = self.builder.add_nodes(
             len(buses),

@@ -1,15 +1,21 @@
 """The limits of an optimal power flow, in arrays and in the user's words."""
 
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple, Self
 
+import jax
 import numpy as np
 from jaxtyping import Array, Shaped
 
+from pfjax.devices.state import DeviceState
 from pfjax.grid.results import Naming
 from pfjax.market.options import FlowLimit, Options
 
 _LEAST_VIOLATION = 1e-6
+EQUATION = "_equation"
+
+# A limit's lower and upper names, the name of each element, its unit, and that unit's size.
+_Kind = tuple[tuple[str, str], Callable[[int], str], str, float]
 
 
 class Limits(NamedTuple):
@@ -26,6 +32,17 @@ class Limits(NamedTuple):
     rating: Shaped[Array, " branch"]  # never negative
     angle: Shaped[Array, " branch"]
     constraints: tuple[Array, ...]  # the user's, in order
+    dc_balance: Shaped[Array, " dc_bus"]  # of current, in the order of the ids
+    devices: dict[str, dict[str, Array]]  # by kind: an unknown, "<unknown>_equation" or a rating
+
+    def inequalities(self) -> Self:
+        """A copy with 0 for the balances and the devices' equations."""
+        balances = {n: 0 * each for n, each in self._asdict().items() if n.endswith("_balance")}
+        devices = {
+            kind: {name: each * (not name.endswith(EQUATION)) for name, each in named.items()}
+            for kind, named in self.devices.items()
+        }
+        return self._replace(**balances, devices=devices)
 
 
 class Entry(NamedTuple):
@@ -39,19 +56,22 @@ class Entry(NamedTuple):
 
 
 def entries(
-    naming: Naming, options: Options, binding: Limits, prices: Limits, violation: Limits
+    naming: Naming,
+    options: Options,
+    devices: Mapping[str, DeviceState],
+    *limits: Limits,
 ) -> list[Entry]:
-    """Every limit that is broken, and every one but the balances that binds."""
+    """Every limit that is broken or binds, from the `binding`, the prices and the `violation`."""
     found = []
-    columns = (_flattened(limits) for limits in (binding, prices, violation))
-    for (names, table, unit, scale), side, price, excess in zip(
-        _kinds(naming, options, len(binding.constraints)), *columns, strict=True
+    kinds = [*_kinds(naming, options, len(limits[0].constraints)), *_of_devices(devices, limits[0])]
+    for (names, element, unit, scale), side, price, excess in zip(
+        kinds, *map(_flattened, limits), strict=True
     ):
         broken = np.abs(excess) > _LEAST_VIOLATION
         for row in np.flatnonzero(broken | (side != 0)).tolist():
             upper = (excess if broken[row] else side)[row] > 0
             sizes = abs(price[row]) / scale, abs(excess[row]) * scale * broken[row]
-            found.append(Entry(names[int(upper)], _element(naming, table, row), unit, *sizes))
+            found.append(Entry(names[int(upper)], element(row), unit, *sizes))
     return found
 
 
@@ -72,32 +92,49 @@ def in_words(found: list[Entry], most: int = 3) -> Iterator[str]:
 
 
 def _flattened(limits: Limits) -> list[Any]:
-    return [np.ravel(np.asarray(each)) for each in (*limits[:-1], *limits.constraints)]
-
-
-def _kinds(
-    naming: Naming, options: Options, constraints: int
-) -> list[tuple[tuple[str, str], str, str, float]]:
-    """For each field: its lower and upper names, its table, its unit, and that unit's size."""
-    base, active = naming.base_mva, options.dc or options.flow_limit is FlowLimit.ACTIVE
+    *plain, constraints, dc_balance, devices = limits
     return [
-        (("P surplus", "P shortage"), "buses", "MW", base),
-        (("Q surplus", "Q shortage"), "buses", "Mvar", base),
-        (("vm_min", "vm_max"), "buses", "pu", 1.0),
-        (("p_min", "p_max"), "generators", "MW", base),
-        (("q_min", "q_max"), "generators", "Mvar", base),
-        (("rating", "rating"), "branches", "MW" if active else "MVA", base),
-        (("angle_min", "angle_max"), "branches", "deg", 180 / np.pi),
+        np.ravel(each) for each in (*plain, *constraints, dc_balance, *jax.tree.leaves(devices))
+    ]
+
+
+def _kinds(naming: Naming, options: Options, constraints: int) -> list[_Kind]:
+    base, active = naming.base_mva, options.dc or options.flow_limit is FlowLimit.ACTIVE
+    bus, unit = _by_id("bus", naming.buses["id"]), _by_row("generator")
+
+    def branch(row: int) -> str:
+        return f"branch {naming.branch(row)}"
+
+    return [
+        (("P surplus", "P shortage"), bus, "MW", base),
+        (("Q surplus", "Q shortage"), bus, "Mvar", base),
+        (("vm_min", "vm_max"), bus, "pu", 1.0),
+        (("p_min", "p_max"), unit, "MW", base),
+        (("q_min", "q_max"), unit, "Mvar", base),
+        (("rating", "rating"), branch, "MW" if active else "MVA", base),
+        (("angle_min", "angle_max"), branch, "deg", 180 / np.pi),
         *(
-            ((f"constraint {n} lower", f"constraint {n} upper"), "", "", 1.0)
+            ((f"constraint {n} lower", f"constraint {n} upper"), _by_row("entry"), "", 1.0)
             for n in range(1, constraints + 1)
         ),
     ]
 
 
-def _element(naming: Naming, table: str, row: int) -> str:
-    if table == "buses":
-        return f"bus {naming.buses['id'][row]}"
-    if table == "branches":
-        return f"branch {naming.branch(row)}"
-    return f"{'generator' if table else 'entry'} {row + 1}"
+def _of_devices(devices: Mapping[str, DeviceState], limits: Limits) -> Iterator[_Kind]:
+    ids = [state._labels[name] for state in devices.values() for name in state._type.dc_terminals]
+    dc_bus = _by_id("DC bus", np.unique(np.concatenate(ids)) if ids else ())
+    yield ("current surplus", "current shortage"), dc_bus, "pu", 1.0
+    for kind, named in sorted(limits.devices.items()):
+        device = devices[kind]._type
+        for name in sorted(named):
+            names = (f"{name}_min", f"{name}_max") if name in device.unknowns else (name, name)
+            unit = ("deg", 180 / np.pi) if name in device.angles else ("pu", 1.0)
+            yield names, _by_row(kind), *unit
+
+
+def _by_id(word: str, ids: Any) -> Callable[[int], str]:
+    return lambda row: f"{word} {ids[row]}"
+
+
+def _by_row(word: str) -> Callable[[int], str]:
+    return lambda row: f"{word} {row + 1}"

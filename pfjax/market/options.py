@@ -5,7 +5,10 @@ import enum
 from collections.abc import Iterable
 from typing import Any, Self, TypeVar
 
+import numpy as np
+
 from pfjax.errors import CaseError
+from pfjax.grid.device import AbstractSeriesDevice
 from pfjax.grid.model import Grid
 from pfjax.powerflow.dc import DCConvention
 
@@ -33,6 +36,7 @@ class Control(enum.StrEnum):
     SHUNTS = "shunts"
 
 
+_ALL_DEVICES = "devices"
 _REGULATORS = {
     Control.TAPS: "tap_regulators",
     Control.SHIFTS: "shift_regulators",
@@ -48,6 +52,11 @@ class Options:
     objective: Objective = Objective.COST
     flow_limit: FlowLimit = FlowLimit.APPARENT
     controls: frozenset[Control] = frozenset()
+    devices: frozenset[str] = frozenset()  # the controls that are kinds of device
+
+    def frees(self, kind: str) -> bool:
+        """Whether the devices of this kind are controls."""
+        return bool(self.devices & {kind, _ALL_DEVICES})
 
     @classmethod
     def read(
@@ -59,13 +68,17 @@ class Options:
                 f"Expected a Grid, not {type(grid).__name__}. Read one with pfjax.load."
             )
         dc = DCConvention.MATPOWER if dc is True else dc
-        controls = [controls] if isinstance(controls, str) else controls
+        controls = [controls] if isinstance(controls, str) else list(controls)
+        kinds = [*grid.devices, _ALL_DEVICES] if grid.devices else []
         options = cls(
             _choice(DCConvention, dc, "dc") if dc else None,
             _choice(Objective, objective, "objective"),
             _choice(FlowLimit, flow_limit, "flow_limit"),
-            frozenset(_choice(Control, each, "controls") for each in controls),
+            frozenset(_choice(Control, c, "controls", kinds) for c in controls if c not in kinds),
+            frozenset(each for each in controls if each in kinds),
         )
+        if dc:
+            grid.refuse_devices("The DC optimal power flow")
         if dc and options.objective is Objective.LOSSES:
             raise CaseError("The DC model has no losses to minimise. Use the AC model.")
         if dc and options.controls - {Control.SHIFTS}:
@@ -76,15 +89,28 @@ class Options:
                     f"{grid.origin.name} does not say which {control} can move, or how far. "
                     f"Add them with grid.replace({name}=...), or leave this control out."
                 )
+        for control in sorted(options.controls - {Control.SHUNTS}):
+            regulated = grid.tables()[_REGULATORS[control]].branch
+            for branch in np.intersect1d(regulated, series_branches(grid)):
+                raise CaseError(
+                    f"Branch {branch + 1} has both a series device and one of the {control} to "
+                    "optimise. Give the device a branch of its own."
+                )
         return options
+
+
+def series_branches(grid: Grid) -> list[int]:
+    """The positions of the branches that have a device in series."""
+    tables = (rows for rows in grid.devices.values() if isinstance(rows, AbstractSeriesDevice))
+    return [branch for rows in tables for branch in rows.branch]
 
 
 _Choice = TypeVar("_Choice", bound=enum.Enum)
 
 
-def _choice(choices: type[_Choice], given: Any, name: str) -> _Choice:
+def _choice(choices: type[_Choice], given: Any, name: str, others: Iterable[str] = ()) -> _Choice:
     try:
         return choices(given)
     except ValueError:
-        known = ", ".join(repr(each.value) for each in choices)
+        known = ", ".join(map(repr, [*(each.value for each in choices), *others]))
         raise CaseError(f"{name} is {given!r}. Give one of {known}.") from None

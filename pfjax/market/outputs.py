@@ -45,7 +45,7 @@ def solution_of(
     output = jnp.where(form.running[:, None], x[form.unit], 0)
     generator_p, generator_q = solved(as_pairs(output)).T
     price, reactive_price = as_pairs(multipliers.sums[form.bus]).T
-    flows = as_pairs(form.branches.flows(x))
+    flows = form.flows(x)
     p_from, q_from, p_to, q_to = solved(flows).reshape(-1, 4).T
     tap, shift, b = solved(form.settings(x))
 
@@ -54,9 +54,8 @@ def solution_of(
         for rows in (optimum.binding, optimum.multipliers, optimum.violation)
     )
     known = ok | (optimum.status == ProgramStatus.INFEASIBLE)
-    none = jnp.zeros_like(binding.p_balance)
-    binding = binding._replace(p_balance=none, q_balance=none, rating=jnp.sign(binding.rating))
-    overload = form.branches.overloads(jax.lax.stop_gradient(optimum.x))
+    overload = form.branches.overloads(form.flows(jax.lax.stop_gradient(optimum.x)))
+    states, set_points = form.devices.results(x, optimum.binding, ok) if form.devices else ({}, {})
     dead = ~energised & (grid.buses.kind != BusKind.ISOLATED)
     lost = grid.loads.in_service & ~energised[grid.loads.bus]
     status = jnp.where(ok, dead.any() * OptimalFlowStatus.ISLANDED, optimum.status + 1)
@@ -75,13 +74,17 @@ def solution_of(
         q_from=q_from,
         p_to=p_to,
         q_to=q_to,
-        loading=solved(form.branches.loading(x)),
+        loading=solved(form.branches.loading(flows)),
         regulated_tap=tap,
         regulated_shift=shift,
         regulated_b=b,
+        devices=states,
+        set_points=set_points,
         losses=solved(flows[..., 0].sum()),
         lost_load=jnp.sum(jnp.where(lost, grid.loads.p, 0)),
-        binding=jax.tree.map(lambda side: (side * known).astype(jnp.int8), binding),
+        binding=jax.tree.map(
+            lambda s: (jnp.sign(s) * known).astype(jnp.int8), binding.inequalities()
+        ),
         shadow_prices=jax.tree.map(lambda each: jnp.where(known, each, jnp.nan), shadow_prices),
         violation=violation._replace(rating=overload),
         status=status.astype(jnp.int32),
@@ -93,7 +96,6 @@ def solution_of(
 
 
 def _limits(form: Formulation, rows: Rows, constraints: Sequence[Picker]) -> Limits:
-    on_branches = rows.limits[form.branches.group]
     generator_p, generator_q = as_pairs(
         jnp.where(form.running[:, None], rows.variables[form.unit], 0)
     ).T
@@ -104,7 +106,9 @@ def _limits(form: Formulation, rows: Rows, constraints: Sequence[Picker]) -> Lim
         vm=jnp.where(form.energised, as_pairs(rows.variables[form.bus])[:, 1], 0),
         generator_p=generator_p,
         generator_q=generator_q,
-        rating=jnp.abs(on_branches[:, :-1]).sum(axis=1),
-        angle=on_branches[:, -1],
+        rating=jnp.abs(form.on_ratings(rows.limits)).sum(axis=1),
+        angle=rows.limits[form.branches.group][:, -1],
         constraints=tuple(pick(rows) for pick in constraints),
+        dc_balance=rows.sums[form.devices.dc_bus, 0] if form.devices else jnp.zeros(0),
+        devices=form.devices.limits(rows) if form.devices else {},
     )

@@ -25,24 +25,25 @@ class PriceParts(NamedTuple):
     reactive: Float[Array, " bus"]  # of the reactive power that the units must give
     congestion: Float[Array, " bus"]  # ratings and angle limits
     voltage: Float[Array, " bus"]
-    extra: Float[Array, " bus"]  # the user's cost terms and constraints
+    extra: Float[Array, " bus"]  # the devices, and the user's cost terms and constraints
 
 
 def split_prices(form: Formulation, program: Program, x: Vector, multipliers: Rows) -> PriceParts:
     """The parts of the prices at an optimum."""
 
     def pulls(x: Vector) -> Array:
-        """The Lagrangian's terms in the network's cost, in its limits, and in all else."""
-        totals = jnp.zeros(3)
+        """The Lagrangian's terms in the network's cost, in the branches' limits, and in all else."""
+        network, other, limits = jnp.zeros(()), jnp.zeros(()), []
         for place, group in enumerate(program.groups):
-            cost, sums, limits = jax.vmap(group.terms)(x[group.nodes], group.parameters)
-            limits = jnp.sum(multipliers.limits[place] * limits)
+            cost, sums, own = jax.vmap(group.terms)(x[group.nodes], group.parameters)
+            limits.append(multipliers.limits[place] * own)
             if place in form.network_groups:
-                totals += jnp.stack([cost.sum(), limits, 0])
+                network += cost.sum()
             else:
-                sums = 0 if sums is None else jnp.sum(multipliers.sums[group.nodes] * sums)
-                totals = totals.at[2].add(cost.sum() + limits + sums)
-        return totals
+                other += cost.sum()
+                other += 0 if sums is None else jnp.sum(multipliers.sums[group.nodes] * sums)
+        congestion = form.on_ratings(tuple(limits)).sum() + limits[form.branches.group][:, -1].sum()
+        return jnp.stack([network, congestion, other + sum(map(jnp.sum, limits)) - congestion])
 
     held, is_p = ~form.network_unknowns(len(x)), np.arange(x.shape[1]) == 0
     losses, congestion, extra = jax.jacrev(pulls)(x)

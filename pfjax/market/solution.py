@@ -8,9 +8,10 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
+from pfjax.devices.state import DeviceState
 from pfjax.grid.positions import checked_positions
 from pfjax.grid.results import AbstractResult, Naming, Status
-from pfjax.market.limits import Entry, Limits, entries, in_words
+from pfjax.market.limits import EQUATION, Entry, Limits, entries, in_words
 from pfjax.market.options import Objective, Options
 from pfjax.market.prices import PriceParts
 from pfjax.numerics.optimum_search import Progress
@@ -62,9 +63,11 @@ class OptimalFlowSolution(AbstractResult):
     regulated_tap: Float[Array, " tap_regulator"]
     regulated_shift: Float[Array, " shift_regulator"]
     regulated_b: Float[Array, " shunt_regulator"]
-    losses: Float[Array, ""]  # active, in the branches
+    devices: dict[str, DeviceState]  # by kind
+    set_points: dict[str, dict[str, Array]]  # of the kinds that were controls, by column
+    losses: Float[Array, ""]  # active, in the branches and their series devices
     lost_load: Float[Array, ""]  # active, on dead buses
-    binding: Limits  # 1, -1 or 0; the balances are left at 0
+    binding: Limits  # 1, -1 or 0; balances and equations are left at 0
     shadow_prices: Limits  # the objective's fall for each unit by which a limit rises
     violation: Limits
     status: Int[Array, ""]  # an OptimalFlowStatus
@@ -96,9 +99,8 @@ class OptimalFlowSolution(AbstractResult):
         return (at_sink - at_source) * power
 
     def _entries(self) -> list[Entry]:
-        return entries(
-            self._naming, self._options, self.binding, self.shadow_prices, self.violation
-        )
+        limits = self.binding, self.shadow_prices, self.violation
+        return entries(self._naming, self._options, self.devices, *limits)
 
     def _title(self) -> str:
         model = "AC" if self._options.dc is None else "DC"
@@ -117,7 +119,12 @@ class OptimalFlowSolution(AbstractResult):
         status = OptimalFlowStatus(int(self.status))
         if status in _ADVICE:
             limits = self._entries() if status == OptimalFlowStatus.INFEASIBLE else []
-            return [f"  {_ADVICE[status]}", *in_words(limits)]
+            lines = [f"  {_ADVICE[status]}", *in_words(limits)]
+            if any(each.limit.endswith(EQUATION) for each in limits):
+                lines.append(
+                    "  A device cannot follow its order. Change that, or make it a control."
+                )
+            return lines
         ids, base = self._naming.buses["id"], self._naming.base_mva
         of_losses = self._options.objective is Objective.LOSSES
         lines = [
@@ -182,4 +189,10 @@ class OptimalFlowSolution(AbstractResult):
         for control in sorted(self._options.controls):
             table = pd.DataFrame(settings[control])
             tables[control.value] = table.set_axis(pd.RangeIndex(1, len(table) + 1, name="row"))
+        for kind, state in self.devices.items():
+            tables[kind] = state.table(naming)
+            for name, values in self.set_points.get(kind, {}).items():
+                in_radians = state._type.columns()[name].unit == "rad"
+                column = f"{name}_deg" if in_radians else f"{name}_pu"
+                tables[kind][column] = np.degrees(values) if in_radians else np.asarray(values)
         return tables

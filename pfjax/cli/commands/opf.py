@@ -18,14 +18,6 @@ class Convention(enum.StrEnum):
     TEXTBOOK = "textbook"
 
 
-class Control(enum.StrEnum):
-    """The kinds of regulator."""
-
-    TAPS = "taps"
-    SHIFTS = "shifts"
-    SHUNTS = "shunts"
-
-
 def command(
     case: Case,
     dc: Annotated[bool, typer.Option("--dc", help="Use the DC model.")] = False,
@@ -39,7 +31,11 @@ def command(
         bool, typer.Option("--p-limits", help="Ratings limit active power, not apparent.")
     ] = False,
     control: Annotated[
-        list[Control] | None, typer.Option(help="Optimise these regulators. May be repeated.")
+        list[str] | None,
+        typer.Option(
+            metavar="KIND",
+            help="Optimise taps, shifts, shunts, devices, or one kind of device. May be repeated.",
+        ),
     ] = None,
     tol: Annotated[float, typer.Option(callback=positive, help="Largest violation, pu.")] = 1e-8,
     max_steps: Annotated[int, typer.Option(min=1, max=100_000)] = 300,
