@@ -13,7 +13,7 @@ from jaxtyping import Array
 
 from pfjax.devices.bridge import Bridge, bridge
 from pfjax.devices.controls import fixed_if, magnitude, root
-from pfjax.grid.device import UNLIMITED, AbstractDevice, Faults, Phasors, Range, Unknowns
+from pfjax.grid.device import UNLIMITED, AbstractDevice, Choice, Faults, Phasors, Range, Unknowns
 from pfjax.grid.elements import Names, Rows, Values
 from pfjax.grid.table import label, table, value
 
@@ -90,6 +90,14 @@ class LCC(AbstractDevice):
             ),
             "tap": fixed_if(tap_rests, self.tap, self.tap_min, self.tap_max),
         }
+
+    def dispatch(self) -> dict[str, Choice]:
+        # Voltages and angles keep to their orders, which leave the valves their margins.
+        ordered = (self.control == "current") | (self.control == "power")
+        return {"id_reference": Choice(*self.bounds()["id_reference"], ordered)}
+
+    def set_points(self, x: Unknowns, v: Phasors) -> dict[str, Any]:
+        return {"id_set": x[0], "p_set": x[0] * v[1].real}
 
     def start(self, v: Phasors) -> dict[str, Any]:
         current = jnp.where(self.control == "power", self.p_set, self.id_set)

@@ -54,6 +54,10 @@ class ScheduledLink(AbstractDevice):
     def bounds(self) -> dict[str, Range]:
         return {n: (getattr(self, f"{n}_min"), getattr(self, f"{n}_max")) for n in self.unknowns}
 
+    def set_points(self, x: Unknowns, v: Phasors) -> dict[str, Any]:
+        names = "p_set", "q_from_set", "q_to_set", "vm_from_set", "vm_to_set"
+        return dict(zip(names, (*x, *magnitude(v)), strict=True))
+
     def report(self, x: Unknowns, v: Phasors) -> dict[str, Array]:
         return {"loss": self.loss_fixed + self.loss_linear * x[0]}
 

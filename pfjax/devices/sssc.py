@@ -39,6 +39,12 @@ class SSSC(AbstractSeriesDevice):
     def bounds(self) -> dict[str, Range]:
         return {"v": fixed_if(self.control == "voltage", self.v_set, -self.v_max, self.v_max)}
 
+    def dispatch(self) -> dict[str, Range]:
+        return {"v": (-self.v_max, self.v_max)}
+
+    def set_points(self, x: Unknowns, v: Phasors) -> dict[str, Any]:
+        return {"p_set": self.equations(x, v)[0][0].real, "v_set": x[0]}
+
     def start(self, v: Phasors) -> dict[str, Any]:
         current = self.line.current(v) * jnp.exp(-1j * phase(self.line.sending(v)))
         sign = jnp.where(current.real < 0, -1, 1)

@@ -39,6 +39,13 @@ class STATCOM(AbstractCompensator):
     def bounds(self) -> dict[str, Range]:
         return {"i": fixed_if(self.control == "current", self.i_set, -self.i_max, self.i_max)}
 
+    def dispatch(self) -> dict[str, Range]:
+        return {"i": (-self.i_max, self.i_max)}
+
+    def set_points(self, x: Unknowns, v: Phasors) -> dict[str, Any]:
+        vm_set = self.vm_set + self.voltage_error(v, x[0])
+        return {"vm_set": vm_set, "i_set": x[0], "e_set": self.report(x, v)["e"]}
+
     def report(self, x: Unknowns, v: Phasors) -> dict[str, Array]:
         source = self._circuit(x[0], v[0])[1]
         return {"i": x[0], "e": magnitude(source), "e_angle": phase(source)}

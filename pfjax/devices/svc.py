@@ -68,6 +68,13 @@ class SVC(AbstractCompensator):
         b = jnp.where(self.control == "angle", self.susceptance(self.alpha_set), self.b_set)
         return {"b": fixed_if(self.control != "voltage", b, self.b_min, self.b_max)}
 
+    def dispatch(self) -> dict[str, Range]:
+        return {"b": (self.b_min, self.b_max)}
+
+    def set_points(self, x: Unknowns, v: Phasors) -> dict[str, Any]:
+        vm_set = self.vm_set + self.voltage_error(v, x[0] * magnitude(v[0]))
+        return {"vm_set": vm_set, "b_set": x[0], "alpha_set": self.report(x, v)["alpha"]}
+
     def report(self, x: Unknowns, v: Phasors) -> dict[str, Array]:
         beta = inverse_of(lambda beta: self.susceptance(pi - beta), x[0], 0, pi / 2)
         return {"b": x[0], "alpha": pi - beta}

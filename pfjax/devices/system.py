@@ -255,11 +255,12 @@ class DeviceSystem(eqx.Module):
             states[kind]._labels == rows.labels for kind, rows in self.grid.devices.items()
         )
 
-    def states(self, y: Dense, solved: Array) -> dict[str, DeviceState]:
-        """The results, which are NaN unless `solved`."""
-        border = self.border()
-        side = border.sides(y, border.values(y)) * (border.lower < border.upper)
-        side = jnp.pad(side, (len(y) - len(side), 0))
+    def states(self, y: Dense, solved: Array, side: Array | None = None) -> dict[str, DeviceState]:
+        """The results, which are NaN unless `solved`. `side` is ±1 where `y` is at a bound."""
+        if side is None:
+            border = self.border()
+            side = border.sides(y, border.values(y)) * (border.lower < border.upper)
+            side = jnp.pad(side, (len(y) - len(side), 0))
 
         def state(row: Row, x: Unknowns, v: Phasors, side: Array) -> dict[str, Any]:
             device, drawn = row.device, row.evaluate(x, v)[0][: row.ac_terminals]

@@ -40,6 +40,12 @@ class TCPST(AbstractSeriesDevice):
         limits = self.angle_min, self.angle_max
         return {"angle": fixed_if(self.control == "angle", self.angle_set, *limits)}
 
+    def dispatch(self) -> dict[str, Range]:
+        return {"angle": (self.angle_min, self.angle_max)}
+
+    def set_points(self, x: Unknowns, v: Phasors) -> dict[str, Any]:
+        return {"p_set": self.equations(x, v)[0][0].real, "angle_set": x[0]}
+
     def holds_flow(self) -> Any:
         return self.control == "flow"
 

@@ -9,7 +9,15 @@ import numpy as np
 from jaxtyping import Array
 
 from pfjax.devices.controls import fixed_if, inverse_of, magnitude
-from pfjax.grid.device import AbstractSeriesDevice, Faults, Phasors, Range, Unknowns
+from pfjax.grid.device import (
+    UNLIMITED,
+    AbstractSeriesDevice,
+    Choice,
+    Faults,
+    Phasors,
+    Range,
+    Unknowns,
+)
 from pfjax.grid.elements import Names, Values
 from pfjax.grid.table import label, table, value
 
@@ -72,14 +80,21 @@ class TCSC(AbstractSeriesDevice):
         x = jnp.where(self.control == "angle", self.reactance(self.alpha_set), self.x_set)
         return {"x": fixed_if(self.control != "flow", x, *self.reach())}
 
+    def dispatch(self) -> dict[str, Choice]:
+        lowest, highest = self.reach()
+        return {"x": Choice(lowest, highest, highest - lowest < UNLIMITED / 2)}
+
+    def set_points(self, x: Unknowns, v: Phasors) -> dict[str, Any]:
+        p = self.equations(x, v)[0][0].real
+        return {"p_set": p, "x_set": x[0], "alpha_set": self._firing_angle(x[0])}
+
     def start(self, v: Phasors) -> dict[str, Any]:
         return {"x": self.x_included}
 
     def report(self, x: Unknowns, v: Phasors) -> dict[str, Array]:
-        beta = inverse_of(lambda beta: self.reactance(pi - beta), x[0], *self._advance_range())
-        alpha = jnp.where(self.control == "angle", self.alpha_set, pi - beta)
+        alpha = jnp.where(self.control == "angle", self.alpha_set, self._firing_angle(x[0]))
         current = self.line.current(v, impedance=self.equivalent(x)[0])
-        return {"x": x[0], "i": magnitude(current), "alpha": jnp.where(self.xc > 0, alpha, pi)}
+        return {"x": x[0], "i": magnitude(current), "alpha": alpha}
 
     def holds_flow(self) -> Any:
         return self.control == "flow"
@@ -118,6 +133,10 @@ class TCSC(AbstractSeriesDevice):
             (low < 1e-9) & (high > -1e-9),
             "can cancel its branch's reactance, which is a series resonance. Narrow its range.",
         )
+
+    def _firing_angle(self, x: Array) -> Array:
+        beta = inverse_of(lambda beta: self.reactance(pi - beta), x, *self._advance_range())
+        return jnp.where(self.xc > 0, pi - beta, pi)
 
     def _advance_range(self) -> Range:
         resonance = pi / (2 * self.tuning)

@@ -25,6 +25,7 @@ class SeriesSource(AbstractSeriesDevice):
     # Rectangular, as polar unknowns are singular at 0. `strain` is the multiplier of the rating.
     unknowns: ClassVar[tuple[str, ...]] = ("v_direct", "v_quadrature", "strain")
     angles: ClassVar[tuple[str, ...]] = ("v_angle",)
+    ratings: ClassVar[dict[str, str]] = {"strain": "v_max"}
 
     control: Names = label(str, default="flow", choices=("flow", "voltage"))
     p_set: Values = value("pu", default=0.0)
@@ -51,6 +52,9 @@ class SeriesSource(AbstractSeriesDevice):
             "v_quadrature": fixed_if(fixed, self.v_set * jnp.sin(self.angle_set), -side, side),
             "strain": fixed_if(fixed, 0, 0, UNLIMITED),
         }
+
+    def dispatch(self) -> dict[str, Range]:
+        return {}  # its store would seem to give energy for nothing
 
     def report(self, x: Unknowns, v: Phasors) -> dict[str, Array]:
         voltage, current, _ = self._series(x, v)
@@ -106,6 +110,21 @@ class UPFC(SeriesSource):
     def bounds(self) -> dict[str, Range]:
         current = fixed_if(self.shunt_control == "current", self.i_set, -self.i_max, self.i_max)
         return super().bounds() | {"i_shunt": current}
+
+    def dispatch(self) -> dict[str, Range]:
+        square = -1.1 * self.v_max, 1.1 * self.v_max
+        return {"v_direct": square, "v_quadrature": square, "i_shunt": (-self.i_max, self.i_max)}
+
+    def set_points(self, x: Unknowns, v: Phasors) -> dict[str, Any]:
+        delivered, series = -self.equations(x, v)[0][1], x[0] + 1j * x[1]
+        return {
+            "p_set": delivered.real,
+            "q_set": delivered.imag,
+            "v_set": magnitude(series),
+            "angle_set": phase(series),
+            "vm_set": magnitude(v[0]) + self.slope * x[3],
+            "i_set": x[3],
+        }
 
     def report(self, x: Unknowns, v: Phasors) -> dict[str, Array]:
         current = (x[4] + 1j * x[3]) * v[0] / magnitude(v[0])

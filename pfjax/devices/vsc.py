@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from pfjax.devices.controls import magnitude
-from pfjax.grid.device import AbstractDevice, Faults, Phasors, Range, Unknowns
+from pfjax.grid.device import AbstractDevice, Choice, Faults, Phasors, Range, Unknowns
 from pfjax.grid.elements import Names, Rows, Values
 from pfjax.grid.table import label, table, value
 
@@ -55,6 +55,15 @@ class VSC(AbstractDevice):
 
     def bounds(self) -> dict[str, Range]:
         return {"p": (self.p_min, self.p_max), "q": (self.q_min, self.q_max)}
+
+    def dispatch(self) -> dict[str, Choice]:
+        # A DC voltage has no limits here, so the converters that hold one keep to their orders.
+        p = Choice(self.p_min, self.p_max, self.control == "power")
+        return {"p": p, "q": Choice(self.q_min, self.q_max)}
+
+    def set_points(self, x: Unknowns, v: Phasors) -> dict[str, Any]:
+        p_set = jnp.where(self.control == "power", x[0], self.p_set)
+        return {"p_set": p_set, "q_set": x[1], "vm_set": magnitude(v[0]) + self.slope * x[1]}
 
     def start(self, v: Phasors) -> dict[str, Any]:
         return {"p": self.p_set, "q": self.q_set}

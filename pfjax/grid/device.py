@@ -2,7 +2,7 @@
 
 import abc
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -23,6 +23,14 @@ Faults = Iterator[tuple[Any, str]]
 
 # Stands for infinity inside the equations, where it would leave NaN in the derivatives.
 UNLIMITED = 1e30
+
+
+class Choice(NamedTuple):
+    """The range from which an optimal power flow may choose an unknown, if a row offers it."""
+
+    lower: Any
+    upper: Any
+    offered: Any = True
 
 
 class Line(NamedTuple):
@@ -54,15 +62,17 @@ class Line(NamedTuple):
 class AbstractDevice(Table, abc.ABC):
     """A table of devices. Subclass it, declare columns and `unknowns`, and write `equations`.
 
-    In `equations`, `bounds`, `start`, `report` and `binding`, `self` is one row, so each column
-    is a scalar. The other methods see the whole table, on the host. The terminals are the labels
-    that refer to "buses", in order, and then those in `dc_terminals`.
+    In `equations`, `bounds`, `start`, `report`, `binding`, `dispatch` and `set_points`, `self` is
+    one row, so each column is a scalar. The other methods see the whole table, on the host. The
+    terminals are the labels that refer to "buses", in order, and then those in `dc_terminals`.
     """
 
     kind: ClassVar[str]  # its key in `grid.devices`; by default the class's name in snake case
     unknowns: ClassVar[tuple[str, ...]] = ()
     dc_terminals: ClassVar[tuple[str, ...]] = ()  # labels that hold ids of DC buses
     angles: ClassVar[tuple[str, ...]] = ()  # the results that tables show in degrees
+    # Unknowns that are 0 until a rating binds, whose residual is the room left; and its name.
+    ratings: ClassVar[dict[str, str]] = {}
 
     name: Names = label(str, default="")
     in_service: Values = value(default=True, dtype=bool)
@@ -94,6 +104,14 @@ class AbstractDevice(Table, abc.ABC):
     def binding(self, x: Unknowns, v: Phasors, at: dict[str, Array]) -> dict[str, Array]:
         """Which limits bind, by name. `at` has "<unknown>_min" and "_max" for each bounded one."""
         return at
+
+    def dispatch(self) -> Mapping[str, Range | Choice]:
+        """What an optimal power flow may choose in place of the orders. By default `bounds`."""
+        return self.bounds()
+
+    def set_points(self, x: Unknowns, v: Phasors) -> dict[str, Any]:
+        """The orders, by column, under which a row would settle in this state."""
+        return {}
 
     def faults(self, grid: "Grid") -> Faults:
         """Pairs of a mask of rows that cannot work, and what is wrong with them."""

@@ -28,7 +28,7 @@ ByKind = dict[str, dict[str, Array]]
 
 
 class DeviceGroup(NamedTuple):
-    """Where one table is. A row's nodes are its AC terminals, its unknowns in pairs, its DC buses."""
+    """Where a table is. A row's nodes are its AC buses, its unknowns in pairs and its DC buses."""
 
     nodes: np.ndarray
     unknowns: np.ndarray  # (row, unknown), among all variables
@@ -83,7 +83,7 @@ class DeviceGroups:
         return self.system.branch_flows(x.ravel()[self._entries])
 
     def on_branches(self, branches: np.ndarray) -> Iterator[tuple[np.ndarray, Row]]:
-        """For each kind on any of these branches, the arguments of `added_power` for all of them."""
+        """For each kind on any of these branches, each branch's arguments of `added_power`."""
         for kind, branch in self._series():
             place = np.full(len(self.system.grid.branches), -1)
             place[branch] = np.arange(len(branch))

@@ -32,7 +32,7 @@ def split_prices(form: Formulation, program: Program, x: Vector, multipliers: Ro
     """The parts of the prices at an optimum."""
 
     def pulls(x: Vector) -> Array:
-        """The Lagrangian's terms in the network's cost, in the branches' limits, and in all else."""
+        """The Lagrangian's terms in the network's cost, in branches' limits, and in all else."""
         network, other, limits = jnp.zeros(()), jnp.zeros(()), []
         for place, group in enumerate(program.groups):
             cost, sums, own = jax.vmap(group.terms)(x[group.nodes], group.parameters)
