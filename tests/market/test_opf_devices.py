@@ -54,7 +54,7 @@ def test_the_best_reactance_and_its_gradient_agree_with_scipy():
     def limited(rating):
         return BOOK.with_branches(rating=BOOK.branches.rating.at[2].set(rating))
 
-    def by_scipy(rating, most, x):
+    def at_reactance(x, rating, most):
         def cost(point):
             powers = point.generator_p[:, None] ** np.arange(3)
             return np.sum(np.asarray(BOOK.costs.coefficients) * powers)
@@ -62,6 +62,10 @@ def test_the_best_reactance_and_its_gradient_agree_with_scipy():
         grid = limited(rating).with_branches(x=BOOK.branches.x.at[2].add(x))
         margins = lambda point: [most - point.flows[0, 2].real]  # noqa: E731
         return plain_model.minimise(grid, np.ones(5, bool), cost, margins=margins)[0]
+
+    def by_scipy(*limits):
+        search = {"bounds": (-0.1, 0.1), "args": limits, "options": {"xatol": 1e-6}}
+        return scipy.optimize.minimize_scalar(at_reactance, **search)
 
     def solve(rating, most):
         device = dv.TCSC(branch=[2], control="reactance", x_min=-0.1, x_max=0.1)
@@ -76,11 +80,10 @@ def test_the_best_reactance_and_its_gradient_agree_with_scipy():
     run = jax.jit(jax.grad(solve, (0, 1), has_aux=True))
     for limits, binds in (([1.7, 9.0], 0), ([9.0, 1.6], 1)):
         slopes, solution = run(*limits)
-        best = scipy.optimize.minimize_scalar(lambda x: by_scipy(*limits, x), bounds=(-0.1, 0.1))  # noqa: B023
+        behind, best, ahead = (by_scipy(*limits + h * np.eye(2)[binds]) for h in (-2e-3, 0, 2e-3))
         np.testing.assert_allclose(solution.objective, best.fun, rtol=1e-6)
         close(solution.set_points["tcsc"]["x_set"], best.x, atol=1e-3)
-        ahead, behind = (by_scipy(*limits + h * np.eye(2)[binds], best.x) for h in (1e-3, -1e-3))
-        np.testing.assert_allclose(slopes[binds], (ahead - behind) / 2e-3, rtol=1e-2)
+        np.testing.assert_allclose(slopes[binds], (ahead.fun - behind.fun) / 4e-3, rtol=1e-2)
         np.testing.assert_allclose(sum(solution.price_parts), solution.price, rtol=1e-6)
         if binds == 0:
             close(solution.loading[2], 1, atol=1e-6)
