@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from pfjax.devices.controls import fixed_if, magnitude, phase
-from pfjax.grid.device import AbstractSeriesDevice, Faults, Phasors, Range, Unknowns
+from pfjax.grid.device import AbstractSeriesDevice, Choice, Faults, Phasors, Range, Unknowns
 from pfjax.grid.elements import Names, Values
 from pfjax.grid.table import label, table, value
 
@@ -33,17 +33,19 @@ class SSSC(AbstractSeriesDevice):
         along = jnp.exp(1j * angle) * sending / magnitude(sending)
         current = self.line.current(v, 1j * voltage * along)
         drawn, error = self.line.drawn(v, current), current / along - i
-        excess = (drawn[0].real - self.p_set) * jnp.where(jnp.cos(angle) < 0, -1, 1)
+        by_flow, by_voltage = drawn[0].real - self.p_set, _facing(x) * voltage - self.v_set
+        excess = _facing(x) * jnp.where(self.control == "flow", by_flow, by_voltage)
         return drawn, [excess, -error.real, -error.imag]
 
     def bounds(self) -> dict[str, Range]:
         return {"v": fixed_if(self.control == "voltage", self.v_set, -self.v_max, self.v_max)}
 
-    def dispatch(self) -> dict[str, Range]:
-        return {"v": (-self.v_max, self.v_max)}
+    def dispatch(self) -> dict[str, Choice]:
+        # An optimiser starts far off and may turn the angle backwards, so it cannot just fix `v`.
+        return {"v": Choice(-self.v_max, self.v_max, by_residual=True)}
 
     def set_points(self, x: Unknowns, v: Phasors) -> dict[str, Any]:
-        return {"p_set": self.equations(x, v)[0][0].real, "v_set": x[0]}
+        return {"p_set": self.equations(x, v)[0][0].real, "v_set": _facing(x) * x[0]}
 
     def start(self, v: Phasors) -> dict[str, Any]:
         current = self.line.current(v) * jnp.exp(-1j * phase(self.line.sending(v)))
@@ -54,7 +56,7 @@ class SSSC(AbstractSeriesDevice):
         return -1j * x[0] / jnp.where(x[1] == 0, jnp.inf, x[1]), 1.0
 
     def report(self, x: Unknowns, v: Phasors) -> dict[str, Array]:
-        return {"v": x[0], "i": jnp.abs(x[1]), "x": self.equivalent(x)[0].imag}
+        return {"v": _facing(x) * x[0], "i": jnp.abs(x[1]), "x": self.equivalent(x)[0].imag}
 
     def binding(self, x: Unknowns, v: Phasors, at: dict[str, Array]) -> dict[str, Array]:
         return {"v_max": at["v_min"] | at["v_max"]}
@@ -64,3 +66,8 @@ class SSSC(AbstractSeriesDevice):
 
     def faults(self, grid: Any) -> Faults:
         yield abs(self.v_set) > self.v_max, "has v_max negative or below v_set. Give its rating."
+
+
+def _facing(x: Unknowns) -> Array:
+    """-1 if the angle has turned backwards, which is the same state with `v` and `i` negated."""
+    return jnp.where(jnp.cos(x[2]) < 0, -1, 1)

@@ -31,6 +31,7 @@ class Choice(NamedTuple):
     lower: Any
     upper: Any
     offered: Any = True
+    by_residual: bool = False  # when it is no control, its residual holds it, not equal bounds
 
 
 class Line(NamedTuple):

@@ -186,20 +186,23 @@ class _Ranges(NamedTuple):
 
 def _ranges(rows: Row, options: Options) -> _Ranges:
     kind = rows.rows.table_type
+    is_control = options.frees(kind.kind)
     rating = np.array([name in kind.ratings for name in kind.unknowns], bool)
 
     def of_row(row: Row) -> _Ranges:
         lower, upper = row.bounds()
         enforced = lower < upper
-        choices = row.device.dispatch() if options.frees(kind.kind) else {}
+        choices = row.device.dispatch()
         if not choices and kind.kind in options.devices:
             raise CaseError(f"A {kind.kind} has nothing to optimise. Leave it out of the controls.")
         for name, given in choices.items():
             choice, place = Choice(*given), kind.unknowns.index(name)
+            if not (is_control or choice.by_residual):
+                continue
             chosen = (np.arange(len(lower)) == place) & row.running & choice.offered
             lower = jnp.where(chosen, choice.lower, lower)
             upper = jnp.where(chosen, choice.upper, upper)
-            enforced &= ~chosen
+            enforced = jnp.where(chosen, not is_control, enforced)
         return _Ranges(
             jnp.where(rating, 0, jnp.where(lower > -UNLIMITED, lower, -jnp.inf)),
             jnp.where(rating, 0, jnp.where(upper < UNLIMITED, upper, jnp.inf)),

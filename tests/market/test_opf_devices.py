@@ -1,5 +1,7 @@
 """HVDC and FACTS devices in the optimal power flow: as orders to follow, and as controls."""
 
+import itertools
+
 import jax
 import numpy as np
 import pytest
@@ -39,6 +41,17 @@ def test_devices_follow_their_orders(name):
     state = solution.devices["svc" if name in FACTS else "lcc"]
     close(state.q_drawn.ravel(), expected["devices"][0]["q_drawn"])
     assert solution.set_points == {}
+
+
+@pytest.mark.slow
+def test_a_series_voltage_pushes_the_same_way_from_any_start():
+    grid = BOOK.with_branches(rating=np.inf).add_devices(dv.SSSC(branch=[1], control="voltage"))
+    for v_set, tilt in itertools.product((-0.02, 0.02), (-0.1, 0.0, 0.1)):
+        ordered = grid.with_devices("sssc", v_set=v_set)
+        flow, start = pf.power_flow(ordered), pf.Voltages(np.ones(5), tilt * np.arange(5.0)[::-1])
+        close(
+            pf.optimal_power_flow(pinned(ordered, flow.vm), start=start).p_from, flow.p_from, 1e-6
+        )
 
 
 def test_an_order_beyond_a_device_s_range_is_named():
@@ -98,7 +111,7 @@ def with_every_kind(grid):
         dv.TCSC(branch=[6], control="angle", xc=0.004, x_min=-0.015),
         dv.SSSC(branch=[26], control="voltage", v_max=0.005),
         dv.TCPST(branch=[14], p_set=0.0, angle_min=-0.1, angle_max=0.1),
-        dv.UPFC(branch=[4], v_max=0.005, i_max=0.1, slope=0.02, r_shunt=0.01),
+        dv.UPFC(branch=[4], v_max=0.002, i_max=0.1, slope=0.02, r_shunt=0.01),
         dv.LCC(
             bus=[2, 18],
             dc_bus=[1, 2],
@@ -134,7 +147,7 @@ def test_a_power_flow_at_the_best_set_points_returns_the_optimum():
     assert best.set_points["svc"]["vm_set"][1] == 1 and not best.devices["svc"].running[1]
     assert best.devices["upfc"].at_limit["v_max"][0] and "v_max of upfc 1" in repr(best)
     assert best.tables()["svc"].loc[1, "at_limit"] == "b_max"
-    close(best.devices["upfc"]["v"], 0.005, atol=1e-5)
+    close(best.devices["upfc"]["v"], 0.002, atol=1e-5)
 
     ordered = grid.with_generators(p=best.generator_p, vm_set=best.vm[grid.generators.bus])
     for kind, columns in best.set_points.items():
