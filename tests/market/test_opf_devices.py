@@ -49,9 +49,8 @@ def test_a_series_voltage_pushes_the_same_way_from_any_start():
     for v_set, tilt in itertools.product((-0.02, 0.02), (-0.1, 0.0, 0.1)):
         ordered = grid.with_devices("sssc", v_set=v_set)
         flow, start = pf.power_flow(ordered), pf.Voltages(np.ones(5), tilt * np.arange(5.0)[::-1])
-        close(
-            pf.optimal_power_flow(pinned(ordered, flow.vm), start=start).p_from, flow.p_from, 1e-6
-        )
+        best = pf.optimal_power_flow(pinned(ordered, flow.vm), start=start)
+        close(best.p_from, flow.p_from, atol=1e-6)
 
 
 def test_an_order_beyond_a_device_s_range_is_named():
