@@ -5,14 +5,13 @@ not depend on the present loads, so a batch of load scenarios shares it. The unk
 currents that the loads draw beyond that linear model, and no line is evaluated while iterating.
 """
 
-from typing import Any, ClassVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
-from pfjax.numerics.equations import AbstractEquations, Held, Inverse
-from pfjax.numerics.newton import AbstractSolver, Root, find_root
+from pfjax.numerics.newton import Root
 from pfjax.sparse.pattern import Vector
 from pfjax.threephase.loads import Load
 from pfjax.threephase.network import Network
@@ -20,42 +19,14 @@ from pfjax.threephase.phasors import times
 
 Ports = Float[Array, "load 2"]
 
-
-class _Substitution(AbstractSolver):
-    """Takes the residual itself as the step."""
-
-    default_max_steps: ClassVar[int] = 20
-
-    def step(
-        self, equations: Any, x: Vector, held: Held, residual: Vector, count: Array, state: Any
-    ) -> tuple[Vector, Any]:
-        return x - residual, state
+_MOST_STEPS = 20
 
 
-class _Compensation(AbstractEquations):
-    """Each load's excess current, less what its law gives at the voltage that results."""
-
-    loads: Load
-    nodes: Int[Array, "load 2"]
-    weights: Float[Array, "load 2"]  # 0 at a node whose voltage is given
-    factored: Any
-    open_circuit: Ports  # u without any excess
-    intercept: Ports  # of the linear model
-    slope: Float[Array, "load 2 2"]
-
-    def injected(self, currents: Ports) -> Vector:
-        nodal = jnp.zeros((len(self.factored.pattern.position), 2))
-        return nodal.at[self.nodes].add(self.weights[:, :, None] * currents[:, None, :])
-
-    def excess(self, u: Ports) -> Ports:
-        return jax.vmap(Load.current)(self.loads, u) - self.intercept - times(self.slope, u)
-
-    def residual(self, x: Ports) -> Ports:
-        drop = _across(self.factored(self.injected(x)), self.nodes, self.weights)
-        return x - self.excess(self.open_circuit - drop)
-
-    def inverse(self, x: Vector, held: Held, *, reused: bool = False) -> Inverse:
-        raise NotImplementedError("Derivatives come from the network's own equations.")
+class _Iterate(NamedTuple):
+    assumed: Ports  # excess currents
+    drawn: Ports  # and what the loads then draw in excess
+    worst: Array  # their difference over the tolerance
+    steps: Array
 
 
 def _across(x: Vector, nodes: Array, weights: Array) -> Ports:
@@ -71,24 +42,26 @@ def compensate(network: Network, start: Vector, earlier: Ports, tol: Array) -> R
     base = jnp.where(held, start, start - factored(jnp.where(held, 0, linearised.residual(start))))
     u = _across(start, nodes, loads.weights)
     slope = jax.vmap(jax.jacfwd(Load.current, argnums=1))(model, u)
-    equations = _Compensation(
-        loads,
-        nodes,
-        jnp.where(held[nodes, 0], 0, loads.weights),
-        factored,
-        _across(base, nodes, loads.weights),
-        jax.vmap(Load.current)(model, u) - times(slope, u),
-        slope,
-    )
+    intercept = jax.vmap(Load.current)(model, u) - times(slope, u)
+    open_circuit = _across(base, nodes, loads.weights)
+    free = jnp.where(held[nodes, 0], 0, loads.weights)
     # The errors of the loads at a node add up, so they share its tolerance.
     crowding = jnp.zeros(len(start)).at[nodes].add(jnp.abs(loads.weights))[nodes].max(axis=1)
-    root = find_root(
-        equations,
-        jnp.zeros(u.shape),  # the same for a whole batch, so its first residual is cheap
-        jnp.zeros(u.shape, bool),
-        tolerance=tol / crowding[:, None],
-        max_steps=_Substitution.default_max_steps,
-        solver=_Substitution(),
-    )
-    x = jnp.where(held, start, base - factored(equations.injected(root.x)))
-    return Root(x, -equations.injected(root.residual), root.steps, root.converged)
+    strictness = crowding[:, None] / tol
+
+    def injected(currents: Ports) -> Vector:
+        return jnp.zeros(start.shape).at[nodes].add(free[:, :, None] * currents[:, None, :])
+
+    def advance(last: _Iterate) -> _Iterate:
+        u = open_circuit - _across(factored(injected(last.drawn)), nodes, free)
+        drawn = jax.vmap(Load.current)(loads, u) - intercept - times(slope, u)
+        worst = jnp.max(jnp.abs(drawn - last.drawn) * strictness)
+        return _Iterate(last.drawn, drawn, worst, last.steps + 1)
+
+    # Not `find_root`: keeping the best iterate is slow, and Newton takes over any failure.
+    none = jnp.zeros(u.shape)
+    first = _Iterate(none, none, jnp.array(jnp.inf), jnp.int32(-1))
+    last = jax.lax.while_loop(lambda s: (s.worst > 1) & (s.steps < _MOST_STEPS), advance, first)
+    x = jnp.where(held, start, base - factored(injected(last.assumed)))
+    converged = (last.worst <= 1) & jnp.isfinite(last.drawn.sum() + x.sum())
+    return Root(x, injected(last.drawn - last.assumed), last.steps, converged)

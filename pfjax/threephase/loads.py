@@ -57,10 +57,9 @@ class Load(NamedTuple):
             y = jnp.where(below, sagging / size, y * jnp.exp(response.exponent * log_size))
             return jnp.where(collapsed, 1, y * connected)
 
-        # XLA keeps a stack, where it would work out the law again for each use of it.
-        y = jnp.stack([admittance(self.p_response), admittance(self.q_response)])
-        y *= jnp.stack([self.p, self.q])
-        return y[0] * u + y[1] * u[::-1] * jnp.array([1, -1])
+        g, b = self.p * admittance(self.p_response), -self.q * admittance(self.q_response)
+        # XLA would work the law out again for each part of a stack.
+        return g * u + b * u[::-1] * jnp.array([-1, 1])
 
 
 def load_currents(x: Float[Array, "2 2"], load: Load) -> Float[Array, "2 2"]:
