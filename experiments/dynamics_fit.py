@@ -3,55 +3,60 @@
 python experiments/dynamics_fit.py
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from harness import peak_gib, print_header, print_row
 
 import pfjax as pf
 from pfjax import dynamics as dy
 
 TRUE = np.array([[23.64, 6.4, 3.01], [8.0, 4.0, 2.0]])  # H and D of each machine
-NOISE = 0.002  # rad
+GUESS = TRUE * [[1.1, 0.9, 1.1], [0.6, 1.4, 0.6]]
+TIMES, NOISE, ROUNDS = np.linspace(0, 2, 201), 0.002, 250
+
+GRID = pf.load("case9")
+FLOW = pf.power_flow(GRID, tol=1e-10)
 
 
-def fit(rounds: int = 250) -> tuple[np.ndarray, Any]:
-    """The parameters found from a guess that is 10 % off in H and 40 % in D, and the program."""
-    grid = pf.load("case9")
-    flow, fault = pf.power_flow(grid, tol=1e-10), dy.Fault(grid.bus_index(8), 0.0, 0.08)
+def misfit(logarithms: jax.Array, times: jax.Array, recorded: jax.Array) -> tuple[Any, Any]:
+    """The mean square error of the rotor angles after a fault, and those angles."""
+    h, d = jnp.exp(logarithms)
+    machines = dy.GENCLS(generator=[0, 1, 2], h=h, d=d, xd1=[0.0608, 0.1198, 0.1813])
+    fault = dy.Fault(GRID.bus_index(8), 0.0, 0.08)
+    angle = pf.simulate(GRID, machines, fault, times=times, flow=FLOW).angle
+    return jnp.mean((angle - recorded) ** 2), angle
 
-    def loss(logarithms: jax.Array, recorded: jax.Array, dt: float) -> tuple[jax.Array, jax.Array]:
-        h, d = jnp.exp(logarithms)
-        machines = dy.GENCLS(generator=[0, 1, 2], h=h, d=d, xd1=[0.0608, 0.1198, 0.1813])
-        angle = pf.simulate(grid, machines, fault, until=2.0, dt=dt, flow=flow).angle
-        return jnp.mean((angle - recorded) ** 2), angle
 
-    blank = np.zeros((201, 3))
-    gradient = jax.jit(jax.grad(loss, has_aux=True)).lower(TRUE, blank, 0.01).compile()
-    recorded = gradient(np.log(TRUE), blank, 0.01)[1]
-    recorded += np.random.default_rng(0).normal(0, NOISE, blank.shape)
-
-    optimiser = optax.adam(optax.cosine_decay_schedule(0.05, rounds), b2=0.9)
-    guess = np.log(TRUE * [[1.1, 0.9, 1.1], [0.6, 1.4, 0.6]])
+def fit(gradient: Callable[..., Any], recorded: np.ndarray) -> np.ndarray:
+    """H and D by Adam on their logarithms, which keeps them positive and evens their scales."""
+    optimiser, guess = optax.adam(optax.cosine_decay_schedule(0.05, ROUNDS), b2=0.9), np.log(GUESS)
     state, update = optimiser.init(guess), jax.jit(optimiser.update)
-    for _ in range(rounds):
-        change, state = update(gradient(guess, recorded, 0.01)[0], state)
+    for _ in range(ROUNDS):
+        change, state = update(gradient(guess, TIMES, recorded)[0], state)
         guess = guess + np.asarray(change)
-    return np.exp(guess), lambda dt: (gradient(guess, recorded, dt), gradient.memory_analysis())
+    return np.exp(guess)
 
 
 def main() -> None:
-    from harness import peak_gib
+    noise = np.random.default_rng(0).normal(0, NOISE, (len(TIMES), 3))
+    gradient = jax.jit(jax.grad(misfit, has_aux=True)).lower(TRUE, TIMES, noise).compile()
+    recorded = gradient(np.log(TRUE), TIMES, noise)[1] + noise
+    found = fit(gradient, recorded)
+    print_header("Parameter", "Guess", "Fitted", "True")
+    for row, machine in np.ndindex(TRUE.shape):
+        numbers = (f"{each[row, machine]:.3f}" for each in (GUESS, found, TRUE))
+        print_row(f"{'HD'[row]} of machine {machine + 1}", *numbers)
 
-    found, at_step = fit()
-    for name, values, true in zip("HD", found, TRUE, strict=True):
-        print(f"{name}: fitted {values.round(3)}, true {true}")
-    for dt in (1e-2, 1e-3, 1e-4):
-        _, memory = jax.block_until_ready(at_step(dt))
-        buffers = f"{memory.temp_size_in_bytes / 2**10:.0f} KiB of buffers"
-        print(f"Gradient over {2 / dt:.0f} steps: {buffers}, process peak {peak_gib():.3f} GiB")
+    print_header("Run, s", "Steps", "Gradient's buffers, KiB", "Process's peak, GiB")
+    buffers = gradient.memory_analysis().temp_size_in_bytes / 2**10
+    for until in (2, 20, 200):
+        assert np.isfinite(gradient(np.log(TRUE), TIMES * until / 2, recorded)[0]).all()
+        print_row(until, f"{100 * until:,}", buffers, f"{peak_gib():.3f}")
 
 
 if __name__ == "__main__":
