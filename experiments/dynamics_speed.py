@@ -89,13 +89,14 @@ def speed(study: Study) -> None:
 
     def member(bus: Any) -> Any:
         found = study.run(equal, bus)
-        return found.angle, found.converged
+        return found.angle, found.converged, found.stable
 
     buses = np.linspace(0, len(study.grid.buses) - 1, BATCH).astype(int)
     batch, compiling = cpu_seconds(jax.jit(jax.vmap(member)).lower(buses).compile)
-    (_, converged), seconds = cpu_seconds(lambda: batch(buses))
+    (_, converged, stable), seconds = cpu_seconds(lambda: batch(buses))
     assert converged.all()
-    row(f"Each of {BATCH} faults at {equal:.3g} s", seconds / BATCH, "", compiling)
+    what = f"Each of {BATCH} faults at {equal:.3g} s, {np.count_nonzero(stable)} of them stable"
+    row(what, seconds / BATCH, "", compiling)
 
 
 if __name__ == "__main__":

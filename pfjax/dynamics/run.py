@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from pfjax.dynamics.blocks import reciprocal
-from pfjax.dynamics.compiling import stepping_jit
+from pfjax.dynamics.compiling import in_turn, stepping_jit
 from pfjax.dynamics.events import AbstractEvent, Condition
 from pfjax.dynamics.network import islands
 from pfjax.dynamics.plant import Plant
@@ -25,9 +25,10 @@ from pfjax.numerics.dae import DAE, Point
 from pfjax.numerics.dae_solvers import AbstractDAESolver
 from pfjax.numerics.dae_span import FixedStep, integrate_span
 from pfjax.numerics.dae_stage import chosen, settled
-from pfjax.numerics.tracing import unfolded
+from pfjax.numerics.tracing import is_tracing, unfolded
 
 _WINDOW = 50  # the most saved times in a span
+_LARGE = 400  # unknowns, beyond which one run alone keeps a CPU's core busy
 
 
 class Settings(NamedTuple):
@@ -73,7 +74,6 @@ def _spans(times: Array, events: tuple[AbstractEvent, ...], window: int) -> _Spa
     return _Spans(start, jnp.append(start[1:], times[-1]), asked, first, is_event)
 
 
-@stepping_jit
 def run(
     system: DynamicSystem,
     events: tuple[AbstractEvent, ...],
@@ -82,6 +82,22 @@ def run(
     show: Callable[[Any], None] | None = None,
 ) -> Trajectory:
     """Integrate an initialised system through these events. `show` is told each time reached."""
+    arguments = system, events, times, settings, show
+    large = sum(leaf.size for leaf in jax.tree.leaves(system.start)) > _LARGE
+    # In step with each other, all members would iterate and factor whenever any one must.
+    if large and is_tracing(arguments) and jax.default_backend() == "cpu":
+        return in_turn(_run, *arguments)
+    return _run(*arguments)
+
+
+@stepping_jit
+def _run(
+    system: DynamicSystem,
+    events: tuple[AbstractEvent, ...],
+    times: Float[Array, " time"],
+    settings: Settings,
+    show: Callable[[Any], None] | None,
+) -> Trajectory:
     system, times = unfolded((system, jnp.asarray(times, float)))
     fixed = isinstance(settings.controller, FixedStep)
     # Long steps need a frame that is set often, however few times are saved.

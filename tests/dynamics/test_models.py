@@ -310,6 +310,15 @@ def test_the_rectifier_is_continuous_and_falls(load):
     assert -5e-4 < here - further < 2.5e-3
 
 
+def test_the_dead_band_and_the_compensator():
+    passed = blocks.dead_band(jnp.array([-0.3, 0.05, 0.25]), jnp.array(0.1))
+    np.testing.assert_allclose(passed, [-0.2, 0, 0.15])
+    _, seen = row(dy.IEEEVC(generator=[0], xc=0.1)).evaluate(
+        {}, None, STEADY._replace(v=1, current=-0.5j)
+    )
+    assert float(seen) == pytest.approx(1.05)
+
+
 def test_a_zero_time_constant_bypasses_and_keeps_gradients_finite():
     assert blocks.lead_lag(5.0, 2.0, 1.0, jnp.zeros(())) == (2.0, 0.0)
     assert np.isfinite(jax.grad(lambda t: sum(blocks.lead_lag(5.0, 2.0, 1.0, t)))(0.0))

@@ -1,5 +1,7 @@
 """Gradients and batches, with a model that a user might write."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +9,7 @@ import pytest
 
 import pfjax as pf
 from pfjax import dynamics as dy
+from pfjax.dynamics.compiling import in_turn
 from tests.dynamics_examples import BUS_7, LINE_5_7, book_machines, nine_bus
 
 pytestmark = pytest.mark.slow
@@ -39,7 +42,8 @@ def swing(inertia, gain, dispatch, clearing):
     return jnp.mean((run.angle[:, 1] - run.angle[:, 0]) ** 2)
 
 
-def test_gradients_match_finite_differences():
+def test_gradients_match_finite_differences(monkeypatch):
+    monkeypatch.setattr("pfjax.dynamics.run._LARGE", 0)  # take the path of a large grid
     both, at = jax.jit(jax.value_and_grad(lambda p: swing(*p))), np.array([6.4, 20.0, 1.5, 0.071])
     differences = [(both(at + d)[0] - both(at - d)[0]) / d.sum() / 2 for d in np.diag(1e-5 * at)]
     np.testing.assert_allclose(both(at)[1], differences, rtol=1e-4)
@@ -61,6 +65,20 @@ def test_a_batch_of_faults_equals_a_loop_whatever_its_neighbours_do():
     assert batch.status.tolist() == [0, 0, 1, 2] and "2 stable" in batch.summary()
     for member, fault in enumerate(zip(*faults, strict=True)):
         np.testing.assert_allclose(batch.angle[member], run(*fault).angle, atol=1e-9)
+
+
+def test_members_in_turn_have_the_values_and_derivatives_of_a_batch():
+    def plain(x, steps, word):
+        return {"y": jnp.sin(x * steps), "count": steps + len(word)}
+
+    def total(call, x):
+        return jax.vmap(lambda each: call(each, jnp.array(2), "word")["y"])(x).sum()
+
+    x, looped = jnp.array([0.3, 0.7]), functools.partial(in_turn, plain)
+    assert "scan" in str(jax.make_jaxpr(functools.partial(total, looped))(x))
+    for derived in (jax.jit, jax.grad, jax.jacfwd, jax.hessian):
+        found, expected = (derived(functools.partial(total, call))(x) for call in (looped, plain))
+        np.testing.assert_allclose(found, expected)
 
 
 def test_a_real_grids_oddities_start_steady_and_ride_a_fault():
