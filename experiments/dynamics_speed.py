@@ -68,7 +68,7 @@ class Study:
 def agreement(study: Study) -> list[Any]:
     peer, found = fine_angles(study.name), study.run()
     assert found.stable and found.unsteadiness < 1e-9, found
-    alike = study.angles(FINE_STEP, as_andes_defines(study.models))
+    alike = study.angles(FINE_STEP, as_andes_defines(study.grid, study.models))
     differences = apart(peer, peer[0]), apart(study.angles(), peer), apart(alike, peer)
     return [study.name, found.angle.shape[1], *(f"{each:.3f}°" for each in differences)]
 

@@ -41,7 +41,7 @@ def sheet(kind, generators, **changes):
     return getattr(dy, kind)(generator=generators, **columns)
 
 
-def as_andes_defines(models):
+def as_andes_defines(grid, models):
     """The same models with ANDES's departures from the standard definitions."""
     changes = {
         "EXDC2": {"limits_scale": False, "speed_scales": True},
@@ -52,6 +52,10 @@ def as_andes_defines(models):
         "EXAC1": {"tr": 0.0},
         "ESAC1A": {"kf": 0.0},
     }
+    if "ESST3A" in models:  # it is fed the current on the system base
+        rows = models["ESST3A"]
+        scale = np.asarray(grid.generators.base_mva)[rows.generator] / grid.base_mva
+        changes["ESST3A"] = {"ki": scale * rows.ki, "xl": scale * rows.xl}
     for kind, columns in changes.items():
         models = models.replace(kind, **columns) if kind in models else models
     return models

@@ -14,6 +14,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
 from pfjax.devices import DCLines
+from pfjax.dynamics.blocks import reciprocal
 from pfjax.dynamics.catalogue import Models
 from pfjax.dynamics.devices.typical import unmodelled, with_device_models, with_held_devices
 from pfjax.dynamics.events import Condition
@@ -254,8 +255,9 @@ def _initialise(
     units, own = grid.generators, layout.plant.generator
     bus = layout.generator_bus
     running = units.in_service & live[bus]
-    current = jnp.where(running, (flow.generator_p - 1j * flow.generator_q) / jnp.conj(v[bus]), 0)
     scale = jnp.where(units.base_mva > 0, units.base_mva / grid.base_mva, 1)
+    q = _reactive_outputs(grid, flow, jnp.where(running, scale, 0))
+    current = jnp.where(running, (flow.generator_p - 1j * q) / jnp.conj(v[bus]), 0)
     # The stored angles tell which turn of the circle a far bus is on.
     va = flow.va + 2 * np.pi * jnp.round((grid.buses.va - flow.va) / (2 * np.pi))
     tables = tuple(generator_models(models))
@@ -304,6 +306,17 @@ def _initialise(
         for each, x in zip(responses, states, strict=True)
     ]
     return dataclasses.replace(system, unsteadiness=system.flattened(tuple(off)))
+
+
+def _reactive_outputs(grid: Grid, flow: PowerFlowSolution, size: Array) -> Array:
+    """Units on one bus keep their stored outputs, as in PSS/E, and share the rest by `size`."""
+    bus, stored = grid.generators.bus, grid.generators.q
+    shared = np.bincount(bus)[bus] > 1
+    if not shared.any():
+        return flow.generator_q
+    parts = jnp.stack([jnp.where(size > 0, flow.generator_q - stored, 0), size], axis=-1)
+    rest, total = jax.ops.segment_sum(parts, bus, len(grid.buses))[bus].T
+    return jnp.where(shared, stored + rest * size * reciprocal(total), flow.generator_q)
 
 
 def _bounded(column: Array) -> Array:

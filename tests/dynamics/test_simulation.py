@@ -119,6 +119,18 @@ def test_neither_the_reference_angle_nor_the_machine_base_matters(turn, base, bu
     np.testing.assert_allclose(np.asarray(moved.angle) - turn, plain.angle, atol=1e-6)
 
 
+def test_units_on_one_bus_keep_their_stored_reactive_outputs():
+    units = pf.Generators(bus=[0, 0], q=[0.3, 0.0], base_mva=[100, 300])
+    grid = pf.Grid(
+        buses=pf.Buses(id=[1, 2], kind=[3, 1]),
+        branches=pf.Branches(from_bus=[0], to_bus=[1], x=0.5),
+        generators=units,
+        loads=pf.Loads(bus=[0], q=0.7),
+    )
+    system = dy.initialise(grid, dy.GENCLS(generator=[0, 1], h=3.0, xd1=0.3))
+    np.testing.assert_allclose(system.plant.efd, [1 + 0.3 * 0.4, 1 + 0.3 * 0.3 / 3])
+
+
 def test_a_lossless_system_keeps_its_energy():
     grid = GRID.with_branches(r=0.0).with_loads(p=0.0).with_generators(p=[0, 0.5, -0.3])
     found, machines = run(grid, fault=(BUS_7, 0.0, 0.1), dt=0.001), book_machines()
