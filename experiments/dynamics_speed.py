@@ -1,6 +1,6 @@
 """Ten seconds of cases that ship with ANDES: time beside it, and agreement with it.
 
-    python experiments/dynamics_speed.py [CASE ...]
+    python experiments/dynamics_speed.py [--agreement] [CASE ...]
 
 A difference is the largest of relative rotor angles. A program's error is its difference from its
 own run at a fine step.
@@ -104,7 +104,7 @@ if __name__ == "__main__":
     print_header("Case", "Run", "Seconds", "Ratio", "Error, °", "Compiling, s")
     rows = []
     for each in map(Study, [word for word in sys.argv[1:] if word in CASES] or CASES):
-        if each.name in TIMED:
+        if each.name in TIMED and "--agreement" not in sys.argv:
             speed(each)
         rows.append(agreement(each))
     print_header("Case", "Machines", "Swing", "With defaults", "With ANDES's definitions and step")

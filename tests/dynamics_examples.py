@@ -45,17 +45,18 @@ def as_andes_defines(grid, models):
     """The same models with ANDES's departures from the standard definitions."""
     changes = {
         "EXDC2": {"limits_scale": False, "speed_scales": True},
-        "IEEEX1": {"limits_scale": True},
         "ESDC1A": {"tr": 0.0, "limits_scale": True},
         "ESDC2A": {"tr": 0.0, "vrmax": 999.0, "ke": 1e-12},
         "EXST1": {"vrmax": 1e6, "vrmin": -1e6},
         "EXAC1": {"tr": 0.0},
         "ESAC1A": {"kf": 0.0},
     }
-    if "ESST3A" in models:  # it is fed the current on the system base
-        rows = models["ESST3A"]
-        scale = np.asarray(grid.generators.base_mva)[rows.generator] / grid.base_mva
-        changes["ESST3A"] = {"ki": scale * rows.ki, "xl": scale * rows.xl}
+    # ESST3A's current and IEEEG1's rate limits are on the system base.
+    for kind, names, power in (("ESST3A", ("ki", "xl"), 1), ("IEEEG1", ("uo", "uc"), -1)):
+        if kind in models:
+            rows = models[kind]
+            scale = np.asarray(grid.generators.base_mva)[rows.generator] / grid.base_mva
+            changes[kind] = {name: scale**power * getattr(rows, name) for name in names}
     for kind, columns in changes.items():
         models = models.replace(kind, **columns) if kind in models else models
     return models
