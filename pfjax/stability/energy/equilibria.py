@@ -155,7 +155,7 @@ class _Logged(AbstractSolver):
 def search(network: AbstractNetwork, start: Angles, solver: AbstractSolver) -> Search:
     """Solve for equal accelerations, and find the root's type."""
     network, start = jax.lax.stop_gradient((network, start))
-    equations, x, held, tolerance = network.equilibrium_problem(start)
+    equations, x, held, tolerance = network.equilibrium_problem(start, polar=True)
     most = solver.default_max_steps
     root = find_root(
         equations, x, held, tolerance=tolerance, max_steps=most, solver=_Logged(solver)
@@ -211,7 +211,7 @@ def as_equilibrium(
 ) -> Equilibrium:
     """The result of a search, with the derivatives that its equations imply."""
     network, machines, ok = case.network, case.machines, status == EnergyStatus.FOUND
-    equations, x, held, _ = network.equilibrium_problem(found.angle)
+    equations, x, held, _ = network.equilibrium_problem(found.angle, polar=False)
     root = implicit_root(equations, x, held, Root(x, jnp.zeros_like(x), found.steps, ok))
     angle = machines.centred(network.angles(root.x))
     v = network.voltages(angle)[0]

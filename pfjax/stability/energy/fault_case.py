@@ -27,9 +27,9 @@ from pfjax.powerflow.solution import PowerFlowSolution
 from pfjax.stability.energy.fault_on import AbstractFaultOn, HeunSteps, Sustained
 from pfjax.stability.energy.machines import Angles, Machines, check_classical
 from pfjax.stability.energy.network import AbstractNetwork
-from pfjax.stability.energy.polar import PolarLayout, polar_layout
 from pfjax.stability.energy.reduced_form import ReducedNetwork
 from pfjax.stability.energy.results import AbstractStage, EnergyStatus, machine_table
+from pfjax.stability.energy.sparse_equations import EquilibriumLayout, equilibrium_layout
 from pfjax.stability.energy.sparse_form import SparseNetwork
 
 if TYPE_CHECKING:
@@ -75,7 +75,7 @@ class Disturbance(AbstractStage):
 class Form(NamedTuple):
     """The choices that shape a disturbance."""
 
-    polar: PolarLayout | None  # or the reduced form
+    layout: EquilibriumLayout | None  # or the reduced form
     longest: float
     heun_steps: int | None
 
@@ -135,7 +135,7 @@ def form_of(
         raise CaseError("The reduced form needs impedance loads. Leave out reduced=True.")
     if not isinstance(clearing_s, jax.core.Tracer) and np.max(clearing_s) > longest:
         raise CaseError(f"clearing_s is {np.max(clearing_s):g}. Raise longest={longest:g} to it.")
-    return Form(None if reduced else polar_layout(grid, models), float(longest), heun_steps)
+    return Form(None if reduced else equilibrium_layout(grid, models), float(longest), heun_steps)
 
 
 @stepping_jit
@@ -146,7 +146,7 @@ def disturb(
     if jnp.ndim(clearing_s):
         raise CaseError("clearing_s takes one time. To run many, map over them with jax.vmap.")
     clearing_s = jnp.asarray(clearing_s, float)
-    system, polar = unfolded((system, form.polar))
+    system, layout = unfolded((system, form.layout))
     machines = Machines.of(system)
 
     def condition_at(time: float) -> Condition:
@@ -156,8 +156,8 @@ def disturb(
         return condition
 
     faulted: Any = SparseNetwork.of(system, condition_at(0.0), machines)
-    cleared: Any = SparseNetwork.of(system, after := condition_at(1.0), machines, polar)
-    if polar is None:
+    cleared: Any = SparseNetwork.of(system, after := condition_at(1.0), machines, layout)
+    if layout is None:
         faulted, cleared = ReducedNetwork.of(faulted), ReducedNetwork.of(cleared)
     fault_on: AbstractFaultOn = (
         Sustained.of(faulted, form.longest)

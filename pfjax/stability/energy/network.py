@@ -52,8 +52,11 @@ class AbstractNetwork(eqx.Module):
         """The electrical powers PG, likewise."""
 
     @abc.abstractmethod
-    def problem(self, angle: Angles, anchor: Anchor) -> Problem:
-        """The equations of equilibrium, started from the network's solution at these angles."""
+    def problem(self, angle: Angles, anchor: Anchor, polar: bool) -> Problem:
+        """The equations of equilibrium, started from the network's solution at these angles.
+
+        `polar` asks for the thesis's form of the buses' equations, if there are any.
+        """
 
     def stiffness(self, angle: Angles) -> Float[Array, "machine machine"]:
         """∂PG/∂θ."""
@@ -71,16 +74,16 @@ class AbstractNetwork(eqx.Module):
         power, solved = jax.vmap(self.power)(points)
         return jnp.trapezoid(power @ (end - start), dx=1 / divisions) + unless(solved.all())
 
-    def equilibrium_problem(self, angle: Angles) -> Problem:
+    def equilibrium_problem(self, angle: Angles, *, polar: bool) -> Problem:
         """f = 0, with the heaviest machine's angle frozen."""
         inertia = self.machines.inertia
         frozen = jnp.arange(len(inertia)) == inertia.argmax()
-        return self.problem(angle, Anchor(frozen, jnp.zeros_like(inertia)))
+        return self.problem(angle, Anchor(frozen, jnp.zeros_like(inertia)), polar)
 
     def relaxation(self, angle: Angles, rate: Array) -> Callable[[Array], Angles]:
         """The inverse of `rate` - ∂f/∂θ, for vectors that sum to zero."""
         anchor = Anchor(jnp.zeros(len(angle), bool), jnp.full(len(angle), rate))
-        equations, x, held, _ = self.problem(angle, anchor)
+        equations, x, held, _ = self.problem(angle, anchor, False)
         inverse, rows = equations.inverse(x, held, reused=True), self._angle_rows()
         return lambda rhs: self.angles(inverse(jnp.zeros_like(x).at[rows, 0].set(rhs)))
 

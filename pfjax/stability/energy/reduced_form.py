@@ -53,7 +53,7 @@ class ReducedNetwork(AbstractNetwork):
         averaged = jnp.sinc((move[:, None] - move) / (2 * np.pi))
         return move @ (self._exchanged(start + move / 2).real * averaged).sum(axis=1)
 
-    def problem(self, angle: Angles, anchor: Anchor) -> Problem:
+    def problem(self, angle: Angles, anchor: Anchor, polar: bool) -> Problem:
         start = jnp.append(angle, (self.machines.pm - self.power(angle)[0]).sum())
         held = jnp.append(anchor.frozen | ~self.machines.running, False)
         return Problem(

@@ -164,4 +164,6 @@ def _margins(faults: list[Any], system: DynamicSystem, form: Form) -> list[Array
         found = later_stages(disturb(system, events, time, form), None, Rule(), None, 0)
         return [getattr(found, name) for name in _KEPT]
 
-    return jax.vmap(one)(*faults)
+    # In lockstep every fault waits for the longest descent, which a CPU's lanes do not repay.
+    together = None if jax.default_backend() == "cpu" else len(faults[0])
+    return jax.lax.map(lambda fault: one(*fault), faults, batch_size=together)

@@ -18,7 +18,7 @@ from pfjax.numerics.newton import AbstractSolver, find_root
 from pfjax.sparse.pattern import Blocks, Factors, Pattern, Vector
 from pfjax.stability.energy.machines import Angles, Machines
 from pfjax.stability.energy.network import AbstractNetwork, Anchor, Problem
-from pfjax.stability.energy.polar import PolarLayout, load_current
+from pfjax.stability.energy.sparse_equations import EquilibriumLayout, load_current
 
 _ROUNDING = 1e-14  # of a bus's own admittance
 _CHORD_STEPS = 300
@@ -37,7 +37,7 @@ class SparseNetwork(AbstractNetwork):
     live: Bool[Array, " bus"]
     stamps: Complex[Array, "branch 2 2"]
     shunt: Complex[Array, " bus"]
-    polar: PolarLayout | None  # if equilibria are wanted
+    layout: EquilibriumLayout | None  # if equilibria are wanted
 
     @classmethod
     def of(
@@ -45,7 +45,7 @@ class SparseNetwork(AbstractNetwork):
         system: DynamicSystem,
         condition: Condition,
         machines: Machines,
-        polar: PolarLayout | None = None,
+        equilibria: EquilibriumLayout | None = None,
     ) -> Self:
         """The network of a system in this condition."""
         layout, dae = system.layout, system.equations(condition)
@@ -73,7 +73,7 @@ class SparseNetwork(AbstractNetwork):
             live,
             jnp.where(condition.closed[:, None, None], system.network.stamps, 0),
             system.network.shunts(layout, condition),
-            polar,
+            equilibria,
         )
 
     def driven(self, emf: Complex[Array, " machine"]) -> tuple[Array, Bool[Array, ""]]:
@@ -102,17 +102,18 @@ class SparseNetwork(AbstractNetwork):
         v, solved = self.voltages(angle)
         return self.machines.output(angle, v[self.machines.bus])[1], solved
 
-    def problem(self, angle: Angles, anchor: Anchor) -> Problem:
-        assert self.polar is not None
+    def problem(self, angle: Angles, anchor: Anchor, polar: bool) -> Problem:
+        assert self.layout is not None
         machines = self.machines
         v = jax.lax.stop_gradient(self.voltages(angle)[0])
         power = machines.output(angle, v[machines.bus])[1]
-        first = jnp.concatenate([jnp.angle(v), angle, (machines.pm - power).sum(keepdims=True)])
-        second = jnp.concatenate([jnp.abs(v), power, jnp.zeros(1)])
+        buses = (jnp.angle(v), jnp.abs(v)) if polar else (v.real, v.imag)
+        first = jnp.concatenate([buses[0], angle, (machines.pm - power).sum(keepdims=True)])
+        second = jnp.concatenate([buses[1], power, jnp.zeros(1)])
         first_held = jnp.concatenate([~self.live, anchor.frozen | ~machines.running, _NO])
         second_held = jnp.concatenate([~self.live, jnp.zeros(len(angle), bool), ~_NO])
         return Problem(
-            self.polar.equations(self.stamps, self.shunt, machines, anchor, self.loads),
+            self.layout.equations(self.stamps, self.shunt, machines, anchor, self.loads, polar),
             jax.lax.stop_gradient(jnp.stack([first, second], axis=-1)),
             jnp.stack([first_held, second_held], axis=-1),
             1e-10 + self.rounding.max(),

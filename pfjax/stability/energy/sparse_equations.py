@@ -1,10 +1,12 @@
 """The sparse equations of equilibrium, (3.3) to (3.9) of the thesis, as elements.
 
 The nodes are the buses with (φ, V), the machines with (θ, PG), and last one with the surplus
-Σ(Pm - PG). One pattern serves every equilibrium and every outage.
+Σ(Pm - PG). One pattern serves every equilibrium and every outage. Where only the Jacobian is
+wanted, the buses have rectangular voltages and balance currents, which costs far less.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -22,7 +24,7 @@ from pfjax.stability.energy.machines import Machines
 from pfjax.stability.energy.network import Anchor
 
 
-class PolarLayout(NamedTuple):
+class EquilibriumLayout(NamedTuple):
     """The pattern, and the nodes of the branches, shunts, machines and tables of loads."""
 
     pattern: Pattern
@@ -35,21 +37,23 @@ class PolarLayout(NamedTuple):
         machines: Machines,
         anchor: Anchor,
         loads: tuple[Elements, ...],
+        polar: bool,
     ) -> Assembly:
-        """The power that leaves each bus, and the machines' equations."""
+        """What leaves each bus, a power if `polar` or else a current; and the machines' rows."""
         kinds: Any = [(_passive, stamps), (_passive, shunt[:, None, None])]
         kinds += [(_machine, (machines, anchor)), *((_load, each.parameters) for each in loads)]
-        groups = zip(kinds, self.nodes, strict=True)
-        return Assembly(self.pattern, tuple(Elements(f, at, data) for (f, data), at in groups))
+        pairs = zip(kinds, self.nodes, strict=True)
+        groups = (Elements(_local(law, polar), at, data) for (law, data), at in pairs)
+        return Assembly(self.pattern, tuple(groups))
 
 
-def polar_layout(grid: Grid, models: Models) -> PolarLayout:
+def equilibrium_layout(grid: Grid, models: Models) -> EquilibriumLayout:
     """The layout, from a cache if it has been seen."""
     return _analyse(jax.tree.structure((grid, models)))
 
 
 @functools.lru_cache(maxsize=16)
-def _analyse(structure: Any) -> PolarLayout:
+def _analyse(structure: Any) -> EquilibriumLayout:
     grid, models = labels_of(structure)
     terminals = grid.generators.bus[np.sort(generator_models(models)[0].generator)]
     buses, last = len(grid.buses), len(grid.buses) + len(terminals)
@@ -60,7 +64,7 @@ def _analyse(structure: Any) -> PolarLayout:
         *(rows.terminals(grid) for rows in device_models(models)),
     )
     pattern = analyse_elements(nodes, last + 1, after={last: range(last)})
-    return PolarLayout(pattern, device_indices(nodes))
+    return EquilibriumLayout(pattern, device_indices(nodes))
 
 
 def load_current(v: Local, parameters: Any) -> Local:
@@ -69,24 +73,30 @@ def load_current(v: Local, parameters: Any) -> Local:
     return as_pairs(-share * load.evaluate({"phase": 0.0}, reference, as_phasors(v), np.inf)[1])
 
 
-def _phasors(x: Array) -> Array:
-    return x[..., 1] * jax.lax.complex(jnp.cos(x[..., 0]), jnp.sin(x[..., 0]))
+def _passive(v: Array, own: Array, admittances: Array) -> tuple[Array, Array]:
+    return (admittances * v).sum(axis=-1), own
 
 
-def _passive(x: Local, admittances: Array) -> Local:
-    v = _phasors(x)
-    return as_pairs(v * jnp.conj((admittances * v).sum(axis=-1)))
+def _load(v: Array, own: Array, parameters: Any) -> tuple[Array, Array]:
+    return as_phasors(load_current(as_pairs(v), parameters)), own
 
 
-def _load(x: Local, parameters: Any) -> Local:
-    v = _phasors(x)
-    return as_pairs(v * jnp.conj(as_phasors(load_current(as_pairs(v), parameters))))
+def _machine(v: Array, own: Array, parameters: tuple[Machines, Anchor]) -> tuple[Array, Array]:
+    (machine, anchor), (angle, power), surplus = parameters, own[0], own[1, 0]
+    current, air_gap = machine.output(angle, v[0])
+    balance, shared = anchor.rows(machine, angle, power, surplus)
+    return -current[None], jnp.array([[balance, air_gap - power], [shared, 0]])
 
 
-def _machine(x: Local, parameters: tuple[Machines, Anchor]) -> Local:
-    machine, anchor = parameters
-    v, (angle, power), surplus = _phasors(x[0]), x[1], x[2, 0]
-    current, air_gap = machine.output(angle, v)
-    own, shared = anchor.rows(machine, angle, power, surplus)
-    rows = jnp.array([[own, air_gap - power], [shared, 0]])
-    return jnp.vstack([as_pairs(-v * jnp.conj(current)), rows])
+@functools.cache
+def _local(law: Any, polar: bool) -> Callable[[Local, Any], Local]:
+    """A law of the currents that an element draws, as the rows of its nodes."""
+
+    def local(x: Local, parameters: Any) -> Local:
+        buses, own = jnp.split(x, [1 if law is _machine else len(x)])
+        turn = jax.lax.complex(jnp.cos(buses[:, 0]), jnp.sin(buses[:, 0]))
+        v = buses[:, 1] * turn if polar else as_phasors(buses)
+        current, rows = law(v, own, parameters)
+        return jnp.vstack([as_pairs(v * jnp.conj(current) if polar else current), rows])
+
+    return local
