@@ -20,7 +20,7 @@ from pfjax.stability.energy.equilibria import unstable_directions
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from tests.energy_examples import arguments, columns, faults, system
 
-LARGE = "case300", "case1354pegase", "case2869pegase"
+LARGE = "case1354pegase", "case2869pegase"
 TURN = 2 * np.pi  # the reference values' criterion
 
 
@@ -42,9 +42,6 @@ def screening() -> None:
         "Screen, sparse": lambda: screen_by_energy(grid, machines, buses, **options, **common),
         "Screen, reduced": lambda: screen_by_energy(
             grid, machines, buses, reduced=True, **options, **common
-        ),
-        "Screen, sparse, simulating none": lambda: screen_by_energy(
-            grid, machines, buses, band=1, **options, **common
         ),
         "One simulation a fault, no times": lambda: pf.dynamics.screen_faults(
             grid, machines, buses, **options, **common

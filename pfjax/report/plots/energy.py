@@ -55,8 +55,12 @@ def _(screen: EnergyScreen) -> Figure:
     places, stable = np.arange(len(table)), (table["status"] == "stable").to_numpy()
     size, estimate = dot_size(len(table)), table["estimate_s"].to_numpy()
     axes.step(places, table["clearing_s"], where="mid", color=MUTED, label="Clearing time")
-    # A fault without an estimate is drawn at its clearing time.
-    height = np.where(np.isfinite(estimate), estimate, table["clearing_s"])
+    # A fault without an estimate is drawn above all the others.
+    known = np.isfinite(estimate)
+    top = 1.15 * estimate[known].max(initial=table["clearing_s"].max())
+    height = np.where(known, estimate, top)
+    if not known.all():
+        axes.axhline(top, color=MUTED, linestyle=":", label="No estimate")
     for chosen, colour, name in ((stable, NORMAL, "Stable"), (~stable, ALERT, "Not stable")):
         axes.scatter(places[chosen], height[chosen], size, colour, label=name)
     run = table["simulated"].to_numpy()

@@ -116,7 +116,7 @@ def screen_by_energy(
     """Rank three-phase faults by their energy margins, and simulate only the close cases.
 
     The estimate is the smaller of the direct and the exit-point clearing times. A fault is
-    simulated if its clearing time is near that, or if the BCU search finds no equilibrium; that
+    simulated if its clearing time is near the two, or if the BCU search finds no equilibrium; that
     costs less than trying candidate modes. The choice is made on the host, so under `jit` or
     `grad` map over `energy_margin` instead.
 
@@ -124,7 +124,7 @@ def screen_by_energy(
         grid: The network.
         models: As for `energy_margin`, like `longest` and `reduced`.
         buses: As for `pfjax.dynamics.screen_faults`, like the other arguments.
-        band: Within this factor of the estimate, either way, a clearing time is near.
+        band: A clearing time is near from the smaller over this factor to the larger times it.
     """
     check_positive(horizon=horizon, batch=batch, clearing_s=clearing_s, longest=longest)
     check_positive(dt=dt, max_spread=max_spread)
@@ -145,7 +145,9 @@ def screen_by_energy(
     found = [np.concatenate(each)[:count] for each in zip(*parts, strict=True)]
     estimate, outcome = np.fmin(found[2], found[3]), found[-1]
 
-    clear = (outcome == EnergyStatus.FOUND) & ((time * band < estimate) | (time > band * estimate))
+    # The smaller time can be under half the true one, so only the larger may condemn a fault.
+    far = (time * band < estimate) | (time > band * np.fmax(found[2], found[3]))
+    clear = (outcome == EnergyStatus.FOUND) & far
     clear |= (outcome == EnergyStatus.NO_EXIT) & (time < _TRUSTED * longest)
     status = np.where(time < estimate, SimulationStatus.STABLE, SimulationStatus.UNSTABLE)
     if not clear.all():

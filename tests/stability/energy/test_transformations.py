@@ -69,9 +69,9 @@ def test_screen_of_the_50_machine_faults():
         key: np.array([fault[key] for fault in faults("ieee50").values()])
         for key in ("cct_direct", "cct_pebs", "cct_simulated_3s", "normalised_margin")
     }
-    # The same faults twice again: longer than the simulation allows, and by a little less.
+    # The same faults twice again: well beyond the simulated limit, and just inside it.
     critical = expected["cct_simulated_3s"]
-    times = np.concatenate([options["clearing_s"], 1.2 * critical, 0.95 * critical, [0.1]])
+    times = np.concatenate([options["clearing_s"], 1.7 * critical, 0.95 * critical, [0.1]])
     grid = system("ieee50")[0]
     ends = np.stack([grid.branches.from_bus, grid.branches.to_bus])
     hanging = np.intersect1d(np.flatnonzero(np.bincount(ends.ravel()) == 1), grid.generators.bus)
