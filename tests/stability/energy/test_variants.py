@@ -113,3 +113,22 @@ def test_look_alike_of_the_thesis_system():
     for time, key in (0.108, "station_limit_0p108s"), (0.068, "station_limit_0p068s"):
         limit = stability_limit(*given, unit, **options, clearing_s=time, heun_steps=11)
         assert 100 + 100 * limit.p == pytest.approx(expected[key]["limit_direct_mw"], abs=0.1)
+
+
+@pytest.mark.slow
+def test_two_half_units_on_a_bus_in_any_order_act_as_one():
+    grid, machines = system("wscc9")
+    rows, share = np.array([2, 1, 0, 1]), np.array([1, 0.5, 1, 0.5])
+    units = grid.generators
+    p, vm_set = np.asarray(units.p)[rows] * share, np.asarray(units.vm_set)[rows]
+    grid = grid.replace(
+        generators=pf.Generators(bus=units.bus[rows], p=p, vm_set=vm_set, base_mva=100 * share),
+    )
+    order = np.array([3, 0, 2, 1])
+    h, xd1 = (np.asarray(column)[rows[order]] for column in (machines.h, machines.xd1))
+    models = pf.dynamics.GENCLS(generator=order, h=h, xd1=xd1)
+    found, expected = energy_margin(grid, models, 6, open_branches=2), faults("wscc9")["7/5-7"]
+    uep = np.array(expected["uep_deg"])[rows]
+    np.testing.assert_allclose(np.degrees(found.uep.angle), uep, atol=1e-4)
+    assert found.cct_s == pytest.approx(expected["cct_direct"], abs=1e-5)
+    assert "buses 3, 2:1, 2:2" in str(found)
