@@ -49,8 +49,9 @@ class DeviceGroups:
         voltages: Float[Array, "bus 2"],
     ) -> None:
         self.system, placement = system, system.placement
-        start = system.vector(*voltages.T, system.start(*voltages.T))
-        ranges, own, touching = {}, {}, [[] for _ in range(placement.dc_buses)]  # type: ignore[var-annotated]
+        va, vm = voltages.T
+        start, ranges, own = system.vector(va, vm, system.start(va, vm)), {}, {}
+        touching: list[list[int]] = [[] for _ in range(placement.dc_buses)]
         for kind, places in placement.tables.items():
             ranges[kind] = _ranges(system.rows[kind], options)
             own[kind] = _add_unknowns(builder, places, start[places.own], ranges[kind])
@@ -238,7 +239,7 @@ def _add_dc_buses(builder: ProgramBuilder, live: Array, touching: list[list[int]
         upper=reach,
         sum_lower=-slack,
         sum_upper=slack,
-        after=dict(enumerate(touching)),
+        after={bus: np.array(nodes) for bus, nodes in enumerate(touching)},
     )
 
 

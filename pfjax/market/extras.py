@@ -168,8 +168,12 @@ class Constraint(_Extra):
         return lambda rows: rows.limits[group].reshape(shape)
 
     def _bounds(self, shape: tuple[int, ...]) -> tuple[Array, Array]:
+        def spread(side: Array) -> Array:
+            one_a_term = side.shape == self._shape and side.size == math.prod(shape)
+            return side.reshape(shape) if one_a_term else jnp.broadcast_to(side, shape)
+
         try:
-            return jnp.broadcast_to(self.lower, shape), jnp.broadcast_to(self.upper, shape)
+            return spread(self.lower), spread(self.upper)
         except ValueError:
             raise CaseError(
                 f"A Constraint has values of shape {shape}, but bounds of shapes "

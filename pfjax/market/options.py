@@ -90,7 +90,7 @@ class Options:
                     f"Add them with grid.replace({name}=...), or leave this control out."
                 )
         for control in sorted(options.controls - {Control.SHUNTS}):
-            regulated = grid.tables()[_REGULATORS[control]].branch
+            regulated = getattr(grid, _REGULATORS[control]).branch
             for branch in np.intersect1d(regulated, series_branches(grid)):
                 raise CaseError(
                     f"Branch {branch + 1} has both a series device and one of the {control} to "
