@@ -13,6 +13,7 @@ from pfjax.devices.state import DeviceState
 from pfjax.errors import CaseError
 from pfjax.grid.model import Grid
 from pfjax.grid.validation import describe
+from pfjax.numerics.members import in_any_member
 from pfjax.numerics.newton import AbstractSolver, Newton
 from pfjax.numerics.tracing import is_tracing, quick_jit, unfolded
 from pfjax.powerflow.alternating import Alternating
@@ -174,10 +175,11 @@ def _retried(first: Found, again: Any) -> Found:
     def merit(found: Found) -> Array:
         return found.converged * (1 + (found.lowest_vm >= LOWEST_PLAUSIBLE_VM))
 
-    def retry(state: tuple[Found, Array]) -> tuple[Found, Array]:
-        second = again()
-        keep = merit(state[0]) > merit(second)
-        return jax.tree.map(lambda a, b: jnp.where(keep, a, b), state[0], second), jnp.array(False)
+    needed = merit(first) < 2
 
-    # Under vmap a cond would run for every batch; a loop runs only if some member needs it.
-    return jax.lax.while_loop(lambda state: state[1], retry, (first, merit(first) < 2))[0]
+    def retry() -> Found:
+        second = again()
+        keep = ~needed | (merit(first) > merit(second))
+        return jax.tree.map(lambda a, b: jnp.where(keep, a, b), first, second)
+
+    return jax.lax.cond(in_any_member(needed), retry, lambda: first)
