@@ -4,6 +4,7 @@ Usage: python experiments/devices.py
 """
 
 import functools
+import time
 from typing import Any
 
 import harness
@@ -70,52 +71,42 @@ def with_ten_devices(grid: pf.Grid, base: pf.PowerFlowSolution) -> pf.Grid:
     )
 
 
-def batch(grid: pf.Grid, read: Any) -> Any:
-    """The jitted map from loads to what `read` takes from each solution."""
-    base = pf.power_flow(grid)
-
-    def solve(p: Any, q: Any) -> Any:
-        return read(pf.power_flow(grid.with_loads(p=p, q=q), start=base))
-
-    return jax.jit(jax.vmap(solve))
-
-
-def voltages(solution: pf.PowerFlowSolution) -> Any:
-    """What the peer returns too."""
-    return solution.vm, solution.va, solution.converged
-
-
 def main(_: list[str]) -> None:
     """Print a row for an easy batch, and one for a hard batch."""
     plain = pf.load(CASE)
-    base = pf.power_flow(plain)
-    grid = with_ten_devices(plain, base)
-    programs = {
-        "devices": batch(grid, voltages),
-        "everything": batch(grid, lambda solution: solution),
-        "plain": batch(plain, lambda solution: solution),
-    }
-    _, compile_time = harness.compiled(programs["devices"], *harness.load_scenarios(grid, COUNT, 0))
+    plain_base = pf.power_flow(plain)
+    grid = with_ten_devices(plain, plain_base)
+    base = pf.power_flow(grid)
+
+    def with_devices(p: Any, q: Any) -> Any:
+        solution = pf.power_flow(grid.with_loads(p=p, q=q), start=base)
+        return solution.vm, solution.va, solution.converged
+
+    without = jax.jit(
+        jax.vmap(lambda p, q: pf.power_flow(plain.with_loads(p=p, q=q), start=plain_base))
+    )
+    began = time.process_time()
+    ours = jax.jit(jax.vmap(with_devices)).lower(*harness.load_scenarios(grid, COUNT, 0)).compile()
+    compile_time = time.process_time() - began
     harness.print_header(
-        *("σ", "pfjax with devices, µs", "lightsim2grid without, µs", "Ratio"),
-        *("Ratio, every field", "Solved", "With a limit binding", "Compile, s", "Peak GiB, both"),
+        *("σ", "pfjax with devices, µs", "lightsim2grid without, µs", "Ratio", "Solved"),
+        *("With a limit binding", "Compile, s", "Peak GiB, both"),
     )
     for deviation in (0.05, 0.2):
         p, q = harness.load_scenarios(grid, COUNT, deviation)
-        loads = jax.device_put((p, q))
-        jobs = {name: functools.partial(program, *loads) for name, program in programs.items()}
-        jobs |= load_scenarios.peer_jobs(CASE, plain, base, p, q, jobs.pop("plain")())
-        found = jobs["everything"]()
-        for member in range(0, COUNT, 64):  # the batch against the unified method alone
+        jobs = {"ours": functools.partial(ours, *jax.device_put((p, q)))}
+        jobs |= load_scenarios.peer_jobs(CASE, plain, plain_base, p, q, without(p, q))
+        vm, va, converged = jax.device_get(jobs["ours"]())
+        limited = []
+        for member in range(0, COUNT, 8):  # the batch against the unified method alone
             alone = pf.power_flow(grid.with_loads(p=p[member], q=q[member]))
-            np.testing.assert_allclose(found.v[member], alone.v, atol=1e-7)
-        limits = jax.tree.leaves([state.at_limit for state in found.devices.values()])
+            np.testing.assert_allclose([vm[member], va[member]], [alone.vm, alone.va], atol=1e-7)
+            limited.append(any(any(state.limits()) for state in alone.devices.values()))
         micros = {name: 1e6 * seconds / COUNT for name, seconds in harness.race(jobs).items()}
         peer = min((name for name in micros if name.startswith("peer")), key=micros.__getitem__)
         harness.print_row(
-            *(f"{deviation:.0%}", micros["devices"], f"{micros[peer]:,.0f} ({peer[5:]})"),
-            *(micros[peer] / micros["devices"], micros[peer] / micros["everything"]),
-            *(f"{found.converged.mean():.1%}", f"{np.hstack(limits).any(axis=1).mean():.0%}"),
+            *(f"{deviation:.0%}", micros["ours"], f"{micros[peer]:,.0f} ({peer[5:]})"),
+            *(micros[peer] / micros["ours"], f"{converged.mean():.1%}", f"{np.mean(limited):.0%}"),
             *(compile_time, harness.peak_gib()),
         )
 

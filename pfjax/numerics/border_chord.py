@@ -14,6 +14,7 @@ from pfjax.numerics.border import Border, Dense, holding, reduced
 from pfjax.numerics.members import in_any_member
 
 _UPDATES, _MOST_STEPS, _SWEEPS = 12, 12, 3
+_REDUCTION = 1e-2  # of the error in one solve; the linear model is no better
 
 
 class Search(NamedTuple):
@@ -24,6 +25,10 @@ class Search(NamedTuple):
     left: Float[Array, "update entry"]  # the inverse is corrected by I + leftᵀ · right
     right: Float[Array, "update entry"]
     updates: Array
+
+
+# The search, its last uncorrected step, the size of step to stop at, and how many were taken.
+_State = tuple[Search, Array, Array, Array]
 
 
 class Chord(eqx.Module):
@@ -50,21 +55,21 @@ class Chord(eqx.Module):
         return Search(y, jnp.zeros_like(own), blank, blank, jnp.int32(0))
 
     def solve(
-        self, border: Border, search: Search, at_ports: Array, reduction: Array, tol: Array
+        self, border: Border, search: Search, at_ports: Array, known: Dense, tol: Array
     ) -> Search:
-        """Go on until the steps shrink by `reduction`, or to `tol`.
+        """Go on until the steps are as small as the model's error, or `tol`. Infinity takes none.
 
-        `at_ports` are the ports' unknowns when they add what `search` has now.
+        `at_ports` are the ports' unknowns when they add what `search` has now, and `known` are the
+        border's values there.
         """
         ports = len(at_ports)
         unloaded = at_ports + self.response @ search.y[:ports]
 
-        def advance(
-            state: tuple[Search, Array, Array, Array],
-        ) -> tuple[Search, Array, Array, Array]:
+        def advance(state: _State) -> _State:
             search, before, goal, count = state
             y, going = search.y, jnp.abs(before).max() > goal
-            values = border.values(y.at[:ports].set(unloaded - self.response @ y[:ports]))
+            seen = y.at[:ports].set(unloaded - self.response @ y[:ports])
+            values = jax.lax.cond(count == 0, lambda: known, lambda: border.values(seen))
             plain, reactions = self._step(border, y, values, search.reactions)
             step = plain + (search.right * plain).sum(axis=1) @ search.left
             change = plain - before
@@ -78,14 +83,14 @@ class Chord(eqx.Module):
                 search.right.at[place].set(right, mode="drop"),
                 search.updates + learns,
             )
-            goal = jnp.where(count == 0, jnp.maximum(reduction * jnp.abs(plain).max(), tol), goal)
+            goal = jnp.where(count == 0, jnp.maximum(_REDUCTION * jnp.abs(plain).max(), tol), goal)
             return search, jnp.where(going, plain, before), goal, count + 1
 
-        def unfinished(state: tuple[Search, Array, Array, Array]) -> Array:
+        def unfinished(state: _State) -> Array:
             _, before, goal, count = state
             return in_any_member(jnp.abs(before).max() > goal) & (count < _MOST_STEPS)
 
-        first = search, jnp.ones_like(search.y), jnp.zeros(()), jnp.int32(0)
+        first = search, jnp.ones_like(search.y), jnp.where(tol < jnp.inf, 0, tol), jnp.int32(0)
         search = jax.lax.while_loop(unfinished, advance, first)[0]
         own = jnp.clip(search.y[ports:], border.lower, border.upper)
         return search._replace(y=search.y.at[ports:].set(own))

@@ -26,7 +26,6 @@ if TYPE_CHECKING:
 # start, so that they share its factors. Later ones go on from the last, and mostly only confirm it.
 _EARLY_TOLERANCES = 1e-2, 1e-4, 1e-6
 _MOST_PASSES = 12
-_REDUCTION = 1e-2  # of the devices' error in one pass; the linear model is no better
 
 SolveNetwork = Callable[[Problem, tuple[Array, Array], Modes, Array], "Found"]
 
@@ -85,10 +84,8 @@ def by_passes(
         worst = jnp.append(excess, jnp.abs(border.residual(y, values))).max()
         done = (worst <= tol) & (last.count >= len(early))
         # A member that is done stays where it is, and so does not depend on the others.
-        search = chord.solve(
-            border, last.search, y[:size], _REDUCTION, jnp.where(done, 1, tol / 100)
-        )
-        search = search._replace(y=jnp.where(done, used, search.y))
+        goal = jnp.where(done, jnp.inf, tol / 20)
+        search = chord.solve(border, last.search, y[:size], values, goal)
         steps = jnp.where(last.done, last.found.steps, last.count + 1)
         found = found._replace(mismatch=jnp.maximum(found.mismatch, worst), steps=steps)
         return _Pass(found, used, search, done, last.count + 1)
