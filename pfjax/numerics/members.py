@@ -31,8 +31,8 @@ def with_shortcut(
 
     @wrapped.def_vmap
     def _(size: int, batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
-        leaves, tree = jax.tree.flatten(arguments)
-        mapped = jax.tree.leaves(batched)
+        tree: Any = jax.tree.structure(arguments)
+        leaves, mapped = jax.tree.leaves(arguments), jax.tree.leaves(batched)
 
         def member(index: Array) -> Any:
             pairs = zip(leaves, mapped, strict=True)

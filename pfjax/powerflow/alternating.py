@@ -41,7 +41,7 @@ class Alternating(AbstractSolver):
         if self.decoupled is None:
             return None
         if isinstance(equations, Bordered):
-            equations, x = equations.inner, equations.split(x)[0]
+            x, equations = equations.split(x)[0], equations.inner
         return self.decoupled.init(equations, x, held[: len(x)])
 
     def step(

@@ -101,7 +101,8 @@ class FastDecoupled(AbstractSolver):
         state: Any,
     ) -> tuple[Vector, Any]:
         if isinstance(equations, Bordered):
-            return _with_devices(equations, *state, x, held), state
+            factors, response = state
+            return _with_devices(equations, factors, response, x, held), state
         return decoupled_step(state, x, held, residual, equations.residual), state
 
 

@@ -35,7 +35,7 @@ class _Pass(NamedTuple):
     used: Array  # what the devices added at their buses in it, and their unknowns
     search: Search  # for the next
     done: Array
-    count: Array
+    passes: Array
 
 
 def by_passes(
@@ -64,7 +64,7 @@ def by_passes(
         )
 
     def from_start(last: _Pass) -> "Found":
-        tolerance = jnp.maximum(early[last.count], tol / 2)
+        tolerance = jnp.maximum(early[last.passes], tol / 2)
         return solve(last.search.y[:size], (va, vm), modes, tolerance)
 
     def from_last(last: _Pass) -> "Found":
@@ -75,24 +75,24 @@ def by_passes(
 
     def next_pass(last: _Pass) -> _Pass:
         found, used = (
-            jax.lax.cond(last.count < len(early), from_start, from_last, last),
+            jax.lax.cond(last.passes < len(early), from_start, from_last, last),
             last.search.y,
         )
         y = devices.vector(found.va, found.vm, used[size:])
         values = border.values(y)
         excess = jnp.abs(values[:size] - used[:size]) + jnp.minimum(found.mismatch, tol / 2)
         worst = jnp.append(excess, jnp.abs(border.residual(y, values))).max()
-        done = (worst <= tol) & (last.count >= len(early))
+        done = (worst <= tol) & (last.passes >= len(early))
         # A member that is done stays where it is, and so does not depend on the others.
         goal = jnp.where(done, jnp.inf, tol / 20)
         search = chord.solve(border, last.search, y[:size], values, goal)
-        steps = jnp.where(last.done, last.found.steps, last.count + 1)
+        steps = jnp.where(last.done, last.found.steps, last.passes + 1)
         found = found._replace(mismatch=jnp.maximum(found.mismatch, worst), steps=steps)
-        return _Pass(found, used, search, done, last.count + 1)
+        return _Pass(found, used, search, done, last.passes + 1)
 
     def unfinished(last: _Pass) -> Array:
         hopeful = ~last.done & jnp.isfinite(last.search.y.sum())
-        return in_any_member(hopeful) & (last.count < _MOST_PASSES)
+        return in_any_member(hopeful) & (last.passes < _MOST_PASSES)
 
     search, zero = chord.search_from(border.values(at_start)[:size], own), jnp.int32(0)
     blank = jax.eval_shape(solve, search.y[:size], (va, vm), modes, tol)

@@ -81,7 +81,8 @@ _OUTCOMES = {
 def _worst_mismatches(
     grid: Grid, failed: PowerFlowSolution, options: dict[str, Any]
 ) -> tuple[np.ndarray, list[str]]:
-    history = power_flow(grid, **options | {"history": True, "start": "flat"}).history
+    options = options | {"history": True, "start": "flat"}
+    history = power_flow(grid, **options).history
     assert history is not None
     p, q = (np.asarray(part) * grid.base_mva for part in history[2:])
     size = np.hypot(p, q)
@@ -102,7 +103,8 @@ def _advice(grid: Grid, options: dict[str, Any]) -> tuple[float, list[str]]:
     lines = []
     kept = {name: options[name] for name in ("q_limits", "distributed_slack") if name in options}
     for control, words in (("q_limits", "reactive limits"), ("regulators", "regulators")):
-        if options.get(control) and power_flow(grid, **options | {control: False}).converged:
+        without: dict[str, Any] = options | {control: False}
+        if options.get(control) and power_flow(grid, **without).converged:
             lines.append(f"It converges without the {words}.")
     for kind in grid.devices:
         if power_flow(grid.with_devices(kind, in_service=False), **options).converged:

@@ -57,5 +57,6 @@ class DC(eqx.Module):
             mismatch=jnp.where(network.ok, 0, jnp.inf),
             worst_bus=jnp.minimum(network.ldu.worst_row, len(live) - 1),
             history=None,
+            devices={},
             _naming=Naming.of(grid),
         )

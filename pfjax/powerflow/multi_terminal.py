@@ -97,7 +97,7 @@ def _solve(grid: Grid, tol: Array, holder: int) -> MultiTerminalFlow:
             return vd.at[row].set(held + resistance[row] @ into)
 
         vd = jax.lax.fori_loop(0, _SWEEPS * len(rows), sweep, jnp.full(len(rows), vd_set))
-        current = sign * currents(vd)
+        current = currents(vd) * sign
         e = (vd + (rows.xc + sign * rows.rc) * current) / cos_angle
         valves = bridge(e, cos_angle, current, rows.xc, rows.k)
         loads = grid.loads.extended(Loads(bus=rows.bus, p=sign * valves.p, q=valves.q))

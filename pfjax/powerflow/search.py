@@ -81,8 +81,10 @@ def _after_head_start(problem: Problem, start: Any, *arguments: Any) -> Found:
 
 
 @jax.jit
-def _unified(*arguments: Any) -> Found:
-    return _rounds(*arguments, Newton(), 0)
+def _unified(
+    problem: Problem, start: tuple[Array, ...], modes: Modes, tol: Array, max_steps: Array
+) -> Found:
+    return _rounds(problem, start, modes, tol, max_steps, Newton(), 0)
 
 
 def _by_passes(

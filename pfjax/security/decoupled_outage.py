@@ -15,9 +15,8 @@ from pfjax.grid.islands import island_references
 from pfjax.grid.model import Grid
 from pfjax.grid.positions import checked_positions
 from pfjax.numerics.assembly import Factored
-from pfjax.numerics.equations import Held
+from pfjax.numerics.equations import AbstractEquations, Held
 from pfjax.numerics.tracing import unfolded
-from pfjax.powerflow.balance import PowerBalance
 from pfjax.powerflow.decoupled import FastDecoupled, Variant, stamps
 from pfjax.powerflow.layout import Layout, layout_of
 from pfjax.powerflow.problem import Modes, Problem
@@ -65,7 +64,7 @@ class _Compensated(FastDecoupled):
 
     matrices: Any = eqx.field(kw_only=True)
 
-    def init(self, equations: PowerBalance, x: Array, held: Held) -> Any:
+    def init(self, equations: AbstractEquations, x: Array, held: Held) -> Any:
         return self.matrices
 
 
