@@ -74,10 +74,8 @@ def by_passes(
         return solve(added, voltages, found.modes, tol / 2)
 
     def next_pass(last: _Pass) -> _Pass:
-        found, used = (
-            jax.lax.cond(last.passes < len(early), from_start, from_last, last),
-            last.search.y,
-        )
+        found = jax.lax.cond(last.passes < len(early), from_start, from_last, last)
+        used = last.search.y
         y = devices.vector(found.va, found.vm, used[size:])
         values = border.values(y)
         excess = jnp.abs(values[:size] - used[:size]) + jnp.minimum(found.mismatch, tol / 2)

@@ -74,9 +74,11 @@ def search(
     return with_shortcut(_unified, _by_passes)(problem, start, modes, tol, max_steps)
 
 
-def _after_head_start(problem: Problem, start: Any, *arguments: Any) -> Found:
-    start, steps = head_start(problem, start, *arguments)
-    found = _rounds(problem, start, *arguments, Newton(), 0)
+def _after_head_start(
+    problem: Problem, start: Any, modes: Modes, tol: Array, max_steps: Array
+) -> Found:
+    start, steps = head_start(problem, start, modes, tol, max_steps)
+    found = _rounds(problem, start, modes, tol, max_steps, Newton(), 0)
     return found._replace(steps=found.steps + steps)
 
 

@@ -1,5 +1,7 @@
 """Limits bind, release and are reported. Every grid here has the structure of a reference case."""
 
+import json
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -132,3 +134,11 @@ def test_tables_and_summary():
     row = pf.power_flow(facts_grid("tcpst")).tables()["tcpst"].loc[1]
     assert (row.branch, row.from_bus, row.to_bus) == (6, 2, 6)
     close([row.p_drawn_from_mw, row.angle_deg], [165, 14.958576525], atol=1e-5)
+
+
+def test_flow_command_reports_the_devices(run_pfjax, tmp_path):
+    pf.save(facts_grid("svc_at_limit"), tmp_path / "case.xlsx")
+    status, output, _ = run_pfjax("flow", tmp_path / "case.xlsx", "--json")
+    (row,) = json.loads(output)["svc"]
+    assert (status, row["bus"], row["at_limit"]) == (0, 1, "b_max")
+    close(row["q_drawn_mvar"], -35.978516765, atol=1e-5)
