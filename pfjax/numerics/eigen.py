@@ -68,18 +68,18 @@ def least_damped_first(values: np.ndarray) -> np.ndarray:
 
 
 class Wanted(NamedTuple):
-    """The `count` least damped modes with `low` <= Im λ <= `high` that `accepts` marks."""
+    """The `most` least damped modes with `low` <= Im λ <= `high` that `accepts` marks."""
 
     low: float
     high: float
-    count: int
+    most: int
     accepts: Callable[[Eigenpairs], np.ndarray]
 
     def among(self, pairs: Eigenpairs) -> Eigenpairs:
         """The wanted ones of these modes, least damped first."""
         inside = (self.low <= pairs.values.imag) & (pairs.values.imag <= self.high)
         order = least_damped_first(pairs.values)
-        return pairs.take(order[(inside & self.accepts(pairs))[order]][: self.count])
+        return pairs.take(order[(inside & self.accepts(pairs))[order]][: self.most])
 
 
 class AbstractEigenSolver(eqx.Module):

@@ -45,14 +45,14 @@ class Arnoldi(AbstractEigenSolver):
             raise ValueError("Give max_damping between 0 and 1, and per_shift of 1 or more.")
 
     def solve(self, pencil: Pencil, wanted: Wanted) -> tuple[Eigenpairs, bool]:
-        search, needed = _Search(self, pencil, wanted), wanted.count
+        search, needed = _Search(self, pencil, wanted), wanted.most
         try:
             search.survey()
             while True:
                 covered = search.cover(needed)
                 best = search.candidates()[:needed]
                 pairs = search.refined(best)
-                missing = wanted.count - int(wanted.accepts(pairs).sum())
+                missing = wanted.most - int(wanted.accepts(pairs).sum())
                 if missing <= 0 or len(best) < needed or not covered:
                     break
                 needed += missing

@@ -76,7 +76,7 @@ class StateSpace(AbstractResult):
         return scipy.signal.StateSpace(*(each.to_numpy() for each in self._tables().values()))
 
     def _moving(self) -> np.ndarray:
-        return np.hstack([self.a, self.b]).any(axis=1)
+        return np.count_nonzero(np.hstack([self.a, self.b]), axis=1) > 0
 
     def _summary(self) -> str:
         if not self.converged:
@@ -135,8 +135,8 @@ def state_space(
         _chosen(grid, machines, "inputs", inputs, _INPUTS),
         _chosen(grid, machines, "outputs", outputs, _OUTPUTS),
     )
-    signals = tuple(map(tuple, chosen))
-    matrices = _matrices(system, *(list(each.values()) for each in chosen), signals)
+    positions: Any = [list(each.values()) for each in chosen]
+    matrices = _matrices(system, positions[0], positions[1], tuple(map(tuple, chosen)))
     names: Any = (system.state_names, *map(functools.partial(_names, grid), chosen))
     fields: Any = *matrices, system.converged, *map(tuple, names), grid.origin.name
     return StateSpace(*fields)
@@ -224,7 +224,7 @@ def _matrices(
 
     _, linear = jax.linearize(equations, x0, v0, u0)
     network, still = Stage(system.equations(), system.start.x, None), jnp.zeros_like(v0)
-    inverse = network.inverse(v0.ravel(), None)
+    inverse = network.inverse(v0.ravel(), jnp.zeros(v0.shape, bool))
 
     def column(change: Array) -> Array:
         dx, du = change[: len(x0)], change[len(x0) :]

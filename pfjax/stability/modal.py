@@ -107,7 +107,7 @@ def modes(
 def _checked(band: Any, count: Any, swing_only: bool, solver: Any) -> tuple[float, float] | None:
     if not isinstance(solver, AbstractEigenSolver | None):
         raise TypeError(f"solver is {solver!r}. Give one of pfjax.stability, such as Arnoldi().")
-    if count is not None and not (isinstance(count, numbers.Integral) and count > 0):
+    if count is not None and not (isinstance(count, numbers.Integral) and int(count) > 0):
         raise CaseError(f"count is {count}. Give a whole number from 1 up.")
     if solver and solver.own_count is not None and (band is not None or count or swing_only):
         name = type(solver).__name__

@@ -52,8 +52,8 @@ def _plane(axes: Axes, result: Any, numbered: np.ndarray) -> None:
     axes.axvline(0, color="black", linewidth=0.8)
     axes.set(xlim=(left, right), ylim=(-0.04 * top, top))
     axes.set(xlabel="Real part, 1/s", ylabel="Imaginary part, rad/s")
-    in_hz = axes.secondary_yaxis("right", (lambda w: w / (2 * np.pi), lambda f: f * 2 * np.pi))
-    in_hz.set_ylabel("Hz")
+    in_hz: Any = lambda w: w / (2 * np.pi), lambda f: f * 2 * np.pi
+    axes.secondary_yaxis("right", in_hz).set_ylabel("Hz")
     if beyond := np.count_nonzero((values.real < left) | (values.imag > top)):
         axes.set_title(f"{beyond} faster modes lie outside", fontsize="medium")
     axes.legend(fontsize="small")
@@ -62,7 +62,8 @@ def _plane(axes: Axes, result: Any, numbered: np.ndarray) -> None:
 def _shape(axes: Axes, result: Any, mode: int) -> None:
     shape, names = result.shapes[mode], result.roles.machine_names()
     colours = np.where(shape.real > 0, NORMAL, _OPPOSED)
-    zero, scale = np.zeros(len(shape)), {"angles": "xy", "scale_units": "xy", "scale": 1}
+    zero = np.zeros(len(shape))
+    scale: Any = {"angles": "xy", "scale_units": "xy", "scale": 1}
     axes.quiver(zero, zero, shape.real, shape.imag, color=colours.tolist(), width=0.006, **scale)
     labelled: list[complex] = []
     for machine in np.argsort(-np.abs(shape))[:_LABELLED]:
