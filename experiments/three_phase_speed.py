@@ -2,7 +2,7 @@
 of Newton's method at the thesis's sizes.
 
     python -m experiments.three_phase_speed path/to/ieee34Mod1.dss
-    python -m experiments.three_phase_speed forms
+    python -m experiments.three_phase_speed forms [CASE ...]
 """
 
 import tempfile
@@ -153,10 +153,10 @@ def against_power_grid_model(count: int) -> None:
         report(grid, count, "European LV", deviation, error, compiling, jobs=jobs)
 
 
-def forms() -> None:
+def forms(names: list[str]) -> None:
     """One solve from the stored voltages, with each phase's load up to 10 % off its share."""
     print_header("case", "buses", "form", "iterations", "ms", "compile, CPU s")
-    for name in ("case118", "case1354pegase", "case2383wp"):
+    for name in names or ("case118", "case1354pegase", "case2869pegase"):
         grid = tp.to_three_phase(pf.load(name))
         p = grid.loads.p * np.random.default_rng(0).uniform(0.9, 1.1, len(grid.loads))
         jobs, compiling = {}, {}
@@ -189,7 +189,7 @@ def feeders(scripts: list[str]) -> None:
 
 def measure(arguments: list[str]) -> None:
     """Run one part."""
-    forms() if arguments == ["forms"] else feeders(arguments)
+    forms(arguments[1:]) if arguments[:1] == ["forms"] else feeders(arguments)
     print(f"\nPeak memory: {peak_gib():.1f} GiB")
 
 

@@ -185,6 +185,7 @@ def _settle(
         moving = root.converged & differ((positions, binding), before)
         after = jax.tree.map(functools.partial(jnp.where, moving), (positions, binding), before)
         root = root._replace(steps=state.root.steps + root.steps)
-        return _Round(root, *after, jnp.array(False), state.number + 1, moving | state.cold)
+        moving |= state.cold
+        return _Round(root, after[0], after[1], jnp.array(False), state.number + 1, moving)
 
     return jax.lax.while_loop(lambda s: s.moving & (s.number < _MOST_ROUNDS), advance, first)
