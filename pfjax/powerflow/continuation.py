@@ -76,7 +76,8 @@ def loadability(
 
 def _with_injections_of(towards: Grid, grid: Grid) -> Grid:
     """`grid` with the injections of `towards`, which must differ from it in nothing else."""
-    if jax.tree.structure(towards) == jax.tree.structure(grid):
+    structure: Any = jax.tree.structure(grid)
+    if structure == jax.tree.structure(towards):
         goal = grid.with_loads(p=towards.loads.p, q=towards.loads.q)
         goal = goal.with_generators(p=towards.generators.p, q=towards.generators.q)
         if all(jax.tree.leaves(jax.tree.map(_may_be_equal, goal, towards))):

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from pfjax.numerics.equations import Held, Inverse, step_by
+from pfjax.numerics.members import over_members
 from pfjax.numerics.newton import AbstractSolver, find_root
 from pfjax.powerflow.problem import Modes, Problem
 from pfjax.sparse.pattern import Vector
@@ -32,11 +33,8 @@ def _(size: int, batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
     network = problem.balance.admittances, problem.balance.branches.closed, problem.balance.shunts
     roles = problem.holds_angle, problem.controlled, problem.vm_set
     shared = not any(jax.tree.leaves((network, roles, start, modes)))
-    leaves, tree = jax.tree.flatten(arguments)
-    axes = [0 if own else None for own in jax.tree.leaves(batched)]
     member = _by_chord if shared else head_start.fun
-    results = jax.vmap(lambda flat: member(*tree.unflatten(flat)), (axes,), axis_size=size)(leaves)
-    return results, ((True, True), True)
+    return over_members(member, size, batched, arguments), ((True, True), True)
 
 
 def unloaded_inverse(problem: Problem, x: Vector, modes: Modes) -> Inverse:

@@ -1,5 +1,6 @@
-"""Probabilistic load flow, and the runner that samples studies over devices and machines."""
+"""Probabilistic load flow, reliability, and the runner that samples over devices and machines."""
 
+from pfjax.stochastic import reliability
 from pfjax.stochastic.cumulants import Cumulants
 from pfjax.stochastic.inputs import (
     BranchOutages,
@@ -50,6 +51,7 @@ __all__ = [
     "monte_carlo",
     "monte_carlo_transfer",
     "outage_injection",
+    "reliability",
     "run_samples",
     "time_series",
 ]

@@ -11,8 +11,8 @@ from jaxtyping import Array
 
 from pfjax.errors import CaseError
 from pfjax.numerics.implicit import implicit_root
+from pfjax.numerics.members import retried
 from pfjax.numerics.newton import AbstractSolver, Newton, Root, find_root
-from pfjax.numerics.retry import retried
 from pfjax.numerics.tracing import quick_jit, unfolded
 from pfjax.sparse.pattern import Vector
 from pfjax.threephase.compensation import compensate

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from pfjax.numerics.members import retried
 from pfjax.numerics.newton import Root
-from pfjax.numerics.retry import retried
 
 
 def scaled_unless_converged(value, converged, scale):
