@@ -57,6 +57,10 @@ def as_andes_defines(grid, models):
             rows = models[kind]
             scale = np.asarray(grid.generators.base_mva)[rows.generator] / grid.base_mva
             changes[kind] = {name: scale**power * getattr(rows, name) for name in names}
+    if "HYGOV" in models:  # its integrator has a gain of 1, and the gate is on the system base
+        rows = models["HYGOV"]
+        scale = np.asarray(grid.generators.base_mva)[rows.generator] / grid.base_mva
+        changes["HYGOV"] = {"tr": scale / rows.r_temporary, "dturb": scale * rows.dturb}
     for kind, columns in changes.items():
         models = models.replace(kind, **columns) if kind in models else models
     return models

@@ -123,7 +123,8 @@ def critical_clearing_time(
     settings = settings_of(system, dt=dt, solver=solver, max_spread=max_spread, stop=True)
     shares = np.linspace(0, 1, math.ceil((longest + horizon) / JUDGED_EVERY) + 1)
     numbers = events, float(horizon), float(longest), resolution, shares, np.arange(1, batch + 1)
-    return _search(*(system, *jax.tree.map(as_numbers, numbers), settings))
+    arguments: Any = system, *jax.tree.map(as_numbers, numbers), settings
+    return _search(*arguments)
 
 
 def fault_events(fault: Any, open_branches: Any, time: Any) -> tuple[AbstractEvent, ...]:

@@ -161,7 +161,7 @@ class AbstractRegulator(AbstractDeviceModel):
         """The currents at these unknowns."""
 
 
-def floored(v: Array, vm_min: Array) -> Array:
+def floored(v: Array, vm_min: Array | float) -> Array:
     """The voltage magnitudes, but no lower than `vm_min`."""
     return jnp.where(magnitude(v) < vm_min, vm_min, magnitude(v))
 

@@ -30,13 +30,14 @@ def two_terminal_links(grid: Grid) -> dict[int, int]:
     """The inverter of each rectifier that has no other converter on its DC grid."""
     ends = {kind: rows.dc_buses() for kind, rows in grid.devices.items() if rows.dc_terminals}
     ids, nodes = np.unique(np.vstack([e[:, [0, -1]] for e in ends.values()]), return_inverse=True)
-    graph = adjacency(*nodes.reshape(-1, 2).T, len(ids))
+    first, last = nodes.reshape(-1, 2).T
+    graph = adjacency(first, last, len(ids))
     part = scipy.sparse.csgraph.connected_components(graph)[1]
     parts = {kind: part[np.searchsorted(ids, each[:, 0])] for kind, each in ends.items()}
     counts = np.bincount(np.concatenate([parts[k] for k in parts if k != DCLines.kind]))
     own, inverter = parts["lcc"], grid.devices["lcc"].inverter
     pairs = (own[:, None] == own) & ~inverter[:, None] & inverter & (counts[own] == 2)
-    return dict(np.argwhere(pairs).tolist())
+    return {int(one): int(other) for one, other in np.argwhere(pairs)}
 
 
 class Link(NamedTuple):
@@ -115,8 +116,8 @@ class LCCLink(AbstractDeviceModel):
 
     def operating_point(self, grid: Grid, flow: PowerFlowSolution) -> Any:
         ends = [Solved.of(grid, flow, self.kind, rows) for rows in (self.device, self.inverter)]
-        drop = (ends[0].dc - ends[1].dc)[:, 0].real
-        return Link(*ends, jnp.where(ends[0].x[:, 0] > 1e-6, drop * reciprocal(ends[0].x[:, 0]), 0))
+        drop, current = (ends[0].dc - ends[1].dc)[:, 0].real, ends[0].x[:, 0]
+        return Link(ends[0], ends[1], jnp.where(current > 1e-6, drop * reciprocal(current), 0))
 
     def initialise(self, v: Array, point: Any, omega: float) -> tuple[State, Any]:
         current, (e_rectifier, e_inverter) = point.rectifier.x[0], self._no_load(point, v)

@@ -4,7 +4,7 @@ The book gives one for the TCSC alone. The others are ours: an integrator that b
 to its order, in `t` seconds if the voltages at both ends stood still.
 """
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -40,7 +40,7 @@ class AbstractFlowRegulator(AbstractRegulator):
 
     t: Values = value("s", default=1.0)
 
-    positive = ("t",)
+    positive: ClassVar[tuple[str, ...]] = ("t",)
 
     def _gain(self, solved: Solved) -> Array:
         return magnitude(solved.rows.device.line.z) / self.t
