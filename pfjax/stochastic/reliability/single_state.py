@@ -1,7 +1,7 @@
 """The least load shedding of one grid, as it stands."""
 
 import functools
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -67,7 +67,7 @@ def least_shedding(grid: Grid, *, model: FlowModel = FlowModel.DC) -> Shedding:
 
 
 @functools.partial(quick_jit, static_argnums=2)
-def _solve(given: Grid, kirchhoff: Array, thorough: bool) -> Shedding:
+def _solve(given: Grid, kirchhoff: Any, thorough: bool) -> Shedding:
     grid = unfolded(jax.lax.stop_gradient(given))
     units, loads = grid.generators, connected(grid, grid.loads) * grid.loads.p
     capacity = jnp.where(jnp.isposinf(units.p_max), 2 * jnp.abs(loads).sum() + 1, units.p_max)
