@@ -20,7 +20,7 @@ BLOCK = re.compile(r"<!-- (\w+\.py.*?) -->\n(.*?)<!-- end -->", re.DOTALL)
 def output_of(command: str) -> str:
     """What a script prints. Some import the tests' cases, so the root is on the path too."""
     print(command, file=sys.stderr, flush=True)
-    script, *arguments = command.split()
+    script, *arguments = map(os.path.expandvars, command.split())
     path = os.pathsep.join([str(ROOT), str(ROOT / "experiments")])
     return subprocess.check_output(
         [sys.executable, ROOT / "experiments" / script, *arguments],

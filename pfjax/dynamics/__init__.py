@@ -1,6 +1,6 @@
 """Transient and long-term dynamics: models, events and simulation."""
 
-from pfjax.dynamics import blocks
+from pfjax.dynamics import blocks, threephase
 from pfjax.dynamics.catalogue import Models
 from pfjax.dynamics.clearing import ClearingStatus, ClearingTime, critical_clearing_time
 from pfjax.dynamics.devices.base import AbstractDeviceModel
@@ -183,6 +183,7 @@ __all__ = [
     "screen_faults",
     "simulate",
     "table",
+    "threephase",
     "to_network",
     "to_rotor",
     "value",

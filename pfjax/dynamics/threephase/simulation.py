@@ -140,7 +140,7 @@ def _run(
         for name, values in saved.items()
     }
     return ThreePhaseTrajectory(
-        time=times, **saved, status=status, failed_at=failed_at, naming=flow.naming
+        time=jnp.asarray(times), **saved, status=status, failed_at=failed_at, naming=flow.naming
     )
 
 

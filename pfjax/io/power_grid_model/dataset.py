@@ -52,7 +52,7 @@ def from_arrays(data: Mapping[Any, Any], source: Source) -> Dataset:
         kind = str(getattr(component, "value", component))
         try:
             names = rows.keys() if isinstance(rows, Mapping) else rows.dtype.names
-            columns = {}
+            columns: dict[str, Any] = {}
             for name in names:
                 columns |= _columns(kind, str(getattr(name, "value", name)), rows[name])
             frame = pd.DataFrame(columns)

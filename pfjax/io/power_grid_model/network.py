@@ -86,7 +86,7 @@ def _add_lines(draft: PhaseDraft, rows: Elements, hz: float) -> None:
         whole = _matrices(rows, "r", "abcn", np.nan) + 1j * _matrices(rows, "x", "abcn", np.nan)
         given = np.isfinite(whole[:, 3])
         rows.refuse(given.any(1) & ~given.all(1), "lacks part of its neutral. Give all or none.")
-        for row in np.flatnonzero(given.all(axis=1)):
+        for row in np.flatnonzero(given.all(axis=1)).tolist():
             try:
                 z[row] = without_earthed(whole[row], range(3))
             except np.linalg.LinAlgError:

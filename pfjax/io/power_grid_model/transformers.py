@@ -56,8 +56,8 @@ def add_two_winding(draft: PhaseDraft, rows: Elements) -> None:
     for row, ((*ends, closed), core) in enumerate(
         zip(branch_ends(draft, rows), cores, strict=True)
     ):
-        windings = (Winding(ends[i], volts[i, row], *(c[row] for c in sides[i])) for i in (0, 1))
-        _add_bank(draft, *windings, core, clock[row], name=names[row], closed=closed)
+        one, other = (Winding(ends[i], volts[i, row], *(c[row] for c in sides[i])) for i in (0, 1))
+        _add_bank(draft, one, other, core, clock[row], name=names[row], closed=closed)
 
 
 def add_three_winding(draft: PhaseDraft, rows: Elements) -> None:
@@ -85,9 +85,9 @@ def add_three_winding(draft: PhaseDraft, rows: Elements) -> None:
             )
             for i in range(3)
         )
-        through_first = (w._replace(connection=Connection.EARTHED_WYE) for w in (first, star))
+        outer, inner = (w._replace(connection=Connection.EARTHED_WYE) for w in (first, star))
         core = Core(va[0, row], leakage[0, row], magnetising[row], magnetising[row])
-        _add_bank(draft, *through_first, core, 0, name=name)
+        _add_bank(draft, outer, inner, core, 0, name=name)
         for i, winding in enumerate(others, start=1):
             core = Core(va[i, row], leakage[i, row])
             _add_bank(draft, winding, star, core, -clocks[i - 1][row], name=name)
