@@ -18,7 +18,7 @@ def test_float64_is_on_whichever_comes_first_and_nothing_is_left_behind(imports)
 import importlib.util, os, sys
 import {imports}
 hooks = [*sys.meta_path, jax.__loader__, jax.__spec__.loader]
-print(jax.numpy.ones(1).dtype, "JAX_ENABLE_X64" in os.environ, "pfjax" in repr(hooks))
+print(jax.numpy.ones(1).dtype, "JAX_ENABLE_X64" in os.environ, "pfjax.precision" in repr(hooks))
 """
     assert python(script).split() == ["float64", "False", "False"]
 

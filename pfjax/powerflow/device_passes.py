@@ -17,6 +17,7 @@ from pfjax.numerics.border import Border, Bordered
 from pfjax.numerics.border_chord import Chord, Search
 from pfjax.numerics.members import in_any_member
 from pfjax.powerflow.problem import Modes, Problem
+from pfjax.powerflow.shared_chord import unloaded_inverse
 from pfjax.powerflow.solution import LOWEST_PLAUSIBLE_VM
 
 if TYPE_CHECKING:
@@ -106,9 +107,7 @@ def _fall_of_voltages(
     network: Problem, border: Border, x: Array, modes: Modes
 ) -> Float[Array, "port_entry 2 bus"]:
     """For each unit drawn at a device's bus. The loads are left out, so that scenarios share it."""
-    nothing = {name: getattr(network.balance, name) for name in ("loads", "generation")}
-    nothing = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape), nothing)
-    unloaded, held = dataclasses.replace(network.balance, **nothing), network.held(modes)
-    inverse, equations = unloaded.inverse(x, held, reused=True), Bordered(unloaded, border)
+    inverse, held = unloaded_inverse(network, x, modes), network.held(modes)
+    equations = Bordered(network.balance, border)
     units = jnp.eye(2 * len(border.ports))
     return jax.vmap(lambda unit: jnp.where(held, 0, inverse(equations.spread(unit, x))).T)(units)
