@@ -70,7 +70,7 @@ def test_contingency(run_pfjax, tmp_path):
     rows = document(run_pfjax, "contingency", "case9", "--plot", tmp_path / "a.svg")["outages"]
     assert [row["row"] for row in rows] == list(range(1, 10))
     assert [row["row"] for row in rows if row["status"] == "islanded"] == [1, 4, 7]
-    (tmp_path / "own.csv").write_text("outage;kind;row\nA;Branch;2\nB;branch;3\nA;generator;3\n")
+    (tmp_path / "own.csv").write_text("outage;kind;row\nA;Branch;2\nB;branch;3\nA;generator;2\n")
     status, text, _ = run_pfjax("contingency", "case9", "--outages", tmp_path / "own.csv")
     assert status == 0 and "2 converged" in text
 
