@@ -20,7 +20,12 @@ def single(case: str) -> None:
     start = pf.Voltages(grid.buses.vm, grid.buses.va)
     v = np.ones(model.total_bus(), complex)
     v[: len(grid.buses)] = np.asarray(start.vm) * np.exp(1j * np.asarray(start.va))
+
+    def solve(x: Any) -> pf.PowerFlowSolution:
+        return pf.power_flow(grid.with_branches(x=x), start=start)
+
     jobs = {
+        "jit": harness.compiled(solve, grid.branches.x)[0],
         "ours": lambda: pf.power_flow(grid, start=start),
         "peer": lambda: model.ac_pf(
             v.copy(), harness.PEER_STEPS, harness.TOLERANCE * grid.base_mva
@@ -28,9 +33,8 @@ def single(case: str) -> None:
     }
     assert np.abs(jobs["peer"]()[: len(grid.buses)] - jobs["ours"]().v).max() < 1e-6
     seconds = harness.race(jobs, repeats=21)
-    harness.print_row(
-        case, *(1e3 * each for each in seconds.values()), seconds["peer"] / seconds["ours"]
-    )
+    ratios = (seconds["peer"] / seconds[name] for name in ("jit", "ours"))
+    harness.print_row(case, *(1e3 * each for each in seconds.values()), *ratios)
 
 
 def batch(case: str, count: int) -> tuple[float, float, float, int]:
@@ -53,7 +57,9 @@ def batch(case: str, count: int) -> tuple[float, float, float, int]:
 
 def main() -> None:
     """Print the three tables."""
-    harness.print_header("Case", "pfjax, ms", "lightsim2grid, ms", "Ratio")
+    harness.print_header(
+        "Case", "Under `jit`, ms", "Plain call, ms", "lightsim2grid, ms", "Ratio, `jit`", "Plain"
+    )
     for case in ("case118", "case1354pegase", "case9241pegase"):
         single(case)
     harness.print_header("Case", "µs a scenario", "Steps", "Operations", "ns an operation")
