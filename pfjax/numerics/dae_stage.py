@@ -9,13 +9,13 @@ from typing import Any, NamedTuple, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.custom_batching import custom_vmap
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int
 
 from pfjax.numerics.dae import DAE, Derivatives, Point, States, Terminals, clip
 from pfjax.numerics.equations import AbstractEquations, Held, Inverse
 from pfjax.numerics.implicit import implicit_root
+from pfjax.numerics.members import in_any_member
 from pfjax.numerics.newton import Root
 from pfjax.sparse.pattern import Factors
 
@@ -157,17 +157,6 @@ def _no_states(states: tuple[States, ...]) -> tuple[States, ...]:
     return tuple(jnp.zeros((len(x), 0)) for x in states)
 
 
-@custom_vmap
-def any_member(flag: Bool[Array, ""]) -> Bool[Array, ""]:
-    """`flag`, or under `vmap` whether any member has it, so that a loop's carry is not masked."""
-    return flag
-
-
-@any_member.def_vmap
-def _any_of_batch(size: int, batched: Any, flag: Array) -> tuple[Array, bool]:
-    return any_member(flag.any()), False
-
-
 def chosen(condition: Array, this: Any, other: Any) -> Any:
     """`jnp.where` over two like pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), this, other)
@@ -212,7 +201,7 @@ def solve_stage(
             return chosen(due, fixed.factor(solved.point), state[0]), jnp.array(False)
 
         # A loop updates the factors in place, where a cond would copy them.
-        kept, _ = jax.lax.while_loop(lambda s: s[1], refresh, (solved.factors, any_member(due)))
+        kept, _ = jax.lax.while_loop(lambda s: s[1], refresh, (solved.factors, in_any_member(due)))
         solved = solved._replace(factors=None, factorisations=solved.factorisations + due)
         return _iterate(fixed, kept, solved, tol)._replace(factors=kept), count + 1
 
@@ -220,7 +209,7 @@ def solve_stage(
     still = jax.tree.map(jnp.zeros_like, guess)
     start = Solved(guess, bounded, still.x, factors, jnp.asarray(skip), still, zero, zero)
     solved, _ = jax.lax.while_loop(
-        lambda s: any_member(~s[0].converged) & (s[1] <= rounds), attempt, (start, zero)
+        lambda s: in_any_member(~s[0].converged) & (s[1] <= rounds), attempt, (start, zero)
     )
     first, unravel = ravel_pytree(guess)
     found = jnp.where(solved.converged, ravel_pytree(solved.point)[0], first)
@@ -261,4 +250,5 @@ def _iterate(stage: Stage, factors: Elimination, solved: Solved, tol: Array) -> 
         return after, size * jnp.where(count == 0, 4, 1), taken & ~done, count + 1
 
     start = solved, jnp.array(jnp.inf), ~solved.converged, jnp.int32(0)
-    return jax.lax.while_loop(lambda s: any_member(s[2]) & (s[3] < _ITERATIONS), correct, start)[0]
+    end = jax.lax.while_loop(lambda s: in_any_member(s[2]) & (s[3] < _ITERATIONS), correct, start)
+    return end[0]

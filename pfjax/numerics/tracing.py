@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import jax
 import jaxlib
+import numpy as np
 
 from pfjax.sparse import native
 
@@ -19,6 +20,11 @@ def unfolded(tree: _Tree) -> _Tree:
     Each leaf gets its own barrier, so that a leaf that is not batched or differentiated stays so.
     """
     return jax.tree.map(jax.lax.optimization_barrier, tree)
+
+
+def as_operand(value: Any, dtype: Any) -> Any:
+    """`value` as an array of this type. One that is on the host stays there, which is cheaper."""
+    return value.astype(dtype) if isinstance(value, jax.Array) else np.asarray(value, dtype)
 
 
 def is_tracing(tree: Any) -> bool:

@@ -15,7 +15,7 @@ from pfjax.grid.model import Grid
 from pfjax.grid.validation import describe
 from pfjax.numerics.members import in_any_member
 from pfjax.numerics.newton import AbstractSolver, Newton
-from pfjax.numerics.tracing import is_tracing, quick_jit, unfolded
+from pfjax.numerics.tracing import as_operand, is_tracing, quick_jit, unfolded
 from pfjax.powerflow.alternating import Alternating
 from pfjax.powerflow.decoupled import FastDecoupled
 from pfjax.powerflow.layout import Layout, layout_of
@@ -89,7 +89,7 @@ def power_flow(
     voltages, pinned = _read_start(grid, start)
     states = getattr(start, "devices", {}) if grid.devices else {}
     choices = _Choices(q_limits, distributed_slack, kept, cold=isinstance(start, str))
-    numbers = _scalar(tol, float), _scalar(max_steps, np.int32)
+    numbers = as_operand(tol, float), as_operand(max_steps, np.int32)
     arguments = grid, layout, voltages, pinned, states, *numbers
     if start is not None:
         return _solve(*arguments, solver, choices)
@@ -111,17 +111,13 @@ def _refuse_regulated_series_devices(grid: Grid) -> None:
             )
 
 
-def _scalar(value: Any, dtype: Any) -> Any:
-    return value.astype(dtype) if isinstance(value, jax.Array) else np.asarray(value, dtype)
-
-
 def _read_start(grid: Grid, start: Start) -> tuple[Voltages | None, Array | None]:
     """The voltages to start from, if not the grid's, and the units that start at a limit."""
     if start is None or (isinstance(start, str) and start == "flat"):
         return None, None
     if not (hasattr(start, "vm") and hasattr(start, "va")):
         raise ValueError(f"start is {start!r}. Give a solution, pfjax.Voltages, 'flat' or None.")
-    voltages = Voltages(_scalar(start.vm, float), _scalar(start.va, float))
+    voltages = Voltages(as_operand(start.vm, float), as_operand(start.va, float))
     for values in voltages:
         if np.shape(values) not in ((), (len(grid.buses),)):
             raise CaseError(

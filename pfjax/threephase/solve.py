@@ -13,7 +13,7 @@ from pfjax.errors import CaseError
 from pfjax.numerics.implicit import implicit_root
 from pfjax.numerics.members import retried
 from pfjax.numerics.newton import AbstractSolver, Newton, Root, find_root
-from pfjax.numerics.tracing import quick_jit, unfolded
+from pfjax.numerics.tracing import as_operand, quick_jit, unfolded
 from pfjax.sparse.pattern import Vector
 from pfjax.threephase.compensation import compensate
 from pfjax.threephase.layout import Layout, layout_of
@@ -62,12 +62,8 @@ def three_phase_power_flow(
         raise TypeError(f"solver is {solver!r}. Give pfjax.Newton() or threephase.PowerNewton().")
     layout = layout_of(grid)
     regulated = regulators and bool(len(grid.regulators) + len(grid.capacitor_controls))
-    settings = _scalar(tol, float), _scalar(max_steps, np.int32)
+    settings = as_operand(tol, float), as_operand(max_steps, np.int32)
     return _solve(grid, layout, _read_start(grid, layout, start), *settings, solver, regulated)
-
-
-def _scalar(value: Any, dtype: Any) -> Any:
-    return value.astype(dtype) if isinstance(value, jax.Array) else np.asarray(value, dtype)
 
 
 def _read_start(grid: ThreePhaseGrid, layout: Layout, start: Any) -> Restart | Array | None:

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from pfjax.errors import CaseError
 from pfjax.grid.model import Grid
 from pfjax.grid.positions import checked_positions
+from pfjax.numerics.tracing import as_operand
 from pfjax.powerflow.dc import DCConvention
 
 LIMITS = ("flow", "capacity", "voltage")
@@ -88,11 +89,11 @@ class Transfer(eqx.Module):
             *ends,
             outages=outages,
             outage_rating=outage_rating,
-            reserved=_array(reserved, float),
-            cutoff=_array(cutoff, float),
-            reactive_ratio=_array(0 if reactive_ratio is None else reactive_ratio, float),
-            **{f"limits_{name}": _array(name in limits, bool) for name in LIMITS},
-            ignores_violations=_array(ignore_violations, bool),
+            reserved=as_operand(reserved, float),
+            cutoff=as_operand(cutoff, float),
+            reactive_ratio=as_operand(0 if reactive_ratio is None else reactive_ratio, float),
+            **{f"limits_{name}": as_operand(name in limits, bool) for name in LIMITS},
+            ignores_violations=as_operand(ignore_violations, bool),
             method=method,
             convention=DCConvention(convention),
             q_limits=q_limits,
@@ -149,10 +150,6 @@ def check_not_negative(**numbers: Any) -> None:
         traced = isinstance(number, jax.core.Tracer)
         if np.ndim(number) or not (traced or 0 <= np.asarray(number) < np.inf):
             raise CaseError(f"{name} is {number}. Give one number, 0 or more.")
-
-
-def _array(value: Any, dtype: type) -> Any:
-    return value.astype(dtype) if isinstance(value, jax.Array) else np.asarray(value, dtype)
 
 
 def _read_method(given: TransferMethod | str, cutoff: Any, reactive: bool) -> TransferMethod:
