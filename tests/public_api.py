@@ -5,6 +5,7 @@ The record only grows: a program written against a release must work in every la
 
 import dataclasses
 import enum
+import functools
 import importlib
 import inspect
 import pkgutil
@@ -70,6 +71,7 @@ def is_result(kind):
     return hasattr(kind, "summary") and kind.__name__ not in ("Grid", "ThreePhaseGrid")
 
 
+@functools.cache
 def surface():
     """For every public name and subcommand, the words that a program may rely on."""
     found = {}
@@ -93,8 +95,18 @@ def surface():
     return found
 
 
-def recorded():
-    lines = RECORD.read_text().splitlines() if RECORD.exists() else []
+def lacking(wanted, present):
+    """The names and words of `wanted` that `present` lacks. An argument may become optional."""
+    return [name for name in wanted if name not in present] + [
+        f"{name} {word}"
+        for name, words in wanted.items()
+        for word in words
+        if not {word, word.rstrip(")") + "=" + ")" * word.endswith(")")} & {*present.get(name, ())}
+    ]
+
+
+def recorded(record=RECORD):
+    lines = record.read_text().splitlines() if record.exists() else []
     return {name: words for name, *words in map(str.split, lines)}
 
 

@@ -1,20 +1,7 @@
 """No public name, argument, field or flag goes away, and each is recorded and documented."""
 
-import functools
-
 from tests import public_api
-
-surface = functools.cache(public_api.surface)
-
-
-def lacking(wanted, present):
-    """The names and words of `wanted` that `present` lacks. An argument may become optional."""
-    return [name for name in wanted if name not in present] + [
-        f"{name} {word}"
-        for name, words in wanted.items()
-        for word in words
-        if not {word, word.rstrip(")") + "=" + ")" * word.endswith(")")} & {*present.get(name, ())}
-    ]
+from tests.public_api import lacking, surface
 
 
 def test_nothing_that_was_promised_is_gone():
