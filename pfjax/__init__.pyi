@@ -19,11 +19,13 @@ from .errors import CaseWarning as CaseWarning
 from .grid import Branches as Branches
 from .grid import Buses as Buses
 from .grid import BusKind as BusKind
+from .grid import CapabilityCurves as CapabilityCurves
 from .grid import Costs as Costs
 from .grid import Generators as Generators
 from .grid import Grid as Grid
 from .grid import Loads as Loads
 from .grid import ShiftRegulators as ShiftRegulators
+from .grid import ShuntBlocks as ShuntBlocks
 from .grid import ShuntRegulators as ShuntRegulators
 from .grid import Shunts as Shunts
 from .grid import TapRegulators as TapRegulators

@@ -36,10 +36,13 @@ def admittance_matrix(grid: Grid) -> BCOO:
 
 
 def shunt_admittances(grid: Grid) -> Complex[Array, " bus"]:
-    """The admittance to ground of the shunts in service at each bus."""
-    shunts = grid.shunts
+    """Each bus's admittance to ground: its shunts, and branches open at the far end."""
+    shunts, branches = grid.shunts, grid.branches
     each = jnp.where(shunts.in_service, shunts.g + 1j * shunts.b, 0)
     total = jnp.zeros(len(grid.buses), complex).at[shunts.bus].add(each)
+    if (branches.open_end != "").any():
+        ends = np.stack([branches.from_bus, branches.to_bus], axis=-1)
+        total = total.at[ends].add(branches.open_end_admittances())
     return jnp.where(grid.buses.kind == BusKind.ISOLATED, 0, total)
 
 

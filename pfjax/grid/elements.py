@@ -10,7 +10,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex
+from jaxtyping import Array, Complex, Float
 
 from pfjax.grid.table import Table, label, table, value
 
@@ -79,8 +79,19 @@ class Shunts(Table):
 class Generators(Table):
     """Units, several to a bus if need be.
 
-    On a PV or slack bus a unit holds `vm_set` at `regulated_bus`, or at its own bus if that is
-    -1. On a PQ bus it injects `p` and `q`.
+    On a PV or slack bus a unit that `holds_voltage` holds `vm_set` at `regulated_bus`, or at its
+    own bus if that is -1. Any other unit injects `p` and `q`. Static generation and storage are
+    such units; storage that charges has a negative `p`.
+
+    Units that regulate one bus share its reactive power in proportion to `q_share` if all of
+    them have one, and otherwise so that each is at the same point of its range.
+
+    An optimal power flow leaves a unit that is not `dispatchable` at `p`, and at `q` too unless it
+    holds voltage. It keeps a running unit's bus between the unit's `vm_min` and `vm_max`.
+
+    A step-up transformer inside the record matters to dynamics and fault levels alone: `p`, `q`
+    and `vm_set` are those at the bus. Its impedance lies next to the machine, and its ratio
+    `tap_step_up` is the bus's voltage over the machine's at no load.
     """
 
     bus: Rows = label(int, refers_to="buses")
@@ -98,6 +109,40 @@ class Generators(Table):
     x_source: Values = value("pu on the machine base", default=0.0)  # 0 if unknown
     participation: Values = value(default=0.0)  # weight in a distributed slack
     in_service: Values = value(default=True, dtype=bool)
+    technology: Names = label(str, default="")  # such as "static", "storage", "wind" or "solar"
+    holds_voltage: Values = value(default=True, dtype=bool)
+    dispatchable: Values = value(default=True, dtype=bool)
+    vm_min: Values = value("pu", default=-inf, unbounded=True)
+    vm_max: Values = value("pu", default=inf, unbounded=True)
+    q_share: Values = value(default=0.0)  # a weight, such as PSS/E's RMPCT; 0 if none is given
+    r_step_up: Values = value("pu on the machine base", default=0.0)
+    x_step_up: Values = value("pu on the machine base", default=0.0)
+    tap_step_up: Values = value(default=1.0)
+
+    def p_range(self) -> tuple[Array, Array]:
+        """The least and the greatest output, in per unit, that a dispatch may ask of each unit."""
+        free = self.dispatchable
+        return jnp.where(free, self.p_min, self.p), jnp.where(free, self.p_max, self.p)
+
+
+def holding_voltage(units: Generators, bus_kind: Values) -> Values:
+    """The running units that hold a voltage. NumPy columns give a NumPy answer, even in `jit`."""
+    kind = bus_kind[units.bus]
+    return units.in_service & units.holds_voltage & ((kind == BusKind.PV) | (kind == BusKind.SLACK))
+
+
+@table
+class CapabilityCurves(Table):
+    """Reactive limits that vary with a generator's output. Each row is a point of a curve.
+
+    A curve has two points or more, in the order of rising `p`. It is straight between them, and
+    its first and last segments go on beyond them. The generator's `q_min` and `q_max` hold too.
+    """
+
+    generator: Rows = label(int, refers_to="generators")
+    p: Values = value("pu")
+    q_min: Values = value("pu")
+    q_max: Values = value("pu")
 
 
 @table
@@ -107,6 +152,16 @@ class Branches(Table):
     `g` and `b` are the section's total shunt admittance, half at each end. `g_from` to `b_to`
     sit on the buses, outside the transformer, and switch with the branch. A `tie` has no
     impedance: its buses share one voltage. By default the rows with r = x = 0 are ties.
+
+    A branch that is not `closed` is open at both ends, unless it has an `open_end`. Then it still
+    draws its charging or magnetising current at the other end, while `other_end_closed`.
+
+    Ratings are apparent powers, or, where `rated_by_current`, currents: the apparent power at 1 pu
+    voltage. Each end's current then counts times its `current_scale`, which is a winding's rated
+    voltage over its bus's base voltage, or 0 for an end that is not metered.
+
+    Rows with the same positive `element` are one piece of equipment, such as a three-winding
+    transformer, and one outage. A row of -1 is inside an equivalent, and is no outage.
     """
 
     from_bus: Rows = label(int, refers_to="buses")
@@ -130,6 +185,12 @@ class Branches(Table):
     angle_min: Values = value("rad", default=-inf, unbounded=True)
     angle_max: Values = value("rad", default=inf, unbounded=True)
     closed: Values = value(default=True, dtype=bool)
+    open_end: Names = label(str, default="", choices=("", "from", "to"))
+    other_end_closed: Values = value(default=True, dtype=bool)
+    rated_by_current: Rows = label(bool, default=False)
+    current_scale_from: Values = value(default=1.0)
+    current_scale_to: Values = value(default=1.0)
+    element: Rows = label(int, default=0)
 
     def __post_init__(self) -> None:
         find_ties = self.tie is None
@@ -148,6 +209,26 @@ class Branches(Table):
         y_from = [end / self.tap**2 + self.g_from + 1j * self.b_from, -series / jnp.conj(ratio)]
         y_to = [-series / ratio, end + self.g_to + 1j * self.b_to]
         return jnp.stack([jnp.stack(y_from, -1), jnp.stack(y_to, -1)], -2)
+
+    def open_end_admittances(self) -> Complex[Array, "branch 2"]:
+        """The admittance to ground, at each end's bus, of a branch that is open at the other."""
+        found = jnp.zeros((len(self), 2), complex)
+        if not len(rows := np.flatnonzero(self.open_end != "")):
+            return found
+        near = (self.open_end[rows] == "from").astype(int)
+        y, each, far = self.admittances()[rows], np.arange(len(rows)), 1 - near
+        own, other = y[each, near, near], y[each, far, far]
+        behind = -y[:, 0, 1] * y[:, 1, 0] / jnp.where(self.tie[rows], 1, other)
+        seen = own + jnp.where(self.tie[rows], other, behind)
+        live = self.other_end_closed[rows] & ~self.closed[rows]
+        return found.at[rows, near].set(jnp.where(live, seen, 0))
+
+    def rated_flow_scales(self, vm: Array) -> Float[Array, "branch 2"]:
+        """What each end's apparent power counts times against a rating, at these bus voltages."""
+        at_ends = vm[np.stack([self.from_bus, self.to_bus], axis=-1)]
+        scales = jnp.stack([self.current_scale_from, self.current_scale_to], axis=-1)
+        by_current = scales / jnp.where(at_ends > 0, at_ends, 1)
+        return jnp.where(self.rated_by_current[:, None], by_current, 1)
 
 
 @table

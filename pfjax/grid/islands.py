@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from pfjax.grid.elements import BusKind
+from pfjax.grid.elements import BusKind, holding_voltage
 from pfjax.grid.model import Grid
 from pfjax.sparse import native
 
@@ -39,10 +39,9 @@ def conducting(grid: Grid) -> Bool[Array, " branch"]:
 
 
 def regulating(grid: Grid) -> Bool[Array, " bus"]:
-    """The PV and slack buses that have a unit in service."""
-    units, kind = grid.generators, grid.buses.kind
-    running = jnp.zeros(len(grid.buses), bool).at[units.bus].max(units.in_service)
-    return running & ((kind == BusKind.PV) | (kind == BusKind.SLACK))
+    """The buses that have a unit which holds a voltage."""
+    holding = holding_voltage(grid.generators, grid.buses.kind)
+    return jnp.zeros(len(grid.buses), bool).at[grid.generators.bus].max(holding)
 
 
 @jax.jit

@@ -11,16 +11,16 @@ from numpy.typing import ArrayLike
 from pfjax.errors import CaseError
 from pfjax.grid.device import AbstractDevice
 from pfjax.grid.device_checks import check_devices
-from pfjax.grid.elements import Branches, Buses, Costs, Generators, Loads, Shunts
+from pfjax.grid.elements import Branches, Buses, CapabilityCurves, Costs, Generators, Loads, Shunts
 from pfjax.grid.origin import Origin
-from pfjax.grid.regulators import ShiftRegulators, ShuntRegulators, TapRegulators
+from pfjax.grid.regulators import ShiftRegulators, ShuntBlocks, ShuntRegulators, TapRegulators
 from pfjax.grid.table import Table
 from pfjax.grid.validation import check_structure, check_values
 
 
-def _empty(cls: Any) -> Any:
+def _empty(cls: Any, **options: Any) -> Any:
     required = [f.name for f in dataclasses.fields(cls) if f.default is dataclasses.MISSING]
-    return eqx.field(default_factory=lambda: cls(**{name: [] for name in required}))
+    return eqx.field(default_factory=lambda: cls(**{name: [] for name in required}), **options)
 
 
 class Grid(eqx.Module):
@@ -40,6 +40,8 @@ class Grid(eqx.Module):
     shunt_regulators: ShuntRegulators = _empty(ShuntRegulators)
     costs: Costs | None = None
     reactive_costs: Costs | None = None
+    shunt_blocks: ShuntBlocks = _empty(ShuntBlocks, kw_only=True)
+    capability_curves: CapabilityCurves = _empty(CapabilityCurves, kw_only=True)
     devices: dict[str, Any] = eqx.field(default_factory=dict, kw_only=True)  # tables, by kind
     base_mva: float = eqx.field(static=True, default=100.0, converter=float)
     frequency_hz: float = eqx.field(static=True, default=60.0, converter=float)

@@ -1,27 +1,58 @@
 """Where a grid came from, and what its file held beyond the model."""
 
 import dataclasses
-import hashlib
-import pickle
+import enum
+import functools
+import operator
 from collections.abc import Mapping
-from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
+
+
+class Topic(enum.Flag):
+    """What data can matter to. A reader records these, and a study names those it depends on."""
+
+    NONE = 0
+    NETWORK = enum.auto()  # voltages and flows, so every study; loading the file warns
+    REACTIVE_LIMITS = enum.auto()  # any study with `q_limits`
+    REGULATORS = enum.auto()  # any study with `regulators`
+    SHARED_SLACK = enum.auto()  # `distributed_slack`, and the frequency power flow
+    RATINGS = enum.auto()  # studies that judge flows and voltages against their limits
+    OUTAGES = enum.auto()
+    DISPATCH = enum.auto()  # costs, and what an optimal power flow may move
+    LOAD_SCALING = enum.auto()  # studies that scale or sample the loads
+    TIME_SERIES = enum.auto()
+    ADEQUACY = enum.auto()
+    DYNAMICS = enum.auto()
+    SHORT_CIRCUIT = enum.auto()
+    UNBALANCE = enum.auto()  # three-phase studies and unbalanced faults
+
+
+class Omission(NamedTuple):
+    """Data of a file that is not modelled, and the studies whose answer it would change."""
+
+    sentence: str
+    topics: Topic
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Origin:
-    """Static facts about a grid's source. No study reads them as physics."""
+    """Static facts about a grid's source. No study reads them as physics.
+
+    Two origins are equal if the same studies would warn of them. So two files of one network
+    stack into a batch, and share their compiled code.
+    """
 
     name: str = "grid"
     notes: tuple[str, ...] = ()  # all that was ignored or assumed, one sentence each
     extras: Mapping[str, Any] = dataclasses.field(default_factory=dict)  # kept for writers
+    omissions: tuple[Omission, ...] = ()  # the notes that some studies warn of
 
-    @cached_property
-    def _digest(self) -> bytes:
-        return hashlib.blake2b(pickle.dumps((self.name, self.notes, dict(self.extras)))).digest()
+    @functools.cached_property
+    def _topics(self) -> Topic:
+        return functools.reduce(operator.or_, (each.topics for each in self.omissions), Topic.NONE)
 
     def __hash__(self) -> int:
-        return hash(self._digest)
+        return hash(self._topics)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Origin) and self._digest == other._digest
+        return isinstance(other, Origin) and self._topics == other._topics

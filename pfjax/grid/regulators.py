@@ -48,3 +48,16 @@ class ShuntRegulators(Table):
     b_max: Values = value("pu")
     step: Values = value("pu", default=0.0)
     in_service: Values = value(default=True, dtype=bool)
+
+
+@table
+class ShuntBlocks(Table):
+    """The banks of switched shunts: `steps` equal steps of `b` each, negative for a reactor.
+
+    A shunt switches its capacitors on in the order of their rows, and likewise its reactors. The
+    regulator of a shunt with blocks takes only those settings, and ignores its own `step`.
+    """
+
+    shunt: Rows = label(int, refers_to="shunts")
+    steps: Rows = label(int, default=1)
+    b: Values = value("pu")

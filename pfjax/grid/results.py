@@ -27,10 +27,16 @@ class Status(enum.IntEnum):
 
 
 @dataclasses.dataclass(frozen=True)
-class Naming:
+class AbstractNaming:
     """The static part of a grid that a result needs, to speak in the user's ids and units."""
 
-    name: str
+    name: str = dataclasses.field(compare=False)  # so that a file's name compiles nothing
+
+
+@dataclasses.dataclass(frozen=True)
+class Naming(AbstractNaming):
+    """The naming of a balanced grid."""
+
     base_mva: float
     buses: Labels
     branches: Labels

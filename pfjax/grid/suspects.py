@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pfjax.grid.elements import BusKind
+from pfjax.grid.elements import holding_voltage
 from pfjax.grid.model import Grid
 from pfjax.grid.validation import describe
 
@@ -39,7 +39,7 @@ def suspect_data(grid: Grid) -> list[str]:
     flag("branches", closed * (abs(shift) - 180), "shifts by {:.4g}°; mind the unit", shift)
 
     kind, vm_set = np.asarray(grid.buses.kind), np.asarray(units.vm_set)
-    holding = running & np.isin(kind[units.bus], [BusKind.PV, BusKind.SLACK])
+    holding = np.asarray(holding_voltage(units, kind))
     flag("generators", holding * (abs(vm_set - 1) - 0.2), "is set to hold {:.3g} pu", vm_set)
     flag("generators", holding & np.greater(units.q_min, units.q_max), "has q_min above q_max")
 

@@ -12,7 +12,7 @@ from pfjax.grid.elements import BusKind
 
 Tables = Mapping[str, Any]
 
-_SINGULAR = {"buses": "bus", "branches": "branch"}
+_SINGULAR = {"buses": "bus", "branches": "branch", "capability_curves": "capability point"}
 _REGULATED = {"tap_regulators": "branch", "shift_regulators": "branch", "shunt_regulators": "shunt"}
 
 
@@ -47,6 +47,10 @@ def check_structure(tables: Tables) -> None:
     for name, field in _REGULATED.items():
         repeated = _repeats(getattr(tables[name], field))
         _refuse(tables, name, repeated, f"moves the same {field} as an earlier one. Remove one.")
+    curves, blocks = tables["capability_curves"], tables["shunt_blocks"]
+    alone = np.bincount(curves.generator)[curves.generator] == 1
+    _refuse(tables, "capability_curves", alone, "is its generator's only one. Give two or more.")
+    _refuse(tables, "shunt_blocks", blocks.steps < 1, "has no steps. Give it one or more.")
     for name in ("costs", "reactive_costs"):
         if name in tables and len(tables[name]) != len(tables["generators"]):
             raise CaseError(
@@ -84,6 +88,7 @@ def check_values(tables: Tables) -> None:
     for name, fields, test, fault in _RULES:
         _check(tables, name, fields, test, fault)
     _check_source(tables)
+    _check_curves(tables)
 
 
 _RULES: list[tuple[str, list[str], Callable[..., Any], str]] = [
@@ -111,6 +116,18 @@ _RULES: list[tuple[str, list[str], Callable[..., Any], str]] = [
         ["rating"],
         lambda rating: rating <= 0,
         "has rating {}. Give a positive one, or infinity for no limit.",
+    ),
+    (
+        "generators",
+        ["q_share", "tap_step_up"],
+        lambda share, tap: (share < 0) | (tap <= 0),
+        "has q_share {} and tap_step_up {}. Give a share of 0 or more, and a positive ratio.",
+    ),
+    (
+        "capability_curves",
+        ["q_min", "q_max"],
+        lambda low, high: low > high,
+        "has reactive limits from {} to {}. Give the lower first.",
     ),
     (
         "tap_regulators",
@@ -158,14 +175,14 @@ def _refuse(tables: Tables, name: str, faulty: np.ndarray, fault: str) -> None:
 def _check_source(tables: Tables) -> None:
     generators = tables["generators"]
     kinds = _concrete(tables["buses"], ["kind"])
-    units = _concrete(generators, ["in_service", "vm_set"])
+    units = _concrete(generators, ["in_service", "holds_voltage", "vm_set"])
     if kinds is None or units is None:
         return
-    (kind,), (in_service, vm_set) = kinds, units
-    regulating = in_service & np.isin(kind[generators.bus], [BusKind.PV, BusKind.SLACK])
+    (kind,), (in_service, holds, vm_set) = kinds, units
+    regulating = in_service & holds & np.isin(kind[generators.bus], [BusKind.PV, BusKind.SLACK])
     if not regulating.any():
         raise CaseError(
-            "No generator is in service on a slack or PV bus, so nothing sets the voltage. "
+            "No generator is in service on a slack or PV bus to hold the voltage. "
             "Put one in service, and give its bus kind 3 (slack)."
         )
     fault = "has a voltage set point that is not positive. Give one near 1 pu."
@@ -175,3 +192,12 @@ def _check_source(tables: Tables) -> None:
     last[generators.bus[regulating]] = target[regulating]
     fault = "regulates another bus than a later unit beside it. Give them one regulated bus."
     _refuse(tables, "generators", regulating & (target != last[generators.bus]), fault)
+
+
+def _check_curves(tables: Tables) -> None:
+    curves = tables["capability_curves"]
+    if (columns := _concrete(curves, ["p"])) is not None:
+        order = np.argsort(curves.generator, kind="stable")
+        falls = (np.diff(curves.generator[order]) == 0) & (np.diff(columns[0][order]) <= 0)
+        faulty = np.isin(np.arange(len(curves)), order[1:][falls])
+        _refuse(tables, "capability_curves", faulty, "is not above the last in p. Sort the curve.")

@@ -22,6 +22,8 @@ TABLES: dict[str, type[Table]] = {
     "tap_regulators": model.TapRegulators,
     "shift_regulators": model.ShiftRegulators,
     "shunt_regulators": model.ShuntRegulators,
+    "shunt_blocks": model.ShuntBlocks,
+    "capability_curves": model.CapabilityCurves,
 }
 
 DEVICES: dict[str, type[Table]] = {
@@ -125,7 +127,7 @@ class Draft:
                     f"Tap changers, phase shifters and switched shunts ({regulators}) stay at "
                     "their stored settings unless a power flow is asked to use regulators."
                 )
-            origin = model.Origin(self.source.path.stem, tuple(self.source.notes))
+            origin = self.source.origin()
             fields |= {"base_mva": self.base_mva, "frequency_hz": self.frequency_hz}
             present = sorted(kind for kind in DEVICES if len(self[kind]["name"]))
             fields["devices"] = {kind: DEVICES[kind](**self[kind]) for kind in present}

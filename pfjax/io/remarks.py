@@ -18,6 +18,7 @@ def listing(items: Sequence[Any] | np.ndarray, most: int = 6) -> str:
 def remark_on(source: Source, buses: Buses, generators: Generators, branches: Branches) -> None:
     """Note where a study will not take the tables at their word."""
     kind, running = np.asarray(buses.kind), np.asarray(generators.in_service)
+    running = running & np.asarray(generators.holds_voltage)
     bus, vm_set = generators.bus[running], np.asarray(generators.vm_set)[running]
     has_unit = np.bincount(bus, minlength=len(buses)) > 0
     is_slack, is_pv = kind == BusKind.SLACK, kind == BusKind.PV

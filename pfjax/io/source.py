@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from pfjax.errors import CaseError, CaseWarning, ElementError
+from pfjax.grid.origin import Omission, Origin, Topic
 
 MAX_BYTES = 256 * 2**20
 _MOST_ERRORS = 10
@@ -38,6 +39,7 @@ class Source:
         self.wants_dcline = False  # whether MATPOWER's DC lines are to be modelled
         self.notes: list[str] = []
         self.warnings: list[str] = []
+        self.omissions: list[Omission] = []
 
     @classmethod
     def open(cls, path: str | os.PathLike[str]) -> "Source":
@@ -94,6 +96,19 @@ class Source:
         """Record a note that changes the network's meaning, for `load` to warn of."""
         self.note(sentence)
         self.warnings.append(sentence)
+
+    def omit(self, sentence: str, topics: Topic) -> None:
+        """Record data that is not modelled, for the studies of these topics to warn of."""
+        if Topic.NETWORK in topics:
+            self.warn(sentence)
+        else:
+            self.note(sentence)
+            self.omissions.append(Omission(sentence, topics))
+
+    def origin(self, name: str | None = None, extras: dict[str, Any] | None = None) -> Origin:
+        """All that has been recorded, for the grid to carry."""
+        name = self.path.stem if name is None else name
+        return Origin(name, tuple(self.notes), extras or {}, tuple(self.omissions))
 
     def issue_warnings(self) -> None:
         """Issue each warning as a `CaseWarning`, from the caller of the calling function."""

@@ -3,7 +3,6 @@
 The positive sequence comes from the ordinary reader. This adds what only three phases need.
 """
 
-import dataclasses
 from typing import Any
 
 import numpy as np
@@ -51,7 +50,7 @@ def to_three_phase_grid(net: Any, source: Source) -> ThreePhaseGrid:
     for kind, table in _BY_PHASE.items():
         if len(rows := Elements(source, net, kind)):
             result = result.add(table(**_ports(grid, rows)))
-    return result.replace(origin=dataclasses.replace(result.origin, notes=tuple(source.notes)))
+    return result.replace(origin=source.origin(result.origin.name))
 
 
 def _needed(rows: Elements, *names: str) -> list[np.ndarray]:

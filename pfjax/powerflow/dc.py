@@ -200,3 +200,14 @@ def _factor(
         references=references,
         reference_va=jnp.where(references >= 0, grid.buses.va[references], 0),
     )
+
+
+def ratings(branches: Branches, rating: Array | None = None) -> Float[Array, " branch"]:
+    """The active power that each branch may carry at 1 pu, by `rating` or its normal one."""
+    rating = branches.rating if rating is None else rating
+    if not branches.rated_by_current.any():
+        return rating
+    scale = jnp.maximum(branches.current_scale_from, branches.current_scale_to)
+    scale = jnp.where(branches.rated_by_current, scale, 1)
+    rated = jnp.isfinite(rating) & (scale > 0)
+    return jnp.where(rated, jnp.where(rated, rating, 1) / jnp.where(rated, scale, 1), jnp.inf)

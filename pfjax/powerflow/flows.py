@@ -24,7 +24,7 @@ class Flows(NamedTuple):
     loading: Float[Array, " branch"]
 
     @classmethod
-    def of(cls, power: Float[Array, "branch 2 2"], inverse_rating: Array) -> "Flows":
+    def of(cls, power: Float[Array, "branch 2 2"], inverse_rating: Array | float) -> "Flows":
         """From the (P, Q) into each end."""
         square = (power**2).sum(axis=-1).max(axis=-1)
         # The square root has no derivative at an open branch's 0.

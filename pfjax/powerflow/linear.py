@@ -44,7 +44,7 @@ class DC(eqx.Module):
             q_from=no_flow,
             p_to=-flow,
             q_to=no_flow,
-            loading=jnp.abs(flow) / grid.branches.rating,
+            loading=jnp.abs(flow) / dc.ratings(grid.branches),
             regulated_tap=tap,
             regulated_shift=shift,
             regulated_b=b,

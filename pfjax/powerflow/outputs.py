@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from pfjax.devices.state import DeviceState
-from pfjax.grid.elements import BusKind
+from pfjax.grid.elements import Branches, BusKind
 from pfjax.grid.model import Grid
 from pfjax.grid.results import Naming
 from pfjax.numerics.implicit import finite, implicit_root, with_value
@@ -63,6 +63,12 @@ def solution_at(problem: Problem, found: Found, root: Root) -> PowerFlowSolution
         flat = problem.point(jnp.zeros(buses), jnp.ones(buses))
         safe = root._replace(x=jnp.where(found.converged, safe.x, flat))
     powers = with_value(problem.powers(safe), found.powers)
+    flows, losses = _flows(problem, va, vm, safe.x, found.converged), powers.losses
+    if (grid.branches.open_end != "").any() or grid.branches.rated_by_current.any():
+        drawn = jnp.conj(grid.branches.open_end_admittances())
+        drawn *= safe.x[problem.layout.branch_ends, 1] ** 2
+        losses += drawn.real.sum()
+        flows = _with_currents(flows, drawn, grid.branches, safe.x[:buses, 1])
     p, q = problem.outputs(jax.tree.map(finite, powers), modes)
     side = jnp.zeros(buses, jnp.int8) if modes.side is None else modes.side
     settings = _settings(problem, root.x)
@@ -72,12 +78,12 @@ def solution_at(problem: Problem, found: Found, root: Root) -> PowerFlowSolution
         generator_p=if_solved(p),
         generator_q=if_solved(q),
         at_q_limit=side[units.target] * (units.regulating & found.converged),
-        **_flows(problem, va, vm, safe.x, found.converged)._asdict(),
+        **flows._asdict(),
         regulated_tap=settings[0],
         regulated_shift=settings[1],
         regulated_b=settings[2],
         devices=_device_states(problem, safe.x, found.converged),
-        losses=if_solved(powers.losses),
+        losses=if_solved(losses),
         **island_fields(grid, problem.reference),
         status=status_of(problem, found),
         iterations=found.steps,
@@ -135,6 +141,15 @@ def _flows(problem: Problem, va: Array, vm: Array, x: Vector, converged: Array) 
         power += devices.branch_flows(problem.seen_by_devices(x))
     flows = Flows.of(power, inverse_rating)
     return jax.tree.map(lambda values: jnp.where(converged, values, jnp.nan), flows)
+
+
+def _with_currents(flows: Flows, at_open_ends: Array, branches: Branches, vm: Array) -> Flows:
+    """The flows with what half-open branches draw, and loadings by current where so rated."""
+    p, q = (jnp.stack(pair, axis=-1) for pair in (flows[0:4:2], flows[1:4:2]))
+    power = finite(jnp.stack([p + at_open_ends.real, q + at_open_ends.imag], axis=-1))
+    loading = Flows.of(power * branches.rated_flow_scales(vm)[..., None], 1 / branches.rating)
+    found = Flows.of(power, 0)._replace(loading=loading.loading)
+    return jax.tree.map(lambda values: jnp.where(jnp.isnan(flows.p_from), jnp.nan, values), found)
 
 
 def _device_states(problem: Problem, x: Vector, converged: Array) -> dict[str, DeviceState]:

@@ -259,12 +259,16 @@ def _balance(
         admittances, susceptances, moving = layout.regulators.take_over(grid, closed)
         devices += moving
     to_ground = jnp.where(shunts.in_service[:, None], jnp.stack([shunts.g, susceptances], -1), 0)
+    to_ground = jnp.zeros((buses, 2)).at[layout.shunt_bus].add(to_ground)
+    if (grid.branches.open_end != "").any():
+        y = grid.branches.open_end_admittances()
+        to_ground = to_ground.at[layout.branch_ends].add(jnp.stack([y.real, y.imag], axis=-1))
     return PowerBalance(
         layout,
         grid.branches.replace(closed=closed),
         admittances,
         zip_loads(grid.loads),
-        jnp.zeros((buses, 2)).at[layout.shunt_bus].add(to_ground),
+        to_ground,
         units.generation(buses),
         devices,
     )

@@ -12,6 +12,7 @@ from jaxtyping import Array
 from pfjax.devices.state import DeviceState
 from pfjax.errors import CaseError
 from pfjax.grid.model import Grid
+from pfjax.grid.study import study
 from pfjax.grid.validation import describe
 from pfjax.numerics.members import in_any_member
 from pfjax.numerics.newton import AbstractSolver, Newton
@@ -37,6 +38,7 @@ class _Choices(NamedTuple):
     retry: bool = False  # and if the given start fails, from the estimate
 
 
+@study()
 def power_flow(
     grid: Grid,
     *,

@@ -6,7 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from pfjax.grid.elements import BusKind
+from pfjax.grid.capability import reactive_range
+from pfjax.grid.elements import holding_voltage
 from pfjax.grid.model import Grid
 from pfjax.powerflow.layout import Layout
 
@@ -30,14 +31,15 @@ class Units(eqx.Module):
     def of(cls, grid: Grid, layout: Layout, reference: Int[Array, " bus"]) -> Self:
         """A unit that is cut off from the bus it should regulate injects its `q` instead."""
         units, bus, target = grid.generators, layout.unit_bus, layout.unit_target
-        kind = grid.buses.kind[bus]
         # Sharing is left to depend on `in_service` alone where it can, so outages batch cheaply.
-        regulating = units.in_service & ((kind == BusKind.PV) | (kind == BusKind.SLACK))
+        regulating = holding_voltage(units, grid.buses.kind)
         if layout.remote is not None:
             regulating &= reference[bus] == reference[target]
         p = jnp.where(units.in_service, units.p, 0)
         q = jnp.where(units.in_service & ~regulating, units.q, 0)
-        sharing = _share_by_range(units.q_min, units.q_max, regulating, target, len(reference))
+        sharing = _share_by_range(
+            *reactive_range(grid, units.p), regulating, target, len(reference)
+        )
         return cls(
             bus, target, units.in_service & (reference[bus] >= 0), regulating, p, q, *sharing
         )
@@ -59,7 +61,7 @@ class Units(eqx.Module):
     def limits(self, grid: Grid, exempt: Bool[Array, " bus"]) -> Float[Array, "bus 2"]:
         """Each controller's reactive range. One with a unit on an `exempt` bus has no limits."""
         units, unlimited = grid.generators, jnp.array([-jnp.inf, jnp.inf])
-        own = jnp.stack([units.q_min, units.q_max], axis=-1)
+        own = jnp.stack(reactive_range(grid, units.p), axis=-1)
         own = jnp.where(exempt[self.bus, None], unlimited, own)
         return (
             jnp.zeros((len(exempt), 2))

@@ -12,6 +12,7 @@ from jaxtyping import Array, Int
 from numpy.typing import ArrayLike
 
 from pfjax.errors import CaseError
+from pfjax.grid.equipment import element_rows, without_branches
 from pfjax.grid.model import Grid
 from pfjax.grid.positions import checked_positions
 
@@ -50,27 +51,33 @@ class Outages(eqx.Module):
         branches: ArrayLike | None = None,
         generators: ArrayLike | None = (),
     ) -> Self:
-        """N-k: every choice of `order` among these positions. None means the whole table."""
+        """N-k: every choice of `order` among these positions. None means the whole table.
+
+        The rows of one element, such as a three-winding transformer, go out together.
+        """
         chosen = [
             np.arange(len(rows)) if given is None else checked_positions(given, len(rows), table)
             for table, rows, given in zip(
                 _TABLES, (grid.branches, grid.generators), (branches, generators), strict=True
             )
         ]
-        elements = np.concatenate(chosen).astype(int)
+        rows = element_rows(grid.branches, None if branches is None else chosen[0])
+        units = np.asarray(chosen[1], int)[:, None]
+        elements = range(len(rows) + len(units))
         if order < 1 or math.comb(len(elements), order) > _MOST_OUTAGES:
             raise CaseError(
                 f"Cannot list N-{order} of {len(elements)} elements. Give an order of 1 or more "
                 f"that makes at most {_MOST_OUTAGES:,} outages, or choose fewer elements."
             )
         picks = np.fromiter(
-            itertools.chain.from_iterable(itertools.combinations(range(len(elements)), order)), int
+            itertools.chain.from_iterable(itertools.combinations(elements, order)), int
         ).reshape(-1, order)
-        is_branch = picks < len(chosen[0])
-        return cls._from_host(
-            np.where(is_branch, elements[picks], -1)[:, : order * bool(len(chosen[0]))],
-            np.where(is_branch, -1, elements[picks])[:, : order * bool(len(chosen[1]))],
+        lists = (
+            np.pad(rows, ((0, len(units)), (0, 0)), constant_values=-1)[:, : len(rows) and None],
+            np.pad(units, ((len(rows), 0), (0, 0)), constant_values=-1)[:, : len(units) and None],
         )
+        shapes = [(len(picks), order * each.shape[1]) for each in lists]
+        return cls._from_host(*(a[picks].reshape(s) for a, s in zip(lists, shapes, strict=True)))
 
     def __len__(self) -> int:
         return self.branches.shape[-2]
@@ -95,7 +102,7 @@ def without(grid: Grid, branches: Int[Array, " _"], generators: Int[Array, " _"]
         return status & (jnp.arange(len(status), dtype=lost.dtype) != lost[:, None]).all(axis=0)
 
     if len(branches):
-        grid = grid.with_branches(closed=kept(grid.branches.closed, branches))
+        grid = without_branches(grid, ~kept(jnp.ones_like(grid.branches.closed), branches))
     if len(generators):
         grid = grid.with_generators(in_service=kept(grid.generators.in_service, generators))
     return grid

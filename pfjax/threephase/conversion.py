@@ -1,5 +1,6 @@
 """A positive-sequence grid as three phases."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -9,7 +10,6 @@ from numpy.typing import ArrayLike
 from pfjax.errors import CaseError
 from pfjax.grid.elements import BusKind
 from pfjax.grid.model import Grid
-from pfjax.grid.origin import Origin
 from pfjax.powerflow.start import cold_start
 from pfjax.threephase.controlled import Machines, RegulatingGenerators
 from pfjax.threephase.elements import Banks, Generators, Lines, Loads, Nodes, Shunts, Sources
@@ -70,7 +70,7 @@ def to_three_phase(
         **tables,
         base_mva=grid.base_mva / 3,
         frequency_hz=grid.frequency_hz,
-        origin=Origin(grid.origin.name, (*grid.origin.notes, *notes)),
+        origin=dataclasses.replace(grid.origin, notes=(*grid.origin.notes, *notes), extras={}),
     )
 
 

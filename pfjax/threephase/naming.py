@@ -8,15 +8,15 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.csgraph
 
+from pfjax.grid.results import AbstractNaming
 from pfjax.grid.table import Labels
 from pfjax.threephase.model import ThreePhaseGrid
 
 
 @dataclasses.dataclass(frozen=True)
-class Naming:
+class Naming(AbstractNaming):
     """Indexing it by a table's name gives that table's labels."""
 
-    name: str
     base_mva: float
     tables: tuple[tuple[str, Labels], ...]
 

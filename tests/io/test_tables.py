@@ -213,7 +213,7 @@ def test_a_typed_grid_needs_few_columns(typed):
         ("loads.csv", "bus,p_pu\n7,1\n", "loads.csv:1: the column p_pu must be p_mw"),
         ("buses.csv", "id\n5\n7\n5\n", "buses.csv:4: bus 5 appears twice"),
         ("branches.csv", "from_bus,to_bus,x_pu,tap\n5,7,1,0\n", "branches.csv:2: .*tap ratio 0"),
-        ("Case.CSV", "format_version,base_mva\n2,100\n", "Case.CSV:2: .*version 2"),
+        ("Case.CSV", "format_version,base_mva\n3,100\n", "Case.CSV:2: .*version 3"),
         ("costs.csv", "generator,c1\n2,30\n", "costs.csv:2: .*has 1 generators"),
         ("costs.csv", "generator,output1_mw,cost1\n1,0,0\n", "costs.csv:2: .*two points"),
     ],

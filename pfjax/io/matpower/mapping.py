@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pfjax.errors import CaseError, ElementError
-from pfjax.grid import Branches, Buses, Costs, Generators, Grid, Loads, Origin, Shunts
+from pfjax.grid import Branches, Buses, Costs, Generators, Grid, Loads, Shunts
 from pfjax.io.matpower import dcline, extras
 from pfjax.io.matpower.columns import COLUMNS, DEFAULT_HZ, OPTIONAL_COLUMNS
 from pfjax.io.matpower.costs import to_costs
@@ -88,7 +88,7 @@ class _Mapper:
             devices=devices,
             base_mva=base,
             frequency_hz=frequency,
-            origin=Origin(self.source.path.stem, tuple(self.source.notes), {extras.KEY: kept}),
+            origin=self.source.origin(extras={extras.KEY: kept}),
         )
 
     def positive(self, field: str) -> float:

@@ -6,7 +6,6 @@ import warnings
 import numpy as np
 
 from pfjax.errors import CaseError, ElementError
-from pfjax.grid.origin import Origin
 from pfjax.io.opendss.controls import CapacitorControl
 from pfjax.io.opendss.lines import Line
 from pfjax.io.opendss.objects import Circuit, Element
@@ -99,7 +98,7 @@ def grid_of(circuit: Circuit, survey: Survey) -> ThreePhaseGrid:
         if isinstance(element, Transformer):
             element.earth_floating(draft, charged)
     start = np.array([survey.volts[node] / bases[node[0]] for node in draft.nodes])
-    origin_notes = Origin(circuit.name, tuple(source.notes))
+    origin_notes = source.origin(circuit.name)
     try:
         return draft.grid(
             start if draft.rows["regulating_generators"] else 0.0,

@@ -3,7 +3,6 @@
 import numpy as np
 
 from pfjax.errors import CaseError
-from pfjax.grid.origin import Origin
 from pfjax.io.opendss.line_constants import without_earthed
 from pfjax.io.pandapower.elements import Elements
 from pfjax.io.power_grid_model.dataset import Dataset
@@ -53,7 +52,7 @@ def to_three_phase_grid(data: Dataset, source: Source, hz: float | None) -> Thre
             if kind in data:
                 build(draft, Elements(source, data, kind))
     try:
-        return draft.grid(frequency_hz=hz, origin=Origin(source.path.stem, tuple(source.notes)))
+        return draft.grid(frequency_hz=hz, origin=source.origin())
     except CaseError as error:
         raise source.error(str(error)) from None
 

@@ -1,4 +1,4 @@
-"""Version 1 of pfjax's own tables: the columns of a grid, with users' ids and units."""
+"""pfjax's own tables: the columns of a grid, with users' ids and units."""
 
 import dataclasses
 import math
@@ -8,6 +8,7 @@ from pfjax.grid import BusKind
 from pfjax.io.draft import CLASSES, defaults
 from pfjax.io.tables.reader import VERSION_COLUMN, Column
 
+VERSION = 2  # it only adds columns and tables to version 1, whose defaults mean what that did
 CASE = (
     VERSION_COLUMN,
     Column("base", "mva"),
@@ -52,6 +53,6 @@ def fields(table: str, base_mva: float) -> list[Field]:
         if name == "kind":
             column = dataclasses.replace(column, choices=KINDS)
         elif declared.choices:
-            column = dataclasses.replace(column, choices={word: word for word in declared.choices})
+            column = dataclasses.replace(column, choices={w: w for w in declared.choices if w})
         result.append(Field(name, column, scale, declared.refers_to))
     return result

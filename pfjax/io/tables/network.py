@@ -17,7 +17,7 @@ from pfjax.io.records import MAX_NAME
 from pfjax.io.remarks import listing
 from pfjax.io.source import Source
 from pfjax.io.tables import costs, layout, sheets, writing
-from pfjax.io.tables.reader import VERSION, Header, Rows, plain
+from pfjax.io.tables.reader import Header, Rows, plain
 from pfjax.io.tables.studies import row_positions
 
 _NAMES = ("case", *CLASSES, *costs.UNITS)
@@ -109,7 +109,7 @@ def _grid(source: Source, present: Mapping[str, Any], read: Callable[[str, Heade
 def _begin(source: Source, case: Rows) -> Draft:
     if len(case) != 1:
         raise case.sheet.error(f"has {len(case)} rows below its header. Give it one.")
-    case.check_version()
+    case.check_version(layout.VERSION)
     if not case.given["frequency"].all():
         source.note("The case table gives no frequency_hz, so it is 60 Hz.")
     case.refuse((case["base"] <= 0) | (case["frequency"] <= 0), "the bases must be positive.")
@@ -151,7 +151,7 @@ def write_folder(grid: Grid, folder: Path) -> list[str]:
 def _cells(grid: Grid, wanted: Container[str] = ()) -> dict[str, list[Any]]:
     """The rows of each table, header first. A kind of device that is absent has one if `wanted`."""
     grid = jax.device_get(grid)
-    settings = (VERSION, grid.base_mva, grid.frequency_hz)
+    settings = (layout.VERSION, grid.base_mva, grid.frequency_hz)
     tables = {"case": {c.header: [value] for c, value in zip(layout.CASE, settings, strict=True)}}
     held = _held(grid)
     for name in (name for name in CLASSES if name in held or name in wanted):

@@ -46,7 +46,7 @@ class Column:
         return f"{self.name}_{self.unit}" if self.unit else self.name
 
 
-VERSION = 1  # of every table that pfjax reads or writes
+VERSION = 1  # of every table that pfjax reads or writes, but for a grid's
 VERSION_COLUMN = Column("format_version", dtype=int, default=VERSION)
 
 MoreColumns = Callable[[str], Column | None]
@@ -121,10 +121,11 @@ class Rows(InputRows):
     def error(self, row: int, message: str) -> CaseError:
         return self.sheet.error(message, self.lines[row])
 
-    def check_version(self) -> None:
+    def check_version(self, newest: int = VERSION) -> None:
         """Refuse a table of a later pfjax. The header must declare `VERSION_COLUMN`."""
-        message = f"the table is of version {{}}, and this pfjax reads {VERSION}. Upgrade it."
-        self.refuse(self[VERSION_COLUMN.name] != VERSION, message, self[VERSION_COLUMN.name])
+        message = f"the table is of version {{}}, and this pfjax reads {newest}. Upgrade it."
+        version = self[VERSION_COLUMN.name]
+        self.refuse((version < 1) | (version > newest), message, version)
 
     def _warn(self, sentence: str) -> None:
         name = self.sheet.name

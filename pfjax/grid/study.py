@@ -1,0 +1,99 @@
+"""What surrounds every study: it warns once of what it ignores, and names its result."""
+
+import contextvars
+import copy
+import dataclasses
+import functools
+import inspect
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import jax
+
+from pfjax.errors import CaseWarning
+from pfjax.grid.origin import Origin, Topic
+from pfjax.grid.results import AbstractNaming, AbstractResult
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+_TOPIC_OF_OPTION = {
+    "q_limits": Topic.REACTIVE_LIMITS,
+    "regulators": Topic.REGULATORS,
+    "distributed_slack": Topic.SHARED_SLACK,
+}
+_LIBRARIES = tuple(str(Path(file).parents[up]) for file, up in ((__file__, 1), (jax.__file__, 0)))
+_said: contextvars.ContextVar[set[str] | None] = contextvars.ContextVar("said", default=None)
+
+
+def study(topics: Topic = Topic.NONE) -> Callable[[_Function], _Function]:
+    """Mark a public function whose first argument is a grid as a study.
+
+    It warns of the file's omissions in these topics, and in those of its options. A study that
+    another one calls does not: the outer one knows what its answer depends on.
+    """
+
+    def decorate(function: _Function) -> _Function:
+        first = next(iter(inspect.signature(function).parameters))
+
+        @functools.wraps(function)
+        def run(*arguments: Any, **options: Any) -> Any:
+            grid = arguments[0] if arguments else options.get(first)
+            origin = getattr(grid, "origin", None)
+            if not isinstance(origin, Origin):
+                return function(*arguments, **options)
+            if _said.get() is not None:
+                return _named(function(*arguments, **options), origin.name)
+            outermost = _said.set(set())
+            try:
+                _warn_of_omissions(grid, topics, options)
+                return _named(function(*arguments, **options), _name_to_trust(grid))
+            finally:
+                _said.reset(outermost)
+
+        run.topics = topics  # type: ignore[attr-defined]
+        return run  # type: ignore[return-value]
+
+    return decorate
+
+
+def warn(grid: Any, sentence: str) -> None:
+    """Issue a `CaseWarning` about a grid from the user's own line, once in a study's call."""
+    if (said := _said.get()) is not None:
+        if sentence in said:
+            return
+        said.add(sentence)
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_back and frame.f_code.co_filename.startswith(_LIBRARIES):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(f"{grid.origin.name}: {sentence}", CaseWarning, stacklevel=level)
+
+
+def _warn_of_omissions(grid: Any, topics: Topic, options: dict[str, Any]) -> None:
+    for name, topic in _TOPIC_OF_OPTION.items():
+        if options.get(name) is not None and options[name] is not False:
+            topics |= topic
+    for omission in grid.origin.omissions:
+        if omission.topics & topics:
+            warn(grid, omission.sentence)
+
+
+def _name_to_trust(grid: Any) -> str:
+    """The grid's name, unless it is an argument of a function that other files may share."""
+    leaves = (leaf for rows in list(grid.tables().values())[:2] for leaf in jax.tree.leaves(rows))
+    is_argument = all(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+    return "the grid" if is_argument else grid.origin.name
+
+
+def _named(result: Any, name: str) -> Any:
+    """`result` under this name. Compiled code gives it that of the file it was compiled for."""
+    if isinstance(result, AbstractNaming):
+        return result if result.name == name else dataclasses.replace(result, name=name)
+    if not isinstance(result, AbstractResult):
+        return result
+    parts = {key: _named(part, name) for key, part in vars(result).items()}
+    if changed := {key: part for key, part in parts.items() if part is not vars(result)[key]}:
+        result = copy.copy(result)
+        vars(result).update(changed)
+    return result
