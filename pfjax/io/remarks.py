@@ -1,18 +1,10 @@
 """What any reader should tell its user about the network that it has read."""
 
-from collections.abc import Sequence
-from typing import Any
-
 import numpy as np
 
 from pfjax.grid import Branches, Buses, BusKind, Generators
+from pfjax.grid.wording import listing
 from pfjax.io.source import Source
-
-
-def listing(items: Sequence[Any] | np.ndarray, most: int = 6) -> str:
-    """The first few items, and how many more there are."""
-    shown = ", ".join(str(item) for item in items[:most])
-    return f"{shown} and {len(items) - most} more" if len(items) > most else shown
 
 
 def remark_on(source: Source, buses: Buses, generators: Generators, branches: Branches) -> None:
