@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from pfjax.grid.elements import Branches
 from pfjax.grid.model import Grid
 from pfjax.market.options import Control, FlowLimit, Objective, Options, series_branches
 from pfjax.numerics.program import ProgramBuilder, Terms
-from pfjax.powerflow.dc import DCConvention, phase_shifts, susceptances
+from pfjax.powerflow.dc import DCConvention, phase_shifts, ratings, susceptances
 from pfjax.powerflow.laws import branch_power
 from pfjax.powerflow.ties import STIFFNESS
 from pfjax.sparse.pattern import Vector
@@ -21,13 +22,14 @@ _TIE_REACTANCE = 1e-9  # decides how a loop of ties shares its flow
 
 
 class BranchData(NamedTuple):
-    """The parameters of `BranchLaw`, which are 0 for a branch that is not live."""
+    """The parameters of `BranchLaw`, which are 0 for a branch that draws nothing."""
 
     admittance: Any  # AC: the 2 by 2 matrix. DC: the susceptance
     shift: Any  # DC alone
     end_shunt: Any  # AC: the (g, b) at the from bus that a tap does not act on
     tie: Any  # 1 for a live tie
-    scale: Any  # of |S|², to make it a power
+    scale: Any  # of |S|² at each end, to make it a power
+    by_current: Any = None  # 1 where |S|² is divided by |V|²; None if no rating is a current
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,13 +62,16 @@ class BranchLaw:
         outside = 0 if self.dc else (x[0, 1] ** 2 - ends[0, 1] ** 2) * data.end_shunt
         return power + jnp.stack([through + outside, -through])
 
-    def limited(self, power: Float[Array, "2 b"], data: BranchData) -> Float[Array, " b"]:
+    def limited(self, x: Array, power: Float[Array, "2 b"], data: BranchData) -> Float[Array, " b"]:
         """What the rating bounds."""
         if self.dc:
             return power[0]
         if self.flow_limit is FlowLimit.ACTIVE:
             return power[:, 0]
-        return data.scale * (power[:, 0] ** 2 + power[:, 1] ** 2)
+        squared = data.scale * (power[:, 0] ** 2 + power[:, 1] ** 2)
+        if data.by_current is None:
+            return squared
+        return squared / jnp.where(data.by_current > 0, x[:2, 1] ** 2, 1)
 
     def __call__(self, x: Array, data: BranchData) -> Terms:
         sums = power = self.power(x, data)
@@ -74,7 +79,7 @@ class BranchLaw:
             gap = data.tie * STIFFNESS * (x[0] - x[1] - _TIE_REACTANCE * x[2])
             sums = jnp.concatenate([power, gap[None]])
         cost = self.loss_price * (power[0, 0] + power[1, 0]) if self.loss_price else 0.0
-        return Terms(cost, sums, jnp.append(self.limited(power, data), x[0, 0] - x[1, 0]))
+        return Terms(cost, sums, jnp.append(self.limited(x, power, data), x[0, 0] - x[1, 0]))
 
 
 class BranchGroup(NamedTuple):
@@ -83,13 +88,19 @@ class BranchGroup(NamedTuple):
     law: BranchLaw
     nodes: np.ndarray
     data: BranchData
-    rating: Float[Array, " branch"]
+    table: Branches
+    rating: Float[Array, " branch"]  # infinite where the branch draws nothing
     flow_bounds: tuple[Array, Array]  # on `law.limited`. A series device holds those of its branch
     group: int
 
     @classmethod
     def add(
-        cls, builder: ProgramBuilder, grid: Grid, live: Bool[Array, " branch"], options: Options
+        cls,
+        builder: ProgramBuilder,
+        grid: Grid,
+        live: Bool[Array, " branch"],
+        energised: Bool[Array, " bus"],
+        options: Options,
     ) -> Self:
         """Add every branch. The buses must be the first nodes."""
         loss_price = grid.base_mva if options.objective is Objective.LOSSES else 0.0
@@ -100,10 +111,15 @@ class BranchGroup(NamedTuple):
         nodes = np.column_stack([branches.from_bus, branches.to_bus])
         if branches.tie.any() or options.controls & {Control.TAPS, Control.SHIFTS}:
             nodes = np.column_stack([nodes, _add_own_nodes(builder, grid, live, options, nodes)])
-        rated = live & jnp.isfinite(branches.rating)
-        rating = jnp.where(rated, branches.rating, 1)
-        scale = 0.5 / jnp.maximum(rating, _LEAST_RATING)
+        open_ends, draws = None, live
+        if not law.dc and (branches.open_end != "").any():
+            open_ends = jnp.where(energised[nodes[:, :2]], branches.open_end_admittances(), 0)
+            draws |= (open_ends != 0).any(axis=1)
         squared = not law.dc and options.flow_limit is FlowLimit.APPARENT
+        limit = jnp.where(draws, branches.rating if squared else ratings(branches), jnp.inf)
+        rated = jnp.isfinite(limit)
+        rating = jnp.where(rated, limit, 1)
+        scale = 0.5 / jnp.maximum(rating, _LEAST_RATING)
         most = jnp.where(rated, scale * rating**2 if squared else rating, jnp.inf)
         least = jnp.full_like(most, -jnp.inf) if squared else -most
         least, most = (jnp.stack([side] * builder.width, -1) for side in (least, most))
@@ -115,9 +131,9 @@ class BranchGroup(NamedTuple):
                 (most, branches.angle_max, jnp.inf),
             )
         )
-        data = _data(grid, live, options.dc, scale)
+        data = _data(grid, live, options.dc, scale, open_ends)
         group = builder.add_elements(law, nodes, data, lower=lower, upper=upper)
-        return cls(law, nodes, data, branches.rating, (least, most), group)
+        return cls(law, nodes, data, branches, limit, (least, most), group)
 
     @property
     def has_nodes(self) -> bool:
@@ -128,30 +144,40 @@ class BranchGroup(NamedTuple):
         """What flows into each end of every branch, apart from what a device adds."""
         return jax.vmap(self.law.power)(x[self.nodes], self.data)
 
-    def loading(self, flows: Array) -> Float[Array, " branch"]:
+    def loading(self, x: Vector, flows: Array) -> Float[Array, " branch"]:
         """The larger of the flows that the rating limits, over the rating."""
         rated = jnp.isfinite(self.rating)
-        return jnp.where(rated, self._limited(flows) / jnp.where(rated, self.rating, 1), 0)
+        return jnp.where(rated, self._limited(x, flows) / jnp.where(rated, self.rating, 1), 0)
 
-    def overloads(self, flows: Array) -> Float[Array, " branch"]:
+    def overloads(self, x: Vector, flows: Array) -> Float[Array, " branch"]:
         """How far that flow is above the rating."""
-        return jnp.maximum(self._limited(flows) - self.rating, 0)
+        return jnp.maximum(self._limited(x, flows) - self.rating, 0)
 
-    def _limited(self, flows: Array) -> Float[Array, " branch"]:
+    def _limited(self, x: Vector, flows: Array) -> Float[Array, " branch"]:
         parts = 1 if self.law.flow_limit is FlowLimit.ACTIVE else 2
-        squared = jnp.sum(flows[..., :parts] ** 2, axis=-1).max(axis=-1)
-        return jnp.sqrt(squared + 1e-300)  # so that an idle branch has a derivative
+        squared = jnp.sum(flows[..., :parts] ** 2, axis=-1)
+        if parts == 2 and self.data.by_current is not None:
+            squared *= self.table.rated_flow_scales(x[:, 1]) ** 2
+        return jnp.sqrt(squared.max(axis=-1) + 1e-300)  # so that an idle branch has a derivative
 
 
-def _data(grid: Grid, live: Array, dc: DCConvention | None, scale: Array) -> BranchData:
+def _data(
+    grid: Grid, live: Array, dc: DCConvention | None, scale: Array, open_ends: Array | None
+) -> BranchData:
     branches = grid.branches
     tie = (live & branches.tie).astype(float)
     if dc is not None:
         b = jnp.where(live, susceptances(branches, dc), 0)
         return BranchData(b, phase_shifts(branches, dc), None, tie, None)
     admittance = jnp.where(live[:, None, None], branches.admittances(), 0)
+    if open_ends is not None:
+        admittance += open_ends[:, :, None] * np.eye(2)
     end_shunt = jnp.where(live[:, None], jnp.stack([branches.g_from, -branches.b_from], -1), 0)
-    return BranchData(admittance, None, end_shunt, tie, scale)
+    if not branches.rated_by_current.any():
+        return BranchData(admittance, None, end_shunt, tie, scale)
+    scale = scale[:, None] * branches.rated_flow_scales(jnp.ones(len(grid.buses))) ** 2
+    by_current = jnp.asarray(branches.rated_by_current, float)
+    return BranchData(admittance, None, end_shunt, tie, scale, by_current)
 
 
 def _add_own_nodes(

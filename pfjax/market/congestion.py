@@ -11,8 +11,11 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
 from pfjax.grid.model import Grid
+from pfjax.grid.origin import Topic
 from pfjax.grid.results import AbstractResult
+from pfjax.grid.study import study
 from pfjax.market.bids import Bids, Contracts, check_offers
+from pfjax.market.capability import warn_of_dents
 from pfjax.market.formulation import Formulation
 from pfjax.market.optimal_flow import Extra, jit_by_size, read_extras, read_settings
 from pfjax.market.options import Objective, Options
@@ -90,6 +93,7 @@ class Redispatch(AbstractResult):
         return tables | {"contracts": pd.DataFrame({"cut_mw": cuts}, index=rows)}
 
 
+@study(Topic.DISPATCH | Topic.RATINGS)
 def manage_congestion(
     grid: Grid,
     bids: Bids,
@@ -107,11 +111,14 @@ def manage_congestion(
 
     `schedule` is each unit's P. By default it comes from the power flow, so that it covers the
     losses; if that has no solution, it is `generators.p`. Any change of the losses is then paid
-    for. A cut takes constant active power off a load, and leaves its reactive power.
+    for. A cut takes constant active power off a load, and leaves its reactive power. A unit
+    that is not `dispatchable` keeps its schedule and its contracts, whatever it bids.
 
     The other options are `optimal_power_flow`'s. It too works under `jit`, `vmap` and `grad`.
     """
     options = Options.read(grid, dc, Objective.NONE, flow_limit, controls)
+    if options.dc is None:
+        warn_of_dents(grid)
     if contracts is None:
         contracts = Contracts(generator=[], load=[], p=[], price_per_mwh=[])
     if schedule is None:
@@ -158,6 +165,7 @@ def _solve(
 def _add_offers(form: Formulation, schedule: Array, bids: Bids, contracts: Contracts) -> np.ndarray:
     """The levers: each unit's increase, each one's decrease, each load's cut, each contract's."""
     units, loads, running = form.grid.generators, form.grid.loads, form.running
+    movable = running & units.dispatchable
     served = loads.in_service & form.energised[loads.bus]
     amount = jnp.where(running[contracts.generator] & served[contracts.load], contracts.p, 0)
     sold = jax.ops.segment_sum(amount, contracts.generator, len(units))
@@ -166,13 +174,14 @@ def _add_offers(form: Formulation, schedule: Array, bids: Bids, contracts: Contr
     pool = jnp.where(sold > 0, schedule - sold, jnp.maximum(schedule - units.p_min, 0) + 1)
     headroom = jnp.maximum(units.p_max - schedule, 0) + sold + 1
     curtailable = jnp.minimum(bids.max_load_cut, loads.p - bought)
+    cuttable = jnp.where(movable[contracts.generator], amount, 0)
 
     seller, buyer = form.unit[contracts.generator], loads.bus[contracts.load]
     kinds: list[Any] = [  # each lever's two nodes, its shares at them, its price, and its most
-        ((form.unit, form.unit), (1, 0), bids.increase_per_mwh, jnp.where(running, headroom, 0)),
-        ((form.unit, form.unit), (-1, 0), bids.decrease_per_mwh, jnp.where(running, pool, 0)),
+        ((form.unit, form.unit), (1, 0), bids.increase_per_mwh, jnp.where(movable, headroom, 0)),
+        ((form.unit, form.unit), (-1, 0), bids.decrease_per_mwh, jnp.where(movable, pool, 0)),
         ((loads.bus, loads.bus), (1, 0), bids.load_cut_per_mwh, jnp.where(served, curtailable, 0)),
-        ((seller, buyer), (-1, 1), contracts.price_per_mwh, amount),
+        ((seller, buyer), (-1, 1), contracts.price_per_mwh, cuttable),
     ]
     nodes = np.concatenate([np.column_stack(kind[0]) for kind in kinds])
     shares = np.concatenate([np.tile(kind[1], (len(kind[3]), 1)) for kind in kinds])

@@ -160,7 +160,7 @@ class _DeviceLaw:
         sums = sums.at[len(x) - len(currents) :, 0].set(currents)
         if line is not None:
             power = self.branch.power(x[:2], line) + added
-            limits = jnp.append(limits, self.branch.limited(power, line))
+            limits = jnp.append(limits, self.branch.limited(x, power, line))
         return Terms(self.branch.loss_price * added[:, 0].sum(), sums, limits)
 
 

@@ -17,10 +17,12 @@ from pfjax.devices.system import DeviceSystem
 from pfjax.grid.islands import conducting, island_references
 from pfjax.grid.model import Grid
 from pfjax.market.branches import BranchGroup
+from pfjax.market.capability import CurveGroup
 from pfjax.market.devices import DeviceGroups
 from pfjax.market.options import Control, Options
 from pfjax.market.start import Guess, middle, quiet_voltages
-from pfjax.market.units import add_units
+from pfjax.market.steps import shunt_range
+from pfjax.market.units import VoltageLimits, add_units, fixed_outputs
 from pfjax.numerics.program import ProgramBuilder, Terms
 from pfjax.powerflow.dc import demand
 from pfjax.powerflow.laws import Zip, bus_power, load_power, zip_loads
@@ -51,12 +53,18 @@ class Formulation:
         self.running = grid.generators.in_service & self.energised[grid.generators.bus]
         self.network_groups: list[int] = []  # those whose sums are the power-flow equations
         self._holds_angle = (self.references == jnp.arange(len(grid.buses))) | ~self.energised
+        self.fixed = fixed_outputs(grid)
+        self.vm_limits = VoltageLimits.of(grid, self.running) if options.dc is None else None
         voltages = self._first_voltages(start)
         self.bus = self._add_buses(voltages)
         self.unit = add_units(
             self.builder, grid, options.objective, self.references, self.running, start, schedule
         )
-        self.branches = BranchGroup.add(self.builder, grid, self.live, options)
+        self.curves = None
+        if options.dc is None and len(grid.capability_curves):
+            free = self.running & ~self.fixed[:, 1]
+            self.curves = CurveGroup.add(self.builder, grid, self.unit, free)
+        self.branches = BranchGroup.add(self.builder, grid, self.live, self.energised, options)
         self.network_groups.append(self.branches.group)
         self.shunt = self._add_shunt_controls() if Control.SHUNTS in options.controls else None
         self.devices = None
@@ -87,7 +95,9 @@ class Formulation:
 
     def network_unknowns(self, size: int) -> Bool[Array, "node b"]:
         """The variables that a power flow would solve for, if each unit held its bus's voltage."""
-        regulated = jnp.zeros(len(self.bus), bool).at[self.grid.generators.bus].max(self.running)
+        units = self.grid.generators
+        holding = self.running & units.holds_voltage
+        regulated = jnp.zeros(len(self.bus), bool).at[units.bus].max(holding)
         at_buses = jnp.stack([~self._holds_angle, self.energised & ~regulated], axis=-1)
         free = jnp.zeros((size, 2), bool).at[self.bus].set(at_buses)
         if self.branches.has_nodes:
@@ -128,8 +138,8 @@ class Formulation:
     def _first_voltages(self, guess: Guess) -> Array:
         if guess.voltages is not None:
             return guess.voltages
-        if self.options.dc is None:
-            return quiet_voltages(self.grid, self.live, self._holds_angle)
+        if self.vm_limits is not None:
+            return quiet_voltages(self.grid, self.live, self._holds_angle, self.vm_limits.bounds)
         return self.grid.buses.va[self.references, None]
 
     def _add_buses(self, start: Array) -> np.ndarray:
@@ -139,12 +149,13 @@ class Formulation:
             pair = jnp.where(self._holds_angle, buses.va, va), jnp.where(self.energised, vm, 1)
             return jnp.stack(pair[:width], axis=-1)
 
+        vm_min, vm_max = jnp.ones(2) if self.vm_limits is None else self.vm_limits.bounds
         slack = jnp.where(self.energised, 0, jnp.inf)[:, None]
         bus = self.builder.add_nodes(
             len(buses),
             start=start[:, :width],
-            lower=bound(-jnp.inf, jnp.maximum(buses.vm_min, 0)),
-            upper=bound(jnp.inf, buses.vm_max),
+            lower=bound(-jnp.inf, jnp.maximum(vm_min, 0)),
+            upper=bound(jnp.inf, vm_max),
             sum_lower=-slack,
             sum_upper=slack,
         )
@@ -160,7 +171,7 @@ class Formulation:
         regulators, shunts = self.grid.shunt_regulators, self.grid.shunts
         bus, b = shunts.bus[regulators.shunt], shunts.b[regulators.shunt]
         acting = regulators.in_service & shunts.in_service[regulators.shunt] & self.energised[bus]
-        reach = (jnp.where(acting, end - b, 0) for end in (regulators.b_min, regulators.b_max))
+        reach = (jnp.where(acting, end - b, 0) for end in shunt_range(self.grid))
         own = self._add_scalars(len(regulators), *reach)
         group = self.builder.add_elements(_shunt_change, np.column_stack([bus, own]))
         self.network_groups.append(group)

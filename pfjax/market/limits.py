@@ -9,6 +9,7 @@ from jaxtyping import Array, Shaped
 
 from pfjax.devices.state import DeviceState
 from pfjax.grid.results import Naming
+from pfjax.grid.wording import listing
 from pfjax.market.options import FlowLimit, Options
 
 _LEAST_VIOLATION = 1e-6
@@ -34,6 +35,10 @@ class Limits(NamedTuple):
     constraints: tuple[Array, ...]  # the user's, in order
     dc_balance: Shaped[Array, " dc_bus"]  # of current, in the order of the ids
     devices: dict[str, dict[str, Array]]  # by kind: an unknown, "<unknown>_equation" or a rating
+    generator_vm: Shaped[Array, " generator"]  # a unit's own limits, if tighter than its bus's
+    capability: Shaped[Array, " generator"]  # the Q that its capability curve allows
+    fixed_p: Shaped[Array, " generator"]  # of a unit that is not dispatchable
+    fixed_q: Shaped[Array, " generator"]
 
     def inequalities(self) -> Self:
         """A copy with 0 for the balances and the devices' equations."""
@@ -64,8 +69,9 @@ def entries(
     """Every limit that is broken or binds, from the `binding`, the prices and the `violation`."""
     found = []
     kinds = [*_kinds(naming, options, len(limits[0].constraints)), *_of_devices(devices, limits[0])]
+    by_current = naming.branches["rated_by_current"] & _limits_apparent_power(options)
     for (names, element, unit, scale), side, price, excess in zip(
-        kinds, *map(_flattened, limits), strict=True
+        kinds, *(_flattened(each, by_current) for each in limits), strict=True
     ):
         broken = np.abs(excess) > _LEAST_VIOLATION
         for row in np.flatnonzero(broken | (side != 0)).tolist():
@@ -82,8 +88,7 @@ def in_words(found: list[Entry], most: int = 3) -> Iterator[str]:
     for group, size in ((broken, "violation"), (held, "shadow_price")):
         for limit in dict.fromkeys(each.limit for each in group):
             like = [each for each in group if each.limit == limit]
-            places = ", ".join(each.element for each in like[:most])
-            places += f" and {len(like) - most} more" if len(like) > most else ""
+            places = listing([each.element for each in like], most)
             total = f"{sum(each.violation for each in like):,.5g} {like[0].unit}".strip()
             if size == "violation":
                 yield f"  Not met     {limit}: {total} at {places}"
@@ -91,15 +96,22 @@ def in_words(found: list[Entry], most: int = 3) -> Iterator[str]:
                 yield f"  Binding     {limit} of {places}"
 
 
-def _flattened(limits: Limits) -> list[Any]:
-    *plain, constraints, dc_balance, devices = limits
-    return [
-        np.ravel(each) for each in (*plain, *constraints, dc_balance, *jax.tree.leaves(devices))
-    ]
+def _limits_apparent_power(options: Options) -> bool:
+    return options.dc is None and options.flow_limit is FlowLimit.APPARENT
+
+
+def _flattened(limits: Limits, by_current: np.ndarray) -> list[Any]:
+    """The entries of each of `_kinds`, and then of `_of_devices`."""
+    of_buses = limits.p_balance, limits.q_balance, limits.vm
+    of_units = limits.generator_p, limits.generator_q, limits.generator_vm, limits.capability
+    ratings = (np.where(by_current == wanted, limits.rating, 0) for wanted in (False, True))
+    plain = *of_buses, *of_units, limits.fixed_p, limits.fixed_q, *ratings, limits.angle
+    others = *limits.constraints, limits.dc_balance, *jax.tree.leaves(limits.devices)
+    return [np.ravel(each) for each in (*plain, *others)]
 
 
 def _kinds(naming: Naming, options: Options, constraints: int) -> list[_Kind]:
-    base, active = naming.base_mva, options.dc or options.flow_limit is FlowLimit.ACTIVE
+    base, active = naming.base_mva, not _limits_apparent_power(options)
     bus, unit = _by_id("bus", naming.buses["id"]), _by_row("generator")
 
     def branch(row: int) -> str:
@@ -111,7 +123,12 @@ def _kinds(naming: Naming, options: Options, constraints: int) -> list[_Kind]:
         (("vm_min", "vm_max"), bus, "pu", 1.0),
         (("p_min", "p_max"), unit, "MW", base),
         (("q_min", "q_max"), unit, "Mvar", base),
+        (("unit's vm_min", "unit's vm_max"), unit, "pu", 1.0),
+        (("capability curve's q_min", "capability curve's q_max"), unit, "Mvar", base),
+        (("fixed P", "fixed P"), unit, "MW", base),
+        (("fixed Q", "fixed Q"), unit, "Mvar", base),
         (("rating", "rating"), branch, "MW" if active else "MVA", base),
+        (("current rating", "current rating"), branch, "MVA at 1 pu", base),
         (("angle_min", "angle_max"), branch, "deg", 180 / np.pi),
         *(
             ((f"constraint {n} lower", f"constraint {n} upper"), _by_row("entry"), "", 1.0)

@@ -10,7 +10,10 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from pfjax.grid.model import Grid
+from pfjax.grid.origin import Topic
+from pfjax.grid.study import study
 from pfjax.market import costs
+from pfjax.market.capability import warn_of_dents
 from pfjax.market.extras import Constraint, CostTerm
 from pfjax.market.formulation import Formulation
 from pfjax.market.options import Objective, Options
@@ -26,6 +29,7 @@ _Result = TypeVar("_Result")
 _SMALL_GRID = 1000  # buses
 
 
+@study(Topic.DISPATCH | Topic.RATINGS)
 def optimal_power_flow(
     grid: Grid,
     *,
@@ -42,7 +46,8 @@ def optimal_power_flow(
 ) -> OptimalFlowSolution:
     """Find the cheapest operating point within the limits, and its nodal prices.
 
-    It works under `jit`, `vmap` and `grad`, and never raises when there is no solution.
+    It works under `jit`, `vmap` and `grad`, and never raises when there is no solution. Units keep
+    within their own voltage limits and capability curves, and move only if `dispatchable`.
 
     Args:
         grid: The network. The solution is differentiable by its value columns. Derivatives jump
@@ -50,7 +55,8 @@ def optimal_power_flow(
         dc: Use the DC model: True for MATPOWER's, or a `DCConvention` or its name.
         objective: The generators' cost curves; or the losses of branches and devices in MW, with
             each unit's P held at `generators.p` unless it is at a reference bus; or only `extras`.
-        flow_limit: Whether a rating limits |S| or |P|, at both ends.
+        flow_limit: Whether a rating limits |S| or |P|, at both ends. With "apparent", a branch
+            that is `rated_by_current` has its current limited.
         controls: Any of "taps", "shifts" and "shunts". The grid's regulators of those kinds then
             move freely within their ranges, with no steps and no bands. Also kinds of device, such
             as "svc", or "devices" for all: the result has their `set_points`. Any other device
@@ -65,6 +71,8 @@ def optimal_power_flow(
     options = Options.read(grid, dc, objective, flow_limit, controls)
     if options.objective is Objective.COST:
         costs.check(grid, reactive=options.dc is None)
+    if options.dc is None:
+        warn_of_dents(grid)
     kept = int(np.asarray(max_steps)) + 1 if history else 0
     given = read_extras(extras), read_start(grid, start), read_settings(tol, max_steps)
     return _solve(grid, *given, options, price_parts, kept)

@@ -12,8 +12,10 @@ from pfjax.grid.results import Naming
 from pfjax.market import costs
 from pfjax.market.formulation import Formulation, as_pairs
 from pfjax.market.limits import Limits
+from pfjax.market.options import Control
 from pfjax.market.prices import split_prices
 from pfjax.market.solution import OptimalFlowSolution, OptimalFlowStatus
+from pfjax.market.steps import nearest_step
 from pfjax.numerics.interior_point import Optimum
 from pfjax.numerics.optimum_search import ProgramStatus
 from pfjax.numerics.program import Program, Rows
@@ -47,14 +49,19 @@ def solution_of(
     price, reactive_price = as_pairs(multipliers.sums[form.bus]).T
     flows = form.flows(x)
     p_from, q_from, p_to, q_to = solved(flows).reshape(-1, 4).T
-    tap, shift, b = solved(form.settings(x))
+    tap, shift, b = settings = solved(form.settings(x))
+    steps = {
+        control.value: nearest_step(jax.lax.stop_gradient(grid), control, setting)
+        for control, setting in zip(Control, jax.lax.stop_gradient(settings), strict=True)
+        if control in form.options.controls
+    }
 
-    binding, shadow_prices, violation = (
-        _limits(form, rows, constraints)
-        for rows in (optimum.binding, optimum.multipliers, optimum.violation)
-    )
+    binding = _limits(form, optimum.binding, constraints)
+    shadow_prices = _limits(form, optimum.multipliers, constraints)
+    violation = _limits(form, optimum.violation, constraints, jnp.max)
     known = ok | (optimum.status == ProgramStatus.INFEASIBLE)
-    overload = form.branches.overloads(form.flows(jax.lax.stop_gradient(optimum.x)))
+    last = jax.lax.stop_gradient(optimum.x)
+    overload = form.branches.overloads(last, form.flows(last))
     states, set_points = form.devices.results(x, optimum.binding, ok) if form.devices else ({}, {})
     dead = ~energised & (grid.buses.kind != BusKind.ISOLATED)
     lost = grid.loads.in_service & ~energised[grid.loads.bus]
@@ -74,7 +81,7 @@ def solution_of(
         q_from=q_from,
         p_to=p_to,
         q_to=q_to,
-        loading=solved(form.branches.loading(flows)),
+        loading=solved(form.branches.loading(x, flows)),
         regulated_tap=tap,
         regulated_shift=shift,
         regulated_b=b,
@@ -90,20 +97,32 @@ def solution_of(
         status=status.astype(jnp.int32),
         iterations=optimum.steps,
         history=optimum.history,
+        _nearest_steps=steps,
+        _rated=jnp.isfinite(form.branches.rating).any(),
         _options=form.options,
         _naming=Naming.of(grid),
     )
 
 
-def _limits(form: Formulation, rows: Rows, constraints: Sequence[Picker]) -> Limits:
-    generator_p, generator_q = as_pairs(
-        jnp.where(form.running[:, None], rows.variables[form.unit], 0)
-    ).T
+def _limits(
+    form: Formulation, rows: Rows, constraints: Sequence[Picker], merge: Any = jnp.sum
+) -> Limits:
+    """These rows by the limits that they stand for. `merge` makes one of a curve's segments."""
+    output = as_pairs(jnp.where(form.running[:, None], rows.variables[form.unit], 0))
+    generator_p, generator_q = jnp.where(form.fixed, 0, output).T
+    fixed_p, fixed_q = jnp.where(form.fixed, output, 0).T
+    vm = jnp.where(form.energised, as_pairs(rows.variables[form.bus])[:, 1], 0)
+    generator_vm = capability = jnp.zeros(len(output))
+    if form.vm_limits is not None:
+        vm, generator_vm = form.vm_limits.share_out(vm, len(output))
+    if form.curves is not None:
+        lower, upper = merge(form.curves.sides(rows), axis=1).T
+        capability = capability.at[form.curves.generators].set(upper - lower)
     p_balance, q_balance = as_pairs(rows.sums[form.bus]).T
     return Limits(
         p_balance=p_balance,
         q_balance=q_balance,
-        vm=jnp.where(form.energised, as_pairs(rows.variables[form.bus])[:, 1], 0),
+        vm=vm,
         generator_p=generator_p,
         generator_q=generator_q,
         rating=jnp.abs(form.on_ratings(rows.limits)).sum(axis=1),
@@ -111,4 +130,8 @@ def _limits(form: Formulation, rows: Rows, constraints: Sequence[Picker]) -> Lim
         constraints=tuple(pick(rows) for pick in constraints),
         dc_balance=rows.sums[form.devices.dc_bus, 0] if form.devices else jnp.zeros(0),
         devices=form.devices.limits(rows) if form.devices else {},
+        generator_vm=generator_vm,
+        capability=capability,
+        fixed_p=fixed_p,
+        fixed_q=fixed_q,
     )

@@ -1,5 +1,6 @@
 """The result of an optimal power flow."""
 
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import equinox as eqx
@@ -11,8 +12,9 @@ from jaxtyping import Array, Bool, Float, Int
 from pfjax.devices.state import DeviceState
 from pfjax.grid.positions import checked_positions
 from pfjax.grid.results import AbstractResult, Naming, Status
+from pfjax.grid.wording import fixed, listing, significant
 from pfjax.market.limits import EQUATION, Entry, Limits, entries, in_words
-from pfjax.market.options import Objective, Options
+from pfjax.market.options import Control, Objective, Options
 from pfjax.market.prices import PriceParts
 from pfjax.numerics.optimum_search import Progress
 
@@ -30,6 +32,7 @@ class OptimalFlowStatus(Status):
     STALLED = 4  # out of steps, or a number is not finite
 
 
+_ON_STEP = 1e-4  # as a ratio, in degrees or in Mvar
 _ADVICE = {
     OptimalFlowStatus.INFEASIBLE: "No dispatch was found within the limits. The nearest is this:",
     OptimalFlowStatus.UNBOUNDED: "The cost falls without end. Give every unit finite limits.",
@@ -73,6 +76,8 @@ class OptimalFlowSolution(AbstractResult):
     status: Int[Array, ""]  # an OptimalFlowStatus
     iterations: Int[Array, ""]
     history: Progress | None
+    _nearest_steps: dict[str, Array]  # the settings that the regulators can take, by control
+    _rated: Bool[Array, ""]  # whether any branch in use has a rating
     _options: Options = eqx.field(static=True)
     _naming: Naming = eqx.field(static=True)
 
@@ -128,24 +133,42 @@ class OptimalFlowSolution(AbstractResult):
         ids, base = self._naming.buses["id"], self._naming.base_mva
         of_losses = self._options.objective is Objective.LOSSES
         lines = [
-            f"  Objective   {float(self.objective):,.{4 if of_losses else 2}f} "
+            f"  Objective   {fixed(self.objective, 4 if of_losses else 2)} "
             + ("MW" if of_losses else "$/h"),
-            f"  Generation  {np.sum(np.asarray(self.generator_p)) * base:,.3f} MW",
+            f"  Generation  {fixed(np.sum(np.asarray(self.generator_p)) * base)} MW",
         ]
         if self._options.dc is None:
-            lines.append(f"  Losses      {float(self.losses) * base:,.6g} MW")
+            lines.append(f"  Losses      {significant(float(self.losses) * base)} MW")
         price, live = np.asarray(self.price) / base, np.flatnonzero(self.energised)
         if len(live):
             low, high = live[price[live].argmin()], live[price[live].argmax()]
-            spread = f"{price[low]:,.3f} at bus {ids[low]} to {price[high]:,.3f} at bus {ids[high]}"
-            spread = f"{price[low]:,.3f} at every bus" if np.ptp(price[live]) < 5e-4 else spread
+            spread = " to ".join(f"{fixed(price[bus])} at bus {ids[bus]}" for bus in (low, high))
+            spread = f"{fixed(price[low])} at every bus" if np.ptp(price[live]) < 5e-4 else spread
             lines.append(f"  Price       {spread}, in {'MW/MW' if of_losses else '$/MWh'}")
         if status == OptimalFlowStatus.ISLANDED:
             lines.append(
                 f"  Buses with no source: {len(ids) - len(live)}, with "
-                f"{float(self.lost_load) * base:,.3f} MW of load"
+                f"{fixed(float(self.lost_load) * base)} MW of load"
             )
-        return [*lines, *in_words(self._entries())]
+        if not self._rated:
+            lines.append("  No branch has a rating, so no flow was checked.")
+        return [*lines, *in_words(self._entries()), *self._between_steps()]
+
+    def _settings(self, control: Control) -> tuple[str, np.ndarray, np.ndarray]:
+        """A column's name, and in its unit each setting and the nearest step."""
+        name, setting, scale = {
+            Control.TAPS: ("tap", self.regulated_tap, 1.0),
+            Control.SHIFTS: ("shift_deg", self.regulated_shift, 180 / np.pi),
+            Control.SHUNTS: ("b_mvar", self.regulated_b, self._naming.base_mva),
+        }[control]
+        return name, np.asarray(setting) * scale, np.asarray(self._nearest_steps[control]) * scale
+
+    def _between_steps(self) -> Iterator[str]:
+        for control in sorted(self._options.controls):
+            name, setting, nearest = self._settings(control)
+            if len(rows := np.flatnonzero(np.abs(setting - nearest) > _ON_STEP)):
+                each = [f"{n + 1} ({setting[n]:z.5g}, nearest {nearest[n]:z.5g})" for n in rows]
+                yield f"  Between steps: {name} of regulator {listing(each, 3)}"
 
     def _tables(self) -> dict[str, "pd.DataFrame"]:
         import pandas as pd
@@ -181,13 +204,9 @@ class OptimalFlowSolution(AbstractResult):
             ),
             "limits": pd.DataFrame(self._entries(), columns=Entry._fields).set_index("limit"),
         }
-        settings = {
-            "taps": {"tap": np.asarray(self.regulated_tap)},
-            "shifts": {"shift_deg": np.degrees(self.regulated_shift)},
-            "shunts": {"b_mvar": np.asarray(self.regulated_b) * base},
-        }
         for control in sorted(self._options.controls):
-            table = pd.DataFrame(settings[control])
+            name, setting, nearest = self._settings(control)
+            table = pd.DataFrame({name: setting, f"nearest_{name}": nearest})
             tables[control.value] = table.set_axis(pd.RangeIndex(1, len(table) + 1, name="row"))
         for kind, state in self.devices.items():
             tables[kind] = state.table(naming)

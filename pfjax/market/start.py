@@ -51,19 +51,22 @@ def middle(lower: Array, upper: Array, fallback: Array | float) -> Array:
 
 
 def quiet_voltages(
-    grid: Grid, live: Bool[Array, " branch"], holds_angle: Bool[Array, " bus"]
+    grid: Grid,
+    live: Bool[Array, " branch"],
+    holds_angle: Bool[Array, " bus"],
+    vm_limits: Float[Array, "2 bus"],
 ) -> Float[Array, "bus 2"]:
     """The (angle, magnitude) of each bus that makes the least current circulate.
 
     At a flat start, a tap or phase shift beside a small impedance drives hundreds of per unit
     round a loop, and the search spends most of its steps on undoing that.
     """
-    grid = jax.lax.stop_gradient(grid)
+    grid, (vm_min, vm_max) = jax.lax.stop_gradient((grid, vm_limits))
     buses, branches = grid.buses, grid.branches
     pattern, ends, own = _analyse(branches.labels, len(buses))
     admittance = jnp.where(branches.tie, STIFFNESS, 1 / jnp.hypot(branches.r, branches.x))
-    wanted = jnp.stack([buses.va, middle(buses.vm_min, buses.vm_max, 1.0)], axis=-1)
-    narrowness = (0.2 / (buses.vm_max - buses.vm_min).clip(1e-3, 0.2)) ** 2
+    wanted = jnp.stack([buses.va, middle(vm_min, vm_max, 1.0)], axis=-1)
+    narrowness = (0.2 / (vm_max - vm_min).clip(1e-3, 0.2)) ** 2
     weight = jnp.stack([_HELD * holds_angle, _ANCHOR * narrowness], axis=-1)
     couplings = jnp.where(live, admittance, 0), branches.shift, branches.tap
     springs = Assembly(
