@@ -3,6 +3,7 @@
 import numpy as np
 import pandapower as pp
 
+from pfjax.grid import Shunts
 from tests.io.balance import mismatch
 
 
@@ -52,12 +53,17 @@ def voltages(net, grid):
     return np.concatenate([part.to_numpy(complex) for part in v])[: len(grid.buses)]
 
 
+def _open_ends(grid):
+    lines, y = grid.branches, np.asarray(grid.branches.open_end_admittances()).T.ravel()
+    return Shunts(bus=np.append(lines.from_bus, lines.to_bus), g=y.real, b=y.imag)
+
+
 def imbalance(net, grid):
     """At the voltages of `runpp`: the worst of the grid's equations, in MVA or in pu of voltage."""
     v, units, kind = voltages(net, grid), grid.generators, np.asarray(grid.buses.kind)
-    left = mismatch(grid, v)
+    left = mismatch(grid.replace(shunts=grid.shunts.extended(_open_ends(grid))), v)
     free = np.isin(left, left[kind == 3]), np.isin(left, left[(kind == 2) | (kind == 3)])  # ties
     held = np.where(units.regulated_bus < 0, units.bus, units.regulated_bus)
-    holds = np.asarray(units.in_service) & np.isin(kind[units.bus], (2, 3))
+    holds = np.asarray(units.in_service & units.holds_voltage) & np.isin(kind[units.bus], (2, 3))
     errors = left.real[~free[0]], left.imag[~free[1]], (abs(v[held]) - units.vm_set)[holds]
     return np.abs(np.concatenate(errors)).max()

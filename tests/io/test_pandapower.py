@@ -116,8 +116,9 @@ def test_costs(net):
     pp.create_poly_cost(net, 0, "gen", 20, cp0_eur=5, cp2_eur_per_mw2=0.1)
     pp.create_pwl_cost(net, 0, "ext_grid", [[0, 10, 30], [10, 50, 40]])
     pp.create_poly_cost(net, 0, "load", 1)
-    with pytest.warns(CaseWarning, match="costs of load 0 are left out"):
-        costs = load(net).costs
+    grid = load(net)
+    costs = grid.costs
+    assert any("costs of load 0 are left out" in each.sentence for each in grid.origin.omissions)
     assert_allclose(costs.coefficients[1], [5, 20 * 37, 0.1 * 37**2])
     assert_allclose(
         [costs.point_output[0] * 37, costs.point_cost[0]], [[0, 10, 50], [0, 300, 1900]]

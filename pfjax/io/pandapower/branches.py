@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from pfjax.grid import BusKind
-from pfjax.io.draft import Draft, find, rating
+from pfjax.io.draft import Draft, find
+from pfjax.io.pandapower import ratings
 from pfjax.io.pandapower.elements import Elements
 from pfjax.io.pandapower.stored import empty_net, import_pandapower
 from pfjax.io.remarks import listing
@@ -43,17 +44,26 @@ def add_branches(net: Any, draft: Draft) -> None:
     for kind, rows in tables.items():
         if not len(rows):
             continue
+        ratings.remark_on(rows)
         opened = _opened(draft, switches, rows, ends[kind])
         if kind != "trafo3w":
-            _add(draft, rows, sections[kind], ends[kind], opened, _mva(draft, rows, ends[kind][0]))
+            _add(
+                draft,
+                rows,
+                sections[kind],
+                ends[kind],
+                opened,
+                ratings.of_branches(draft, rows, ends[kind]),
+            )
             continue
         star, shut = _add_star_buses(draft, rows, ends[kind][0]), np.zeros(len(rows), bool)
         for at, (side, part) in enumerate(
             zip(ENDS[kind], np.split(sections[kind], 3), strict=True)
         ):
             way = 1 if side == "hv_bus" else -1
-            mva = rows.number(f"sn_{side[:2]}_mva")
-            _add(draft, rows, part, [ends[kind][at], star][::way], [opened[at], shut][::way], mva)
+            bus, element = ends[kind][at], 1 + np.arange(len(rows))
+            columns = ratings.of_windings(draft, rows, side[:2], bus) | {"element": element}
+            _add(draft, rows, part, [bus, star][::way], [opened[at], shut][::way], columns)
     _add_bus_switches(draft, switches)
 
 
@@ -106,20 +116,13 @@ def _opened(
     return opened
 
 
-def _mva(draft: Draft, rows: Elements, from_bus: np.ndarray) -> np.ndarray:
-    each = rows.number("sn_mva", 0)
-    if rows.kind == "line":
-        each = np.sqrt(3) * draft["buses"]["base_kv"][from_bus] * rows.number("max_i_ka", 0)
-    return each * rows.number("df", 1) * rows.number("parallel", 1)
-
-
 def _add(
     draft: Draft,
     rows: Elements,
     section: np.ndarray,
     ends: list[np.ndarray],
     opened: list[np.ndarray],
-    mva: np.ndarray,
+    columns: dict[str, Any],
 ) -> None:
     from pandapower.pypower import idx_brch as at
 
@@ -138,13 +141,12 @@ def _add(
             "direction, and gets their mean. Results will differ from runpp's."
         )
     tap, in_service = np.where(section[:, at.TAP] == 0, 1, section[:, at.TAP]), rows.flag()
-    names = rows.labels()
     draft.add(
         "branches",
         rows,
         from_bus=ends[0],
         to_bus=ends[1],
-        name=names,
+        name=rows.labels(),
         r=z.real,
         x=z.imag,
         g=y.real,
@@ -153,19 +155,11 @@ def _add(
         b_to=y_to.imag,
         tap=tap,
         shift=np.radians(section[:, at.SHIFT]),
-        rating=rating(mva * rows.number("max_loading_percent", 100) / 100, draft.base_mva),
         closed=in_service & ~opened[0] & ~opened[1],
+        open_end=np.where(opened[0] == opened[1], "", np.where(opened[0], "from", "to")),
+        other_end_closed=in_service | (opened[0] == opened[1]),
+        **columns,
     )
-    # Open at one end, a branch is a shunt at the other.
-    near, far = np.where(opened[1], [y / 2, y / 2 + y_to], [y / 2 + y_to, y / 2])
-    seen = (near + far / (1 + z * far)) / np.where(opened[1], tap**2, 1)
-    if (hanging := in_service & (opened[0] != opened[1]) & (seen != 0)).any():
-        bus = np.where(opened[1], *ends)
-        draft.add("shunts", rows, hanging, bus=bus, name=names, g=seen.real, b=seen.imag)
-        draft.source.note(
-            f"{rows.kind} {listing(rows.index[hanging])} is open at one end, so it is an open "
-            "branch, with a shunt of its name for what it still draws."
-        )
 
 
 def add_inner_buses(draft: Draft, rows: Elements, like: np.ndarray, **columns: Any) -> np.ndarray:
@@ -201,6 +195,6 @@ def _add_bus_switches(draft: Draft, switches: Elements) -> None:
         name=switches.labels(),
         r=_SWITCH_R_TO_X * x,
         x=x,
-        rating=rating(np.sqrt(3) * kv * switches.number("in_ka", 0), draft.base_mva),
+        **ratings.of_switches(draft, switches, kv),
         closed=switches.flag("closed"),
     )

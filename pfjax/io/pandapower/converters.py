@@ -8,18 +8,19 @@ from typing import Any
 import numpy as np
 
 from pfjax.grid import BusKind
+from pfjax.grid.origin import Topic
 from pfjax.io.draft import Draft
 from pfjax.io.pandapower.elements import Elements
 from pfjax.io.pandapower.sources import add_units
 from pfjax.io.pandapower.stored import import_pandapower
 
-KINDS = ("dcline", "svc", "ssc", "tcsc")
+KINDS = ("svc", "ssc", "tcsc")
 _ANGLE = "thyristor_firing_angle_degree"
 _BOOST = 1e4  # a TCSC's largest reactance over its capacitor's, which keeps it off resonance
 
 
 def add_converters(net: Any, draft: Draft) -> None:
-    adders = _add_dc_lines, _add_svcs, _add_statcoms, _add_tcscs
+    adders = _add_svcs, _add_statcoms, _add_tcscs
     for kind, add in zip(KINDS, adders, strict=True):
         if len(rows := Elements(draft.source, net, kind)):
             add(draft, rows)
@@ -29,7 +30,8 @@ def add_converters(net: Any, draft: Draft) -> None:
                 )
 
 
-def _add_dc_lines(draft: Draft, lines: Elements) -> None:
+def add_dc_lines(draft: Draft, lines: Elements) -> None:
+    """Add a generator of fixed active power at each end, as runpp does."""
     order = lines.number("p_mw")
     arriving = np.abs(order) * (1 - lines.number("loss_percent") / 100) - lines.number("loss_mw")
     for end, sends in (("from", order > 0), ("to", order <= 0)):
@@ -42,11 +44,15 @@ def _add_dc_lines(draft: Draft, lines: Elements) -> None:
             p=p,
             p_min=p,
             p_max=p,
+            dispatchable=False,
+            technology="dcline",
             q_min=lines.number(f"min_q_{end}_mvar", -np.inf) / draft.base_mva,
             q_max=lines.number(f"max_q_{end}_mvar", np.inf) / draft.base_mva,
             vm_set=lines.number(f"vm_{end}_pu"),
         )
-    draft.source.note(f"Each dcline ({len(lines)}) is two generators of fixed output.")
+    lost = np.sum((np.abs(order) - arriving)[lines.flag()])
+    lines.omit(True, f"Two generators stand for {{}}, and lose {lost:.6g} MW in all.", Topic.NONE)
+    lines.omit(True, "An OPF keeps {} at p_mw. runopp moves it up to max_p_mw.", Topic.DISPATCH)
 
 
 def _susceptance(draft: Draft, rows: Elements, bus: np.ndarray, degrees: np.ndarray) -> np.ndarray:

@@ -5,8 +5,10 @@ from typing import Any
 import numpy as np
 
 from pfjax.errors import CaseError
+from pfjax.grid.origin import Topic
 from pfjax.io.draft import Draft, InputRows
 from pfjax.io.records import MAX_NAME
+from pfjax.io.remarks import listing
 from pfjax.io.source import Source
 
 
@@ -17,6 +19,7 @@ class Elements(InputRows):
         import pandas as pd
 
         self.source, self.net, self.kind = source, net, kind
+        self.consumes = not kind.endswith(("gen", "ext_grid", "dcline"))  # which way p_mw counts
         self.frame = net.get(kind, pd.DataFrame())
         index = self.frame.index
         if len(index) and not (index.inferred_type == "integer" and index.is_unique):
@@ -28,6 +31,12 @@ class Elements(InputRows):
 
     def error(self, row: int, message: str) -> CaseError:
         return self.source.error(f"{self.kind} {self.index[row]}: {message}")
+
+    def omit(self, where: Any, sentence: str, topics: Topic) -> None:
+        """Record a sentence about the chosen elements that are in service, named at its `{}`."""
+        if len(chosen := self.index[where & self.flag()]):
+            named = sentence.format(f"{self.kind} {listing(chosen)}")
+            self.source.omit(named, topics) if topics else self.source.note(named)
 
     def number(self, name: str, default: Any = None) -> np.ndarray:
         values = np.full(len(self), np.nan)
@@ -44,6 +53,21 @@ class Elements(InputRows):
     def power(self, draft: Draft, name: str) -> np.ndarray:
         """A column of MW or Mvar in per unit, times `scaling`."""
         return self.number(name) * self.number("scaling", 1) / draft.base_mva
+
+    def injection(self, draft: Draft) -> np.ndarray:
+        """The complex power that each element gives to its bus at 1 pu voltage."""
+        if self.kind == "motor":
+            p = self.power(draft, "pn_mech_mw") * self.number("loading_percent")
+            p = p / self.number("efficiency_percent")
+            q = np.abs(p) * np.tan(np.arccos(np.abs(self.number("cos_phi"))))
+        else:
+            parts = ["s"] if self.kind.endswith("ward") else [""]
+            parts = ["_a", "_b", "_c"] if self.kind.startswith("asymmetric") else parts
+            p, q = (
+                np.sum([self.power(draft, name.format(part)) for part in parts], axis=0)
+                for name in ("p{}_mw", "q{}_mvar")
+            )
+        return 0 - (p + 1j * q) if self.consumes else p + 1j * q
 
     def impedance(self, draft: Draft, name: str, bus: np.ndarray) -> np.ndarray:
         """A column of ohms in per unit, at the base voltage of these buses."""
@@ -69,3 +93,16 @@ class Elements(InputRows):
             (ids != np.floor(ids)) | (abs(ids) > 1e15), f"{name} is {{}}. Give an index.", ids
         )
         return draft.bus_positions(self, ids.astype(int), where)
+
+
+class Repeated(InputRows):
+    """Several rows of the grid that all come from one element."""
+
+    def __init__(self, rows: Elements, row: int, count: int) -> None:
+        self.rows, self.row, self.count = rows, row, count
+
+    def __len__(self) -> int:
+        return self.count
+
+    def error(self, row: int, message: str) -> CaseError:
+        return self.rows.error(self.row, message)

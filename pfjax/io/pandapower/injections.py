@@ -1,107 +1,47 @@
-"""The sources, loads and shunts of a pandapower network."""
+"""The sources, loads and shunts of a pandapower network, in the order of the grid's rows."""
 
 from typing import Any
 
 import numpy as np
 
+from pfjax.grid.origin import Topic
 from pfjax.io.draft import Draft
-from pfjax.io.islands import components
-from pfjax.io.pandapower import sources
+from pfjax.io.pandapower import converters, loads, sources
 from pfjax.io.pandapower.elements import Elements
-from pfjax.io.remarks import listing
 
-KINDS = (
-    *("ext_grid", "gen", "sgen", "load", "storage", "motor", "shunt", "ward", "xward"),
-    *("asymmetric_load", "asymmetric_sgen"),
-)
-_SHARES = {
-    "p_current": "const_i_p_percent",
-    "p_impedance": "const_z_p_percent",
-    "q_current": "const_i_q_percent",
-    "q_impedance": "const_z_q_percent",
-}
+_LOADS = ("load", "motor", "ward", "xward", "asymmetric_load")
+_STATIC = ("sgen", "storage", "asymmetric_sgen")
+KINDS = ("ext_grid", "gen", "shunt", *_LOADS, *_STATIC)
 
 
-def add_injections(net: Any, draft: Draft) -> dict[str, dict[int, int]]:
-    """Add them all. Returns the generator of each index that an OPF may dispatch, or else -1."""
+def add_injections(net: Any, draft: Draft) -> dict[str, np.ndarray]:
+    """Add them all. Returns, by table, each element's generator in `runopp`'s sense, or -1."""
     tables = {kind: Elements(draft.source, net, kind) for kind in KINDS}
-    units = sources.add_sources(draft, tables["ext_grid"], tables["gen"])
-    wards, static = tables["xward"], tables["sgen"]
-    sources.add_sources_behind_impedance(draft, wards, vm_set=wards.number("vm_pu"))
-    shares = _shares_by_bus(draft, tables["load"])
-    follows_voltage = np.any([*shares.values()], axis=0)[static.buses(draft)]
-    rows = sources.add_static_generators(draft, static, ~follows_voltage)
-    units["sgen"] = np.where(static.flag("controllable", False), rows, -1)
-    _add_loads(draft, tables, shares, follows_voltage)
-    _add_shunts(net, draft, tables)
-    return {
-        kind: dict(zip(tables[kind].index.tolist(), rows.tolist(), strict=True))
-        for kind, rows in units.items()
+    units = {
+        "ext_grid": sources.add_external_grids(draft, tables["ext_grid"]),
+        "gen": sources.add_generators(draft, tables["gen"]),
     }
-
-
-def _shares_by_bus(draft: Draft, loads: Elements) -> dict[str, np.ndarray]:
-    """The ZIP shares as runpp has them: the plain mean over the loads of a bus."""
-    running = loads.flag()
-    size = len(draft["buses"]["id"])
-    bus, node = loads.buses(draft)[running], components(draft, draft["branches"]["tie"])
-    last = np.zeros(size, int)  # of buses that switches join, the last with a load decides
-    np.maximum.at(last, node[bus], bus)
-    count, is_loaded = np.bincount(bus, minlength=size).clip(1), np.isin(node, node[bus])
-    shares = {}
-    for name, column in _SHARES.items():
-        mean = np.bincount(bus, loads.number(column, 0)[running] / 100, size) / count
-        shares[name] = np.where(is_loaded, mean[last[node]], 0)
-    return shares
-
-
-def _add_loads(
-    draft: Draft,
-    tables: dict[str, Elements],
-    shares: dict[str, np.ndarray],
-    sgens_as_loads: np.ndarray,
-) -> None:
-    def add(kind: str, p: np.ndarray, q: np.ndarray, where: Any = True) -> None:
-        rows = tables[kind]
-        bus, running = rows.buses(draft), rows.flag()
-        own = {name: rows.number(column, 0) / 100 for name, column in _SHARES.items()}
-        taken = {name: np.where(running, shares[name][bus], own[name]) for name in own}
-        draft.add(
-            "loads", rows, where, bus=bus, name=rows.labels(), p=p, q=q, in_service=running, **taken
-        )
-        if (changed := where & ~np.isclose([*own.values()], [*taken.values()]).all(0)).any():
-            draft.source.warn(
-                f"As in runpp, {kind} {listing(rows.index[changed])} takes the mean ZIP shares of "
-                "the loads at its bus, not its own."
-            )
-
-    def power(kind: str, *names: str) -> Any:
-        return sum(tables[kind].power(draft, name) for name in names)
-
-    for kind, sign, where in (
-        ("load", 1, True),
-        ("sgen", -1, sgens_as_loads),
-        ("storage", 1, True),
-    ):
-        add(kind, sign * power(kind, "p_mw"), sign * power(kind, "q_mvar"), where)
-    motors = tables["motor"]
-    p = (
-        power("motor", "pn_mech_mw")
-        * motors.number("loading_percent")
-        / motors.number("efficiency_percent")
-    )
-    add("motor", p, np.abs(p) * np.tan(np.arccos(np.abs(motors.number("cos_phi")))))
-    for kind in ("ward", "xward"):
-        add(kind, power(kind, "ps_mw"), power(kind, "qs_mvar"))
-    for kind, sign in (("asymmetric_load", 1), ("asymmetric_sgen", -1)):
-        p, q = (power(kind, *map(name.format, "abc")) for name in ("p_{}_mw", "q_{}_mvar"))
-        add(kind, sign * p, sign * q)
-        if len(p):
-            draft.source.note(f"The phases of each {kind} ({len(p)}) are added up.")
-    if sgens_as_loads.any():
-        draft.source.note(
-            f"Static generators beside ZIP loads ({sgens_as_loads.sum()}) are negative loads."
-        )
+    sources.add_equivalent_sources(draft, tables["xward"])
+    static, shares = tables["sgen"], loads.shares_by_bus(draft, tables["load"])
+    # Users' tables name generators by row, so those beside ZIP loads stay after the DC lines.
+    beside_zip = np.any([*shares.values()], axis=0)[static.buses(draft)]
+    first = sources.add_static(draft, static, ~beside_zip)
+    converters.add_dc_lines(draft, Elements(draft.source, net, "dcline"))
+    units["sgen"] = np.maximum(first, sources.add_static(draft, static, beside_zip))
+    sources.remark_on_clipping(draft, static)
+    units["storage"] = sources.add_static(draft, tables["storage"])
+    sources.add_static(draft, tables["asymmetric_sgen"])
+    units["load"] = sources.add_load_changes(draft, tables["load"])
+    for kind in ("sgen", "storage"):
+        units[kind][~tables[kind].flag("controllable", False)] = -1
+    for kind in _LOADS:
+        loads.add_loads(draft, tables[kind], shares)
+    loads.fold_generation(draft, [tables[kind] for kind in _STATIC], shares)
+    for kind in ("asymmetric_load", "asymmetric_sgen"):
+        tables[kind].omit(True, "The phases of {} are added up.", Topic.UNBALANCE)
+        tables[kind].omit(True, "An OPF includes {}, which runopp leaves out.", Topic.DISPATCH)
+    _add_shunts(net, draft, tables)
+    return units
 
 
 def _add_shunts(net: Any, draft: Draft, tables: dict[str, Elements]) -> None:

@@ -16,7 +16,8 @@ def stop_islands_without_a_slack(draft: Draft) -> None:
     if not (kind == BusKind.SLACK).any():
         raise draft.source.error("there is no slack. Add an ext_grid, or set slack on a gen.")
     supplied = np.isin(island, island[kind == BusKind.SLACK])
-    if (stopped := units["in_service"] & (~supplied & (kind == BusKind.PV))[units["bus"]]).any():
+    holds = units["in_service"] & units["holds_voltage"]
+    if (stopped := holds & (~supplied & (kind == BusKind.PV))[units["bus"]]).any():
         units["in_service"][stopped] = False
         draft.source.warn(
             f"As in runpp, {listing(units['name'][stopped])} does not run: its island has no slack."

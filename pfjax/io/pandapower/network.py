@@ -6,18 +6,18 @@ from typing import Any
 import numpy as np
 
 from pfjax.grid import BusKind, Grid
+from pfjax.grid.origin import Topic
 from pfjax.io.devices import share_voltages
 from pfjax.io.draft import Draft
-from pfjax.io.matpower.columns import POLYNOMIAL, PW_LINEAR
-from pfjax.io.matpower.costs import to_costs
 from pfjax.io.pandapower import branches, converters, injections, islands, sources
+from pfjax.io.pandapower.costs import read_costs
 from pfjax.io.pandapower.elements import Elements
 from pfjax.io.pandapower.stored import read_net
 from pfjax.io.remarks import listing
 from pfjax.io.source import Source
 
 _READ = {"bus", "switch", "poly_cost", "pwl_cost", *branches.ENDS, *injections.KINDS}
-_READ |= {*converters.KINDS}
+_READ |= {*converters.KINDS, "dcline", "q_capability_curve_table"}
 _READ |= {"trafo_characteristic_table", "shunt_characteristic_table", "controller"}
 _SOLVER_OPTIONS = {"algorithm", "init", "init_vm_pu", "init_va_degree", "max_iteration", "numba"}
 _SOLVER_OPTIONS |= {"tolerance_mva", "lightsim2grid", "trafo_loading", "trafo_model"}
@@ -50,7 +50,7 @@ def to_grid(net: Any, source: Source) -> Grid:
         islands.stop_islands_without_a_slack(draft)
         share_voltages(draft)
         islands.spread_angles(draft)
-        costs = _costs(net, draft, units)
+        costs = read_costs(net, draft, units)
         _remark_on_the_rest(net, source)
     return draft.grid(**costs)
 
@@ -75,54 +75,12 @@ def _add_buses(net: Any, draft: Draft) -> None:
         vm_min=buses.number("min_vm_pu", 0.9),
         vm_max=buses.number("max_vm_pu", 1.1),
     )
-
-
-def _costs(net: Any, draft: Draft, units: dict[str, dict[int, int]]) -> dict[str, Any]:
-    """The costs, by way of MATPOWER's rows, as pandapower's own OPF takes them."""
-    curves: dict[str, dict[int, list[float]]] = {"p": {}, "q": {}}
-    others = []
-    for rows in (Elements(draft.source, net, kind) for kind in ("poly_cost", "pwl_cost")):
-        terms = {
-            power: np.transpose([rows.number(f"c{power}{name}", 0) for name in names]).tolist()
-            for power, unit in (("p", "mw"), ("q", "mvar"))
-            for names in [(f"2_eur_per_{unit}2", f"1_eur_per_{unit}", "0_eur")]
-        }
-        owners = zip(rows.text("et"), rows.number("element"), rows.text("power_type"), strict=True)
-        for row, (kind, index, power) in enumerate(owners):
-            if (unit := units.get(kind, {}).get(index, -1)) < 0:
-                others.append(f"{kind} {index:g}")
-            elif rows.kind == "pwl_cost":
-                curves["q" if power == "q" else "p"][unit] = _piecewise(rows, row)
-            else:
-                for power in ("p", "q") if any(terms["q"][row]) else ("p",):
-                    curves[power][unit] = [POLYNOMIAL, 0, 0, 3, *terms[power][row]]
-    if others:
-        draft.source.warn(f"The costs of {listing(others)} are left out: they are not dispatched.")
-    if curves["p"] and (fixed := ~Elements(draft.source, net, "gen").flag("controllable")).any():
-        draft.source.note(
-            f"An OPF also dispatches each gen that is not controllable ({fixed.sum()})."
-        )
-    costs = {}
-    for table, given in zip(("costs", "reactive_costs"), curves.values(), strict=True):
-        if given:
-            gencost = np.zeros((len(draft["generators"]["bus"]), max(map(len, given.values()))))
-            gencost[:, 0] = POLYNOMIAL
-            for unit, curve in given.items():
-                gencost[unit, : len(curve)] = curve
-            costs[table] = to_costs(gencost, draft.base_mva, table)
-    return costs
-
-
-def _piecewise(rows: Elements, row: int) -> list[float]:
-    try:
-        low, high, slope = np.array(rows.frame["points"].iloc[row], float).reshape(-1, 3).T
-        outputs = np.append(low[0], high)
-    except (KeyError, IndexError, TypeError, ValueError):
-        raise rows.error(row, "points must be a list of [from, to, slope]. Correct it.") from None
-    if (low != outputs[:-1]).any():
-        raise rows.error(row, "each segment must begin where the last one ends. Correct points.")
-    prices = np.cumsum(np.append(low[0] * slope[0], (high - low) * slope))
-    return [PW_LINEAR, 0, 0, len(outputs), *np.column_stack([outputs, prices]).ravel()]
+    buses.omit(
+        np.isnan(buses.number("min_vm_pu", np.nan) + buses.number("max_vm_pu", np.nan)),
+        "An OPF keeps {} within 0.9 and 1.1 pu where min_vm_pu or max_vm_pu is missing. "
+        "runopp sets no limit there.",
+        Topic.DISPATCH,
+    )
 
 
 def _remark_on_the_rest(net: Any, source: Source) -> None:
@@ -143,9 +101,6 @@ def _remark_on_the_rest(net: Any, source: Source) -> None:
     if options := sorted(map(str, net.get("user_pf_options", {}).keys() - _SOLVER_OPTIONS)):
         source.warn(f"These user_pf_options are not applied: {listing(options, 12)}.")
     for kind, column, what in (
-        ("load", "controllable", "Controllable loads are fixed"),
-        ("storage", "controllable", "Controllable storage is fixed"),
-        ("gen", "reactive_capability_curve", "Reactive capability curves are not used"),
         ("trafo", "tap_dependent_impedance", "Impedances that vary with a tap are nominal"),
     ):
         if count := Elements(source, net, kind).flag(column, False).sum():
