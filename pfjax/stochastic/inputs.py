@@ -24,6 +24,7 @@ class AbstractInput(eqx.Module):
     """Variables of one law that change rows of one table. With no `rows`, they change all."""
 
     table: ClassVar[str]
+    stored_as: ClassVar[str] = ""  # in a checkpoint's digest, so it never changes
     adds_plants: ClassVar[bool] = False
     law: AbstractLaw
     rows: Any = None
@@ -74,6 +75,7 @@ class LoadScale(AbstractInput):
     """Each load's P and Q are multiplied by its own factor."""
 
     table = "loads"
+    stored_as = "load factor"
 
     def apply(self, grid: Grid, values: Array) -> Grid:
         factor = self._spread(grid, values, 1.0)
@@ -84,6 +86,7 @@ class LoadP(AbstractInput):
     """Each load's active power, in per unit."""
 
     table = "loads"
+    stored_as = "load p"
 
     def apply(self, grid: Grid, values: Array) -> Grid:
         return grid.with_loads(p=self._spread(grid, values, grid.loads.p))
@@ -93,6 +96,7 @@ class LoadQ(AbstractInput):
     """Each load's reactive power, in per unit."""
 
     table = "loads"
+    stored_as = "load q"
 
     def apply(self, grid: Grid, values: Array) -> Grid:
         return grid.with_loads(q=self._spread(grid, values, grid.loads.q))
@@ -102,6 +106,7 @@ class GeneratorP(AbstractInput):
     """Each generator's active output, in per unit. A slack unit's changes nothing."""
 
     table = "generators"
+    stored_as = "generator p"
 
     def apply(self, grid: Grid, values: Array) -> Grid:
         return grid.with_generators(p=self._spread(grid, values, grid.generators.p))
@@ -111,6 +116,7 @@ class Injection(AbstractInput):
     """A new plant at each of these bus positions, which gives P and `q_per_p` times that of Q."""
 
     table = "buses"
+    stored_as = "injection"
     adds_plants = True
     q_per_p: Any = 0.0
     bus: tuple[int, ...] = eqx.field(static=True, default=())
@@ -144,6 +150,7 @@ class BranchOutages(AbstractOutages):
     """Each branch is out with its own `probability`."""
 
     table = "branches"
+    stored_as = "branch outage"
 
     def apply(self, grid: Grid, values: Array) -> Grid:
         out = self._spread(grid, values, 0.0) == 1
@@ -154,6 +161,7 @@ class GeneratorOutages(AbstractOutages):
     """Each generator is out with its own `probability`."""
 
     table = "generators"
+    stored_as = "generator outage"
 
     def apply(self, grid: Grid, values: Array) -> Grid:
         out = self._spread(grid, values, 0.0) == 1

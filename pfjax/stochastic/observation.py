@@ -60,6 +60,11 @@ class Observer(eqx.Module):
         options = {"tol": tol, "solver": solver}
         return cls(None, options, tuple(switches.items()), checked_outputs(outputs))
 
+    def settings(self) -> dict[str, Any]:
+        """The options that were given, for a checkpoint's digest."""
+        given = self.options | dict(self.switches) | {"outputs": self.outputs or None}
+        return {name: x for name, x in given.items() if x is not None and x is not False}
+
     def starting_from(self, grid: Grid) -> Self:
         """An observer that starts from this grid's solution, or failing that its voltages."""
         base = self.solve(grid)

@@ -18,6 +18,7 @@ from pfjax.stochastic.observation import Observer, Outputs, violations
 from pfjax.stochastic.random_bits import random_bits
 from pfjax.stochastic.runner import Outcome, Stop, run_samples
 from pfjax.stochastic.runner.arguments import key_of, sample_count
+from pfjax.stochastic.runner.digest import Identity
 from pfjax.stochastic.sampled_result import MonteCarloFlow
 from pfjax.stochastic.sobol import SobolPoints
 from pfjax.stochastic.uncertainty import Inputs, Uncertainty, Values
@@ -90,7 +91,11 @@ def monte_carlo(
     else:
         draws = Uncertainty.of(grid, inputs, load_std)
         means, central = draws.at_means(grid)
-    identity = grid, draws, observer, sobol, control_variates
+    sources = [group.source for group in draws.groups] if means is not None else draws
+    identity = Identity(
+        (grid, sources, observer.settings(), sobol, control_variates),
+        (grid, draws, observer, sobol, control_variates),
+    )
     observer, points = observer.starting_from(central), None
     if sobol:
         scramble = jax.random.fold_in(key, 2**32 - 1)  # the one index that no sample has

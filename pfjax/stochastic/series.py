@@ -13,6 +13,7 @@ from pfjax.grid.results import Naming
 from pfjax.stochastic.laws import checked
 from pfjax.stochastic.observation import Observer, Outputs, violations
 from pfjax.stochastic.runner import Outcome, run_samples
+from pfjax.stochastic.runner.digest import Identity
 from pfjax.stochastic.series_result import TimeSeries
 
 _OUTLINE = ("status", "load", "vm_min", "vm_max", "loading_max")
@@ -65,7 +66,7 @@ def time_series(
     )
     # The histograms are placed by the first steps solved, so those must span the seasons.
     order = np.random.default_rng(0).permutation(len(names))
-    identity = grid, table, observer
+    identity = Identity((grid, table, observer.settings()), (grid, table, observer))
     observer = observer.starting_from(_at(grid, [column.mean(axis=0) for column in table]))
     run = run_samples(
         _step,

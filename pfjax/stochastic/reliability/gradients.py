@@ -21,6 +21,7 @@ from pfjax.stochastic.reliability.snapshots import Snapshots
 from pfjax.stochastic.reliability.study import checked, planned
 from pfjax.stochastic.reliability.system import Detail, Draws, FlowModel, System, assess
 from pfjax.stochastic.runner import Sampled, run_samples
+from pfjax.stochastic.runner.digest import Identity
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -179,9 +180,10 @@ def adequacy_gradients(
     states = 1 + paired * chance[:, 1:].size
 
     def run(system: System) -> Sampled:
+        data = _Data(system, plan.source, np.float64(smoothing), paired)  # type: ignore[arg-type]
         return run_samples(
             _sample,  # type: ignore[arg-type]
-            _Data(system, plan.source, np.float64(smoothing), paired),  # type: ignore[arg-type]
+            data,
             samples=plan.samples,
             seed=seed,
             replicates=plan.replicates,
@@ -189,6 +191,7 @@ def adequacy_gradients(
             chunk=max(system.batch_size // 4 // states, 1) if chunk is None else chunk,
             devices=devices,
             checkpoint=checkpoint,
+            identity=Identity((system.given(), sampler, data.smoothing, paired), data),
             progress=progress,
         )
 

@@ -41,6 +41,7 @@ class AbstractSampler(abc.ABC):
 
     default_samples: ClassVar[int] = 100_000
     largest_chunk: ClassVar[int] = 2**31
+    stored_as: ClassVar[str] = ""  # in a checkpoint's digest; it changes when the stream does
 
     @abc.abstractmethod
     def plan(self, system: System, samples: int, key: jax.Array, trial: Trial) -> Plan:
@@ -58,6 +59,8 @@ def whole(name: str, value: Any, least: int) -> int:
 class Independent(AbstractSampler):
     """Plain Monte Carlo."""
 
+    stored_as = "independent"
+
     def plan(self, system: System, samples: int, key: jax.Array, trial: Trial) -> Plan:
         return Plan(TrueLaw(), samples)
 
@@ -70,6 +73,7 @@ class Sobol(AbstractSampler):
     """
 
     replicates: int = 32
+    stored_as = "sobol"
 
     def plan(self, system: System, samples: int, key: jax.Array, trial: Trial) -> Plan:
         replicates = min(whole("replicates", self.replicates, 2), samples)
@@ -83,6 +87,7 @@ class CrossEntropy(AbstractSampler):
     rounds: int = 2
     training_samples: int = _TRAINING_CHUNK  # in each round
     largest_chunk: ClassVar[int] = _TRAINING_CHUNK  # so that one compiled program serves both
+    stored_as = "cross-entropy"
 
     def plan(self, system: System, samples: int, key: jax.Array, trial: Trial) -> Plan:
         mixture = cross_entropy.first_mixture(system)
@@ -97,6 +102,8 @@ class CrossEntropy(AbstractSampler):
 class Enumeration(AbstractSampler):
     """Every state of a small system, for exact indices. `samples` is ignored."""
 
+    stored_as = "enumeration"
+
     def plan(self, system: System, samples: int, key: jax.Array, trial: Trial) -> Plan:
         states = AllStates.of(system)
         return Plan(states, int(states.count))
@@ -108,6 +115,7 @@ class Sequential(AbstractSampler):
 
     default_samples: ClassVar[int] = 256
     largest_chunk: ClassVar[int] = 64
+    stored_as = "sequential"
 
     def plan(self, system: System, samples: int, key: jax.Array, trial: Trial) -> Plan:
         return Plan(Hours.of(system), samples)
@@ -142,6 +150,7 @@ class Gibbs(AbstractSampler):
     blocks: Sequence[Block] = ()
     chains: int = 64
     burn_in: int = 100
+    stored_as = "gibbs"
 
     def plan(self, system: System, samples: int, key: jax.Array, trial: Trial) -> Plan:
         chains, causes = whole("chains", self.chains, 4), whole("causes", self.causes, 0)

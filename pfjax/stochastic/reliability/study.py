@@ -29,6 +29,7 @@ from pfjax.stochastic.reliability.system import Detail, FlowModel, System
 from pfjax.stochastic.reliability.walks import SEGMENT, AbstractWalk, Walks, sample_walks
 from pfjax.stochastic.runner import Sampled, Stop, run_samples
 from pfjax.stochastic.runner.arguments import key_of, sample_count
+from pfjax.stochastic.runner.digest import Identity
 
 _MOST_SAMPLES_TO_TARGET = 10**9
 _LONG_RUN = 10**7  # of states; beside it, compiling the interior point is nothing
@@ -93,15 +94,18 @@ def adequacy(
 
     def run(system: System) -> Sampled:
         walking = isinstance(plan.source, AbstractWalk)
+        data = Walks(system, plan.source) if walking else Snapshots(system, plan.source, control)  # type: ignore[arg-type]
+        length = plan.source.length if walking else 1  # type: ignore[union-attr]
         return run_samples(
             sample_walks if walking else sample_states,  # type: ignore[arg-type]
-            Walks(system, plan.source) if walking else Snapshots(system, plan.source, control),  # type: ignore[arg-type]
+            data,
             samples=plan.samples,
             seed=seed,
             replicates=plan.replicates,
             stop=None if relative_error is None else _stop(relative_error, plan, control),
             batched=True,
             checkpoint=checkpoint,
+            identity=Identity((system.given(), sampler, length, control_variates), data),
             progress=progress,
             **spread,  # type: ignore[arg-type]
         )

@@ -97,6 +97,11 @@ class System(eqx.Module):
             grid, levels, load, capacity, loads, totals, codes, load_codes, kirchhoff, detail
         )
 
+    def given(self) -> tuple[Any, ...]:
+        """The data that the rest follows from, for a checkpoint's digest."""
+        load = self.load.profile, self.load.error, self.load.hours
+        return self.grid, *self.levels, *load, self.kirchhoff, Detail.AC in self.detail
+
     @property
     def load_buses(self) -> np.ndarray:
         """The buses that have indices of their own."""

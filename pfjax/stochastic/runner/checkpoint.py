@@ -1,11 +1,9 @@
 """Checkpoints: a NumPy archive of the totals so far, which knows the study it belongs to."""
 
-import dataclasses
-import hashlib
 import io
 import os
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,13 +13,11 @@ from jax.sharding import Mesh
 
 from pfjax.errors import CaseError
 from pfjax.files import atomic_path
-from pfjax.grid.origin import Origin
-from pfjax.grid.table import Labels
 from pfjax.stochastic.runner.devices import from_leader, leads
 from pfjax.stochastic.runner.totals import Frame, Totals
 
 FORMAT = "pfjax checkpoint"
-VERSION = 1
+VERSION = 2
 
 
 class State(NamedTuple):
@@ -33,44 +29,18 @@ class State(NamedTuple):
     kept: dict[str, np.ndarray]
 
 
-def fingerprint(tree: Any) -> str:
-    """A digest of a pytree's values and structure that is the same in every process."""
-    digest = hashlib.sha256()
-    for part in _parts(tree):
-        digest.update(len(part).to_bytes(8) + part)
-    return digest.hexdigest()
-
-
-def _parts(node: Any) -> Iterator[bytes]:
-    if isinstance(node, jax.Array) and jax.dtypes.issubdtype(node.dtype, jax.dtypes.prng_key):
-        node = jax.random.key_data(node)
-    if isinstance(node, jax.Array | np.ndarray | np.generic | bool | int | float | str):
-        array = np.asarray(node)
-        yield f"{array.dtype}{array.shape}".encode() + array.tobytes()
-    elif isinstance(node, Labels):
-        yield node.digest
-    elif isinstance(node, dict):
-        yield from _parts(sorted(node.items()))
-    elif isinstance(node, tuple | list):
-        for child in node:
-            yield from _parts(child)
-    elif not isinstance(node, Origin):
-        yield getattr(node, "__qualname__", type(node).__qualname__).encode()
-        if dataclasses.is_dataclass(node) and not isinstance(node, type):
-            fields = [field.name for field in dataclasses.fields(node) if field.compare]
-            yield from _parts([getattr(node, name, None) for name in fields])
-        elif not jax.tree_util.all_leaves([node]):
-            yield from _parts(jax.tree.leaves(node))
-
-
 class Checkpoint:
-    """One study's file. Only the leading process touches it; the others learn the outcome."""
+    """One study's file. Only the leading process touches it; the others learn the outcome.
 
-    def __init__(
-        self, path: str | os.PathLike[str], study: str, every_s: float, mesh: Mesh
-    ) -> None:
-        self.path, self.study, self.every_s, self.mesh = path, study, every_s, mesh
-        self.saved_at = time.monotonic()
+    A file keeps the version that it was begun with, as that may decide how samples are drawn.
+    """
+
+    def __init__(self, path: str | os.PathLike[str], every_s: float, mesh: Mesh) -> None:
+        self.path, self.every_s, self.mesh = path, every_s, mesh
+        self.saved_at, self.study = time.monotonic(), ""
+        content = self._by_leader(self._read)
+        self.stored = self._arrays(content) if content else {}
+        self.version = int(self.stored.get("version", VERSION))
 
     def is_due(self) -> bool:
         """Whether it is time to save, by the leader's clock."""
@@ -83,7 +53,7 @@ class Checkpoint:
         def write() -> bytes:
             arrays: dict[str, Any] = dict(zip(_names(state), jax.tree.leaves(state), strict=True))
             with atomic_path(self.path) as temporary, temporary.open("wb") as file:
-                np.savez(file, format=FORMAT, version=VERSION, study=self.study, **arrays)
+                np.savez(file, format=FORMAT, version=self.version, study=self.study, **arrays)
                 file.flush()
                 os.fsync(file.fileno())
             return b""
@@ -91,17 +61,21 @@ class Checkpoint:
         self._by_leader(write)
         self.saved_at = time.monotonic()
 
-    def resume(self, fresh: State, samples: int) -> State:
-        """The saved state; or `fresh`, which is saved at once so that a bad path shows early."""
-        content = self._by_leader(self._read)
-        if not content:
+    def resume(self, study: str, fresh: State, samples: int) -> State:
+        """The saved state; or `fresh`, which is saved at once so that a bad path shows early.
+
+        `study` is the digest that belongs to the file's `version`.
+        """
+        self.study, arrays = study, self.stored
+        if not arrays:
             self.save(fresh)
             return fresh
-        arrays = self._arrays(content)
-        if str(arrays.get("study")) != self.study:
+        if str(arrays.get("study")) != study:
             raise self._refusal("belongs to another study: the case, inputs or seed differ")
-        if not arrays.keys() >= set(_names(fresh)):
-            raise self._refusal("is damaged")
+        for name, leaf in zip(_names(fresh), jax.tree.leaves(fresh), strict=True):
+            rows = int(name.startswith("kept."))
+            if name not in arrays or arrays[name].shape[rows:] != leaf.shape[rows:]:
+                raise self._refusal("is damaged, or belongs to another study with other outputs")
         state = jax.tree.unflatten(jax.tree.structure(fresh), [arrays[n] for n in _names(fresh)])
         # A function's code has no fingerprint, but its first samples give it away.
         for name, (centre, scale) in fresh.frames.items():
@@ -132,8 +106,8 @@ class Checkpoint:
             intact = False
         if not intact or str(arrays.get("format")) != FORMAT:
             raise self._refusal("is damaged, or is not a checkpoint")
-        if str(arrays.get("version")) != str(VERSION):
-            raise self._refusal(f"has version {arrays.get('version')}; this pfjax reads {VERSION}")
+        if (version := str(arrays.get("version"))) not in ("1", str(VERSION)):
+            raise self._refusal(f"has version {version}; this pfjax reads up to {VERSION}")
         return arrays
 
     def _by_leader(self, action: Callable[[], bytes]) -> bytes:

@@ -12,11 +12,13 @@ from jax.sharding import Mesh
 
 from pfjax.progress import progress_bar
 from pfjax.stochastic.runner.arguments import Stop, chunk_size, key_of, sample_count
-from pfjax.stochastic.runner.checkpoint import Checkpoint, State, fingerprint
+from pfjax.stochastic.runner.checkpoint import Checkpoint, State
 from pfjax.stochastic.runner.chunks import Sample, add, draw
 from pfjax.stochastic.runner.devices import SHARED, SPLIT, fetched, leads, mesh_of, placed
+from pfjax.stochastic.runner.digest import Identity, digest
 from pfjax.stochastic.runner.statistics import Sampled, Statistic
 from pfjax.stochastic.runner.totals import WHOLE, Outcome, frames_of, merged, no_totals, stacked
+from pfjax.stochastic.runner.version_1 import former_digest
 
 PILOT = 128  # the samples that place the histograms
 
@@ -79,8 +81,8 @@ def run_samples(
     file = None
     if checkpoint is not None:
         study = sample, data if identity is None else identity, seed, min(samples, PILOT), fresh
-        file = Checkpoint(checkpoint, _name_of(*study), checkpoint_every_s, mesh)
-        state = file.resume(fresh, samples)
+        file = Checkpoint(checkpoint, checkpoint_every_s, mesh)
+        state = file.resume(_name_of(file.version, *study), fresh, samples)
     tally = _Tally(state, fresh, mesh, stop)
     if tally.done:
         opening.clear()
@@ -104,9 +106,15 @@ def run_samples(
     return Sampled(tally.done, failed, tally.reached_target, statistics, state.kept)
 
 
-def _name_of(sample: Sample, identity: Any, key: jax.Array, pilot: int, fresh: State) -> str:
-    shapes = [(str(path), leaf.shape) for path, leaf in jax.tree.leaves_with_path(fresh)]
-    return fingerprint((sample, identity, key, pilot, shapes))
+def _name_of(
+    version: int, sample: Sample, identity: Any, key: jax.Array, pilot: int, fresh: State
+) -> str:
+    known = identity if isinstance(identity, Identity) else Identity(identity, identity)
+    if version == 1:
+        shapes = [(str(path), leaf.shape) for path, leaf in jax.tree.leaves_with_path(fresh)]
+        return former_digest((sample, known.version_1, key, pilot, shapes))
+    binned = sorted(name for name, sums in fresh.totals.items() if "bins" in sums)
+    return digest((sample, known.given, key, pilot, binned, sorted(fresh.kept)))
 
 
 class _Chunk(NamedTuple):
