@@ -80,7 +80,7 @@ def _own_faults(grid: "Grid") -> _Found:
 def _regulating_units(grid: "Grid", *kinds: BusKind) -> np.ndarray:
     units = grid.generators
     on_kind = np.isin(np.asarray(grid.buses.kind)[units.bus], kinds)
-    return np.flatnonzero(np.asarray(units.in_service) & on_kind)
+    return np.flatnonzero(np.asarray(units.in_service) & np.asarray(units.holds_voltage) & on_kind)
 
 
 def _rival_controllers(grid: "Grid") -> _Found:

@@ -52,7 +52,8 @@ def with_three_winding(
     """The grid with a three-winding transformer among these three bus positions.
 
     A star bus with the next free id, and a branch to it from each winding, end their tables.
-    Impedances are per unit on the system base. A leg of zero impedance is a tie.
+    Impedances are per unit on the system base. A leg of zero impedance is a tie. The three
+    branches are one element, and so one outage.
     """
     ends = np.asarray(checked_positions(buses, len(grid.buses), "buses"))
     if len(ends) != 3 or len(taps) != 3:
@@ -62,4 +63,5 @@ def with_three_winding(
     like_first = {name: getattr(grid.buses, name)[ends[0]] for name in ("area", "zone", "vm", "va")}
     star = Buses(id=[grid.buses.id.max() + 1], **like_first)
     windings = Branches(from_bus=ends, to_bus=len(grid.buses), r=legs.real, x=legs.imag, tap=taps)
+    windings = windings.replace(element=grid.branches.element.max(initial=0) + 1)
     return grid.replace(buses=grid.buses.extended(star), branches=grid.branches.extended(windings))

@@ -6,10 +6,13 @@ import re
 import numpy as np
 
 from pfjax.grid import BusKind, Grid
+from pfjax.grid.origin import Topic
 from pfjax.io.draft import Draft, find, rating
+from pfjax.io.ledger import Ledger, Modelled, harmless, modelled
 from pfjax.io.records import MAX_NAME, Records, to_number
 from pfjax.io.remarks import listing
 from pfjax.io.source import Source
+from pfjax.io.untidy import in_order, mend_voltage_control, record_crossed_limits
 
 # The last column of each field, counted from 1. A field begins where the one before it ends.
 _BUS = {
@@ -23,6 +26,16 @@ _BRANCH = {
     "ratio": 82, "angle": 90, "lowest setting": 97, "highest setting": 104, "step": 111,
     "minimum": 119, "maximum": 126,
 }  # fmt: skip
+LEDGERS: dict[str, Ledger] = {
+    "title": modelled("base") | harmless("date originator year season case", "descriptive"),
+    "bus": dict.fromkeys(_BUS, Modelled()),
+    "branch": dict.fromkeys(_BRANCH, Modelled())
+    | harmless("area zone", "only for reports")
+    | harmless("side", "the power flow finds which way a tap must move"),
+    "loss zone": harmless("number name", "only for reports"),
+    "interchange": modelled("area slack export tolerance") | harmless("code name", "descriptive"),
+    "tie line": harmless("metered far circuit", "they only say where an interchange is measured"),
+}
 _WORD = re.compile(r"[-+]?(?:[^\s+-]|(?<=\d[eEdD])[-+])+|\S")  # a sign begins a new number
 _BUS_DATA = re.compile(r"^[ \t]*+BUS[ \t]++DATA[ \t]++FOLLOW", re.IGNORECASE | re.MULTILINE)
 _TITLE_BASE = re.compile(r"(?<!\S)(\d+\.?\d*)\s+\d{4}(?!\d)")  # the year follows it
@@ -41,8 +54,19 @@ def read(source: Source) -> Grid:
     with np.errstate(all="ignore"):
         _add_buses(draft, buses)
         _add_branches(draft, branches)
-    source.note("Loss zones, interchange schedules and tie lines are not used.")
+    mend_voltage_control(source, draft["buses"], draft["generators"])
+    record_crossed_limits(source, draft["buses"], draft["generators"], draft["branches"])
+    _record_interchange(draft, lines)
     return draft.grid()
+
+
+def _record_interchange(draft: Draft, lines: list[tuple[int, str]]) -> None:
+    has_section = any(text.upper().split()[:2] == ["INTERCHANGE", "DATA"] for _, text in lines)
+    if has_section and len(np.unique(draft["buses"]["area"])) > 1:
+        draft.source.omit(
+            "The areas' scheduled exports are not held: the slack bus balances them all.",
+            Topic.REGULATORS,
+        )
 
 
 def _base_mva(source: Source, line: int, title: str) -> float:
@@ -105,6 +129,8 @@ def _add_buses(draft: Draft, records: Records) -> None:
 
     ids, code = records.whole("number"), records.code("type", range(4), 0)
     vm = records.number("voltage", 1)
+    low, high = records.number("minimum", 0), records.number("maximum", 0)
+    by_voltage = (code == 1) & (high > 0)  # for the other types these limits are Mvar
     bus = draft.add(
         "buses",
         records,
@@ -116,6 +142,8 @@ def _add_buses(draft: Draft, records: Records) -> None:
         vm=vm,
         va=np.radians(records.number("angle", 0)),
         base_kv=records.number("base kV", 0),
+        vm_min=np.where(by_voltage, low, 0.9),
+        vm_max=np.where(by_voltage, high, 1.1),
     )
     p, q, g, b = (
         power("load MW"),
@@ -143,8 +171,11 @@ def _add_buses(draft: Draft, records: Records) -> None:
         q_min=np.where(limited, low, -np.inf),
         q_max=np.where(limited, high, np.inf),
     )
-    if (code == 1).any():
-        draft.source.note(f"Bus {listing(ids[code == 1])} holds its Mvar at any voltage.")
+    if len(rows := ids[by_voltage]):
+        draft.source.omit(
+            f"Bus {listing(rows)}, of type 1, holds its Mvar even beyond its voltage limits.",
+            Topic.REACTIVE_LIMITS,
+        )
 
 
 def _add_branches(draft: Draft, records: Records) -> None:
@@ -165,10 +196,11 @@ def _add_branches(draft: Draft, records: Records) -> None:
         rating_emergency=rating(records.number("rating 3", 0), base),
     )
     code = records.code("type", range(5), 0)
-    names = ("lowest setting", "highest setting", "step", "minimum", "maximum")
-    low, high, step, floor, ceiling = (records.number(name, 0) for name in names)
+    low, high = in_order(records, ("lowest setting", 0), ("highest setting", 0), code >= 2)
+    floor, ceiling = in_order(records, ("minimum", 0), ("maximum", 0), code >= 2)
+    step = records.number("step", 0)
     target = find(draft["buses"]["id"], records.whole("control bus", 0))
-    usable = (low < high) & (floor <= ceiling)
+    usable = low < high
     taps, shifts = usable & (code == 2) & (target >= 0) & (low > 0), usable & (code == 4)
     voltages = {"bus": target, "vm_min": floor, "vm_max": ceiling}
     ratios = {"tap_min": low, "tap_max": high, "step": step}
@@ -178,8 +210,9 @@ def _add_branches(draft: Draft, records: Records) -> None:
         zip(("shift_min", "shift_max", "step"), np.radians([low, high, step]), strict=True)
     )
     draft.add("shift_regulators", records, shifts, branch=branch, **powers, **angles)
-    if len(rows := np.flatnonzero((code >= 2) & ~taps & ~shifts) + 1):
-        draft.source.note(
-            f"Branch {listing(rows)} stays at its setting: it controls Mvar, or lacks a range, "
-            "a band or a bus to control."
+    if len(rows := np.flatnonzero((code >= 2) & usable & ~taps & ~shifts) + 1):
+        draft.source.omit(
+            f"Branch {listing(rows)} stays at its setting: it controls Mvar, or lacks a bus to "
+            "control.",
+            Topic.REGULATORS,
         )

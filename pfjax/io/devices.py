@@ -3,6 +3,7 @@
 import numpy as np
 
 from pfjax.grid import BusKind
+from pfjax.grid.origin import Topic
 from pfjax.io.draft import Draft
 from pfjax.io.islands import components
 from pfjax.io.remarks import listing
@@ -21,7 +22,7 @@ def holding_units(draft: Draft) -> tuple[np.ndarray, np.ndarray]:
     """The generators that hold a voltage, and the bus at which each does."""
     units = draft["generators"]
     on_kind = np.isin(draft["buses"]["kind"][units["bus"]], (BusKind.PV, BusKind.SLACK))
-    rows = np.flatnonzero(units["in_service"] & on_kind)
+    rows = np.flatnonzero(units["in_service"] & units["holds_voltage"] & on_kind)
     return rows, np.where(units["regulated_bus"] < 0, units["bus"], units["regulated_bus"])[rows]
 
 
@@ -50,10 +51,11 @@ def share_voltages(draft: Draft) -> None:
             (sharing if vm_set == table["vm_set"][row] else moved).append(table["name"][row])
             table["vm_set"][row], table["slope"][row] = vm_set, _SHARING_SLOPE
     if sharing or moved:
-        draft.source.note(
+        draft.source.omit(
             f"These devices hold a voltage that something else holds too, so they get a slope of "
             f"{_SHARING_SLOPE:g}: {listing([*dict.fromkeys(sharing + moved)])}. Generators supply "
-            "the Mvar first, and devices share the rest equally."
+            "the Mvar first, and devices share the rest equally, whatever their RMPCT.",
+            Topic.REACTIVE_LIMITS,
         )
     if moved:
         draft.source.warn(

@@ -80,6 +80,13 @@ class Records(InputRows):
         self.refuse(~empty & ~np.isfinite(values), message, fields)
         return values if default is None else np.where(empty, default, values)
 
+    def differs(self, name: str, value: Any, default: Any = None) -> np.ndarray:
+        """Where a field holds another number or text than this. It refuses nothing."""
+        if isinstance(value, str):
+            return self.text(name, value) != value
+        found = _numbers(self.fields(name))
+        return np.where(np.isnan(found), value if default is None else default, found) != value
+
     def whole(self, name: str, default: int | None = None) -> np.ndarray:
         values = self.number(name, default)
         faulty = (values != np.floor(values)) | (np.abs(values) >= 1e15)

@@ -44,12 +44,12 @@ def test_convert_refuses_a_bad_target(run, tiny, tmp_path):
 
 
 def test_check_sorts_what_it_finds(run, tiny, tmp_path):
-    more = "mpc.dcline = [10 20 1]; mpc.gentype = {'a'; 'b'}; mpc.gen(2, 2) = 90;"
+    more = "mpc.dcline = [10 20 1]; mpc.makers = {'a'; 'b'}; mpc.gen(2, 2) = 90;"
     (tmp_path / "a.m").write_text(tiny + more)
     status, found = run("check", "a.m", "--json")
     assert (status, found["errors"], found["counts"]["buses"]) == (0, [], 3)
     assert ["dcline" in sentence for sentence in found["warnings"]] == [True]
-    assert found["notes"] == ["These fields are not used: gentype."]
+    assert found["notes"] == ["These fields are not used: makers."]
     assert found["doubts"] == ["The scheduled MW is outside the limits: generator 2 at bus 30."]
     status, text = run("check", "a.m", "--strict")
     assert (status, text.count("\n  - ")) == (2, 3)

@@ -90,7 +90,8 @@ def test_one_bus_needs_no_branch(load_text, tiny):
     ("addition", "message"),
     [
         ("mpc.dcline = [10 20 1 10 9];", r"DC lines in dcline \(1\) are not modelled"),
-        ("mpc.busdc = [1 2]; mpc.if.map = [1 2];", "not modelled: busdc, if"),
+        ("mpc.busdc = [1 2];", r"a DC grid and its converters \(busdc\)"),
+        ("mpc.mine = [1 2]; mpc.yours.map = [1 2];", "not modelled: mine, yours"),
         ("mpc.gen(1, 8) = 0;", "No unit is running at slack bus 10"),
         ("mpc.bus(1, 2) = 2;", "No bus is a slack"),
         ("mpc.gen(2, 1) = 10;", "units at bus 10 have different voltage set points"),
@@ -107,7 +108,7 @@ def test_a_change_of_meaning_is_warned_of(load_text, tiny, addition, message):
 @pytest.mark.parametrize(
     ("addition", "note"),
     [
-        ("mpc.genfuel = {'coal'; 'wind'};", "not used: genfuel"),
+        ("mpc.areas = [1 10]; mpc.author = 'us';", "not used: areas, author"),
         ("mpc.bus_name = {'only one'};", "bus_name is not one short text for each of 3"),
         ("mpc.gen(1, 17) = 5;", "gen columns are not used: 17"),
         ("mpc.gen(2, 8) = 0;", "PV bus 30"),
@@ -150,7 +151,7 @@ def test_a_fault_is_traced_to_its_line(load_text, tiny, old, new, line, message)
         ("mpc.gen = 'none';", ":17: gen must be a table"),
         ("mpc.gen = [];", ": the gen table is empty"),
         ("mpc.gen(:, 8) = 0;", ": No generator is in service"),
-        ("mpc.branch(1, :) = []; mpc.branch(1, 9) = -1;", ":15: branch 1 .* tap ratio"),
+        ("mpc.branch(1, :) = []; mpc.branch(1, 9) = NaN;", ":15: branch 1 .* tap = nan"),
         ("mpc.branch(3, 1:4) = [10 99 0 1];", ":17: row 3 of branch"),
         ("mpc.gencost = [2 0 0 1 5\n3 0 0 1 5];", ":18: the cost of generator 2 has a model"),
         ("mpc.gencost = [2 0 0 1 5\n2 0 0 2 5];", ":18: .* fewer numbers"),

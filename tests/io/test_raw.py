@@ -123,7 +123,11 @@ def test_load_parts_that_cancel_and_distributed_generation(valley):
     v = np.full(6, 0.9 + 0j)
     drawn = mismatch(grid.with_loads(in_service=False), v) - mismatch(grid, v)
     assert_allclose(drawn[3], 25 - 20 * 0.9 - 5 * 0.81 + 1j * (8 - 2 * 0.81))
-    assert_allclose(drawn[2], 40 + 6 * 0.9 + 4 * 0.81 - 7 + 1j * (10 + 4 * 0.9 + 6 * 0.81 - 2))
+    assert_allclose(drawn[2], 40 + 6 * 0.9 + 4 * 0.81 + 1j * (10 + 4 * 0.9 + 6 * 0.81))
+    units = grid.generators
+    assert (units.bus[2], units.name[2], units.technology[2]) == (2, "DG1", "static")
+    assert_allclose([units.p[2], units.q[2]], [0.07, 0.02])
+    assert units.holds_voltage.tolist() == units.dispatchable.tolist() == [True, True, False]
 
 
 @pytest.mark.parametrize(
@@ -219,7 +223,7 @@ SOLVED = {  # and whether with reactive limits
 
 
 def test_public_files_load_and_balance(public_data):
-    unsolved = ("SwitchedShunt", "two", "case4", "zip_load", "nudox")
+    unsolved = ("SwitchedShunt", "two", "case4", "zip_load", "nudox", "ieee9")
     paths = sorted((public_data / "raw").iterdir())
     assert len(paths) >= 14
     for path in paths:

@@ -11,7 +11,12 @@ COLUMNS = {
     "gen": _numbered("GEN_BUS PG QG QMAX QMIN VG MBASE GEN_STATUS PMAX PMIN"),
     "branch": _numbered("F_BUS T_BUS BR_R BR_X BR_B RATE_A RATE_B RATE_C TAP SHIFT BR_STATUS"),
 }
-OPTIONAL_COLUMNS = {"bus": {}, "gen": {"APF": 21}, "branch": _numbered("ANGMIN ANGMAX", 12)}
+CURVE_COLUMNS = _numbered("PC1 PC2 QC1MIN QC1MAX QC2MIN QC2MAX", 11)
+OPTIONAL_COLUMNS = {
+    "bus": {},
+    "gen": CURVE_COLUMNS | {"APF": 21},
+    "branch": _numbered("ANGMIN ANGMAX", 12),
+}
 
 PW_LINEAR, POLYNOMIAL = 1, 2
 DEFAULT_HZ = 60.0  # of a case without `freq`
@@ -23,7 +28,8 @@ _INDEX_FUNCTIONS = {
     | _numbered("LAM_P LAM_Q MU_VMAX MU_VMIN", 14),
     "idx_gen": COLUMNS["gen"]
     | _numbered("MU_PMAX MU_PMIN MU_QMAX MU_QMIN", 22)
-    | _numbered("PC1 PC2 QC1MIN QC1MAX QC2MIN QC2MAX RAMP_AGC RAMP_10 RAMP_30 RAMP_Q", 11)
+    | CURVE_COLUMNS
+    | _numbered("RAMP_AGC RAMP_10 RAMP_30 RAMP_Q", 17)
     | OPTIONAL_COLUMNS["gen"],
     "idx_brch": COLUMNS["branch"]
     | _numbered("PF QF PT QT MU_SF MU_ST", 14)

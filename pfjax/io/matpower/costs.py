@@ -5,6 +5,27 @@ import numpy as np
 from pfjax.errors import ElementError
 from pfjax.grid import Costs
 from pfjax.io.matpower.columns import POLYNOMIAL, PW_LINEAR
+from pfjax.io.remarks import listing
+from pfjax.io.source import Source
+
+
+def without_repeated_points(gencost: np.ndarray, source: Source) -> np.ndarray:
+    """The table with each point of a piecewise linear cost only once."""
+    gencost, changed = gencost.copy(), []
+    for row in np.flatnonzero(gencost[:, 0] == PW_LINEAR).tolist():
+        count, data = gencost[row, 3], gencost[row, 4:]
+        if count not in range(2, len(data) // 2 + 1):
+            continue
+        points = data[: 2 * int(count)].reshape(-1, 2)
+        points = points[np.append(True, np.diff(points, axis=0).any(1))]
+        if len(points) < count:
+            changed.append(row + 1)
+            gencost[row, 3], data[: points.size] = len(points), points.ravel()
+            if len(points) == 1:  # a constant
+                gencost[row, 0], data[0] = POLYNOMIAL, points[0, 1]
+    if changed:
+        source.warn(f"Row {listing(changed)} of gencost repeats a point, which is read once.")
+    return gencost
 
 
 def to_costs(gencost: np.ndarray, base_mva: float, table: str) -> Costs:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pfjax.grid import Grid
+from pfjax.grid import BusKind, Grid
 from pfjax.io.matlab.literals import LINE_BREAKS
 
 
@@ -14,6 +14,9 @@ def losses(grid: Grid) -> list[str]:
     is_remote = (units.regulated_bus >= 0) & (units.regulated_bus != units.bus)
     has_impedance = _any_set(branches, "r", "x")
     has_angle_limit = _any_set(branches, "angle_min", "angle_max")
+    on_holding_bus = np.isin(grid.buses.kind[units.bus], (BusKind.PV, BusKind.SLACK))
+    ratings = [branches.rating, branches.rating_short_term, branches.rating_emergency]
+    is_rated = np.isfinite(ratings).any(axis=0)
     names = [*grid.buses.name, *units.name, *branches.name]
     affected: dict[str, Any] = {
         "ZIP loads become constant power": _any_set(
@@ -24,6 +27,19 @@ def losses(grid: Grid) -> list[str]:
         ),
         "Units that regulate a remote bus hold their set point at their own": is_remote,
         "Source impedances of units are left out": _any_set(units, "r_source", "x_source"),
+        "Step-up transformers inside units are left out": (
+            _any_set(units, "r_step_up", "x_step_up") | (units.tap_step_up != 1)
+        ),
+        "Units share a bus's Mvar by their ranges, not by their q_share": units.q_share != 0,
+        "Units that hold no voltage lose that mark: their bus becomes PQ, or beside a unit that "
+        "holds it their Mvar limits become their output": ~units.holds_voltage & on_holding_bus,
+        "Units that are not dispatchable get their output for their limits": ~units.dispatchable,
+        "Voltage limits of units move to their buses, if running": (
+            np.isfinite(units.vm_min) | np.isfinite(units.vm_max)
+        ),
+        "Branches open at one end become open branches and bus shunts": branches.open_end != "",
+        "Current ratings become MVA at 1 pu voltage": branches.rated_by_current & is_rated,
+        "Branches that are parts of one element fail one by one": branches.element != 0,
         "Ties with an impedance become ordinary branches": branches.tie & has_impedance,
         "Ties get r = x = 0, which pfjax reads but MATPOWER cannot solve": ~has_impedance,
         "Angle limits that are both 0 become no limit": ~has_angle_limit,
@@ -57,7 +73,8 @@ def _of_links(links: Any) -> dict[str, np.ndarray]:
     }
 
 
-_WRITTEN = ("buses", "generators", "branches", "loads", "shunts", "costs", "reactive_costs")
+_WRITTEN = {"buses", "generators", "branches", "loads", "shunts", "capability_curves"}
+_WRITTEN |= {"costs", "reactive_costs"}
 
 
 def _any_set(rows: Any, *columns: str) -> np.ndarray:

@@ -6,15 +6,18 @@ from typing import Any
 import numpy as np
 
 from pfjax.errors import CaseError, ElementError
-from pfjax.grid import Branches, Buses, Costs, Generators, Grid, Loads, Shunts
-from pfjax.io.matpower import dcline, extras
-from pfjax.io.matpower.columns import COLUMNS, DEFAULT_HZ, OPTIONAL_COLUMNS
-from pfjax.io.matpower.costs import to_costs
+from pfjax.grid import Branches, Buses, CapabilityCurves, Costs, Generators, Grid, Loads, Shunts
+from pfjax.io.matpower import capability, dcline, extras, ledger
+from pfjax.io.matpower.columns import COLUMNS, CURVE_COLUMNS, DEFAULT_HZ, OPTIONAL_COLUMNS
+from pfjax.io.matpower.costs import to_costs, without_repeated_points
+from pfjax.io.matpower.technology import to_technology
 from pfjax.io.remarks import listing, remark_on
 from pfjax.io.source import Source, raise_at
+from pfjax.io.untidy import mend_voltage_control, record_crossed_limits
 
 _FIELD_OF_TABLE = {"buses": "bus", "generators": "gen", "branches": "branch"}
 _FIELD_OF_TABLE |= {"scheduled_link": "dcline"}
+_NOT_NEGATIVE = {"TAP": "read as 1"} | {f"RATE_{n}": "read as no limit" for n in "ABC"}
 
 
 def to_grid(
@@ -43,9 +46,8 @@ class _Mapper:
         self.fields = dict(case)
         self.source = source
         self.lines = lines
-        self.column: dict[
-            str, np.ndarray
-        ] = {}  # by MATPOWER's name, of the table read last if shared
+        # By MATPOWER's name. One that tables share is of the table read last.
+        self.column: dict[str, np.ndarray] = {}
         self.other_columns: dict[str, dict[int, np.ndarray]] = {}
         self.file_rows: dict[str, tuple[str, np.ndarray]] = {}  # of tables that are part of one
 
@@ -65,7 +67,11 @@ class _Mapper:
         base = self.positive("baseMVA")
         frequency = self.positive("freq") if "freq" in self.fields else DEFAULT_HZ
         self.split_tables()
-        buses, generators, branches = self.buses(), self.generators(base), self.branches(base)
+        columns = self.buses(), self.generators(base), self.branches(base)
+        mend_voltage_control(self.source, *columns[:2])
+        record_crossed_limits(self.source, *columns)
+        buses, generators = Buses(**columns[0]), Generators(**columns[1])
+        branches, curves = Branches(**columns[2]), self.curves(base)
         load_bus, p, q = self.nonzero("loads", "PD", "QD")
         shunt_bus, g, b = self.nonzero("shunts", "GS", "BS")
         costs = self.costs(len(generators), base)
@@ -85,6 +91,7 @@ class _Mapper:
             shunts=Shunts(bus=shunt_bus, g=g / base, b=b / base),
             costs=costs.get("costs"),
             reactive_costs=costs.get("reactive_costs"),
+            capability_curves=curves,
             devices=devices,
             base_mva=base,
             frequency_hz=frequency,
@@ -163,12 +170,10 @@ class _Mapper:
         cells = self.fields.get(field)
         if cells is None:
             return ""
-        if isinstance(cells, np.ndarray) and cells.shape in ((size, 1), (1, size)):
-            names = cells.ravel().tolist()
-            # Names are stored at the width of the longest, so one huge name would multiply.
-            if all(isinstance(name, str) and len(name) <= 256 for name in names):
+        if (names := extras.texts(cells, size)) is not None:
+            if cells.size == size:  # further columns are kept for the writer
                 del self.fields[field]
-                return np.strings.strip(np.array(names, str))
+            return names
         self.source.note(f"{field} is not one short text for each of {size} rows.")
         return ""
 
@@ -177,60 +182,67 @@ class _Mapper:
         self.file_rows[table] = ("bus", rows)
         return rows, self.column[active][rows], self.column[reactive][rows]
 
-    def buses(self) -> Buses:
+    def buses(self) -> dict[str, Any]:
         column = self.column
-        return Buses(
-            id=self.whole("bus", "BUS_I"),
-            name=self.names("bus_name", len(column["BUS_I"])),
-            area=self.whole("bus", "BUS_AREA"),
-            zone=self.whole("bus", "ZONE"),
-            kind=self.whole("bus", "BUS_TYPE"),
-            vm=column["VM"],
-            va=np.radians(column["VA"]),
-            base_kv=column["BASE_KV"],
-            vm_min=column["VMIN"],
-            vm_max=column["VMAX"],
-        )
+        return {
+            "id": self.whole("bus", "BUS_I"),
+            "name": self.names("bus_name", len(column["BUS_I"])),
+            "area": self.whole("bus", "BUS_AREA"),
+            "zone": self.whole("bus", "ZONE"),
+            "kind": self.whole("bus", "BUS_TYPE"),
+            "vm": column["VM"],
+            "va": np.radians(column["VA"]),
+            "base_kv": column["BASE_KV"],
+            "vm_min": column["VMIN"],
+            "vm_max": column["VMAX"],
+        }
 
-    def generators(self, base: float) -> Generators:
+    def generators(self, base: float) -> dict[str, Any]:
         column = self.column
         self.refuse("gen", "GEN_STATUS", np.isnan(column["GEN_STATUS"]), ". Give 1 or 0.")
-        return Generators(
-            bus=self.bus_positions("gen", "GEN_BUS"),
-            name=self.names("gen_name", len(column["GEN_BUS"])),
-            p=column["PG"] / base,
-            q=column["QG"] / base,
-            vm_set=column["VG"],
-            p_min=column["PMIN"] / base,
-            p_max=column["PMAX"] / base,
-            q_min=column["QMIN"] / base,
-            q_max=column["QMAX"] / base,
-            base_mva=column["MBASE"],
-            participation=column["APF"],
-            in_service=column["GEN_STATUS"] > 0,
-        )
+        technology = to_technology(self.fields, len(column["GEN_BUS"]))
+        return {
+            "bus": self.bus_positions("gen", "GEN_BUS"),
+            "name": self.names("gen_name", len(column["GEN_BUS"])),
+            "p": column["PG"] / base,
+            "q": column["QG"] / base,
+            "vm_set": column["VG"].copy(),
+            "p_min": column["PMIN"] / base,
+            "p_max": column["PMAX"] / base,
+            "q_min": column["QMIN"] / base,
+            "q_max": column["QMAX"] / base,
+            "base_mva": column["MBASE"],
+            "participation": column["APF"],
+            "in_service": column["GEN_STATUS"] > 0,
+            "holds_voltage": True,
+            "technology": technology,
+        }
 
-    def branches(self, base: float) -> Branches:
+    def branches(self, base: float) -> dict[str, Any]:
         column = self.column
         self.refuse("branch", "BR_STATUS", ~np.isin(column["BR_STATUS"], (0, 1)), ". Give 1 or 0.")
         low, high = column["ANGMIN"], column["ANGMAX"]
         unlimited = (low == 0) & (high == 0)  # one zero alone is a limit
-        return Branches(
-            from_bus=self.bus_positions("branch", "F_BUS"),
-            to_bus=self.bus_positions("branch", "T_BUS"),
-            name=self.names("branch_name", len(low)),
-            r=column["BR_R"],
-            x=column["BR_X"],
-            b=column["BR_B"],
-            tap=_zero_means(1, column["TAP"]),
-            shift=np.radians(column["SHIFT"]),
-            rating=_zero_means(np.inf, column["RATE_A"]) / base,
-            rating_short_term=_zero_means(np.inf, column["RATE_B"]) / base,
-            rating_emergency=_zero_means(np.inf, column["RATE_C"]) / base,
-            angle_min=np.where(unlimited | (low <= -360), -np.inf, np.radians(low)),
-            angle_max=np.where(unlimited | (high >= 360), np.inf, np.radians(high)),
-            closed=column["BR_STATUS"] == 1,
-        )
+        for name, meaning in _NOT_NEGATIVE.items():
+            if len(rows := np.flatnonzero(column[name] < 0) + 1):
+                self.source.warn(f"The negative {name} of branch {listing(rows)} is {meaning}.")
+                column[name] = column[name].clip(min=0)
+        return {
+            "from_bus": self.bus_positions("branch", "F_BUS"),
+            "to_bus": self.bus_positions("branch", "T_BUS"),
+            "name": self.names("branch_name", len(low)),
+            "r": column["BR_R"],
+            "x": column["BR_X"],
+            "b": column["BR_B"],
+            "tap": _zero_means(1, column["TAP"]),
+            "shift": np.radians(column["SHIFT"]),
+            "rating": _zero_means(np.inf, column["RATE_A"]) / base,
+            "rating_short_term": _zero_means(np.inf, column["RATE_B"]) / base,
+            "rating_emergency": _zero_means(np.inf, column["RATE_C"]) / base,
+            "angle_min": np.where(unlimited | (low <= -360), -np.inf, np.radians(low)),
+            "angle_max": np.where(unlimited | (high >= 360), np.inf, np.radians(high)),
+            "closed": column["BR_STATUS"] == 1,
+        }
 
     def dc_lines(self, buses: Buses, generators: Generators, base: float) -> tuple[Any, Generators]:
         table = self.matrix("dcline", len(dcline.COLUMNS))
@@ -248,36 +260,30 @@ class _Mapper:
                 "Give each generator one row, or two to price reactive power."
             )
             return {}
+        gencost = without_repeated_points(gencost, self.source)
         blocks = np.arange(len(gencost)).reshape(-1, units)
         tables = dict(zip(("costs", "reactive_costs"), blocks, strict=False))
         self.file_rows |= {table: ("gencost", rows) for table, rows in tables.items()}
         return {table: to_costs(gencost[rows], base, table) for table, rows in tables.items()}
 
+    def curves(self, base: float) -> CapabilityCurves:
+        curves, modelled = capability.to_curves(self.column, base, self.source)
+        self.file_rows["capability_curves"] = ("gen", curves.generator)
+        for name, number in CURVE_COLUMNS.items():
+            if (rest := np.where(modelled, 0, self.column[name])).any():
+                self.other_columns["gen"][number] = rest
+        return curves
+
     def remark_on_extras(self) -> None:
-        unused = dict(self.fields)
-        if _is_table(unused.get("dcline")):
-            self.source.warn(
-                f"The DC lines in dcline ({len(unused.pop('dcline'))}) are not modelled and carry "
-                "no power, as in MATPOWER by default. Load with dcline=True, or convert the case "
-                "with --dcline, to model them."
-            )
-        # Unknown numbers may be devices or constraints. Texts and the obsolete areas are not.
-        tables = [field for field, value in unused.items() if _is_table(value) and field != "areas"]
-        if tables:
-            self.source.warn(f"These tables are not modelled: {listing(tables, 12)}.")
-        if others := [field for field in unused if field not in tables]:
-            self.source.note(f"These fields are not used: {listing(others, 12)}.")
+        ledger.record_fields(self.source, self.fields)
         for field, columns in self.other_columns.items():
             if columns:
-                self.source.note(f"These {field} columns are not used: {listing([*columns], 16)}.")
+                unused = listing(sorted(columns), 16)
+                self.source.note(f"These {field} columns are not used: {unused}.")
 
 
 def _is_matrix(value: Any) -> bool:
     return isinstance(value, np.ndarray) and value.dtype != object
-
-
-def _is_table(value: Any) -> bool:
-    return isinstance(value, dict) or (_is_matrix(value) and value.size > 1)
 
 
 def _zero_means(meaning: float, data: np.ndarray) -> np.ndarray:

@@ -7,17 +7,21 @@ from typing import Any
 import jax
 import numpy as np
 
-from pfjax.grid import Costs, Grid
+from pfjax.grid import BusKind, Costs, Grid
+from pfjax.grid.elements import holding_voltage
 from pfjax.io.decimals import tidy
 from pfjax.io.matlab.literals import assignment, one_line
 from pfjax.io.matpower import extras
+from pfjax.io.matpower.capability import from_curves
 from pfjax.io.matpower.columns import COLUMNS, DEFAULT_HZ, DEFINITIONS, OPTIONAL_COLUMNS
 from pfjax.io.matpower.costs import to_gencost
 from pfjax.io.matpower.dcline import to_dcline
 from pfjax.io.matpower.losses import losses
+from pfjax.io.matpower.technology import to_genfuel, to_technology
 
 _INDEX_FUNCTION = {"bus": "idx_bus", "gen": "idx_gen", "branch": "idx_brch"}
-_ONE_ROW_A_UNIT = ("gentype", "genfuel")
+_TEXTS = {"bus_name": "buses", "branch_name": "branches"}
+_TEXTS |= dict.fromkeys(("gen_name", "gentype", "genfuel"), "generators")
 
 
 def write(grid: Grid, path: Path, name: str, description: str = "") -> list[str]:
@@ -59,11 +63,15 @@ def _fields(grid: Grid, kept: extras.Extras, lost: list[str]) -> dict[str, Any]:
     if grid.frequency_hz != DEFAULT_HZ:
         fields["freq"] = grid.frequency_hz
     named = _bus_columns(grid) | _gen_columns(grid) | _branch_columns(grid, kept)
+    named |= _in_megawatts(grid, from_curves(grid, named, lost))
     for field in COLUMNS:
         columns = {n: named[name] for name, n in (COLUMNS[field] | OPTIONAL_COLUMNS[field]).items()}
         size, others = len(columns[1]), kept.columns.get(field, {})
         if all(len(data) == size for data in others.values()):
-            columns |= others
+            # What the reader kept of a column gives way to the grid's values.
+            columns |= {
+                n: np.where(columns.get(n, 0), columns.get(n, 0), others[n]) for n in others
+            }
         else:
             lost.append(f"The unused {field} columns are left out, as the rows have changed.")
         fields[field] = np.zeros((size, max(columns)))
@@ -73,18 +81,33 @@ def _fields(grid: Grid, kept: extras.Extras, lost: list[str]) -> dict[str, Any]:
     if grid.costs or grid.reactive_costs:
         blocks = [grid.costs or Costs(points=np.zeros(units, int)), grid.reactive_costs]
         fields["gencost"] = tidy(to_gencost([block for block in blocks if block], grid.base_mva))
-    for field, rows in (("bus", grid.buses), ("gen", grid.generators), ("branch", grid.branches)):
-        if (rows.name != "").any():
-            fields[f"{field}_name"] = rows.name.astype(object)[:, None]
+    fields |= _texts(grid, kept, lost)
     if "scheduled_link" in grid.devices:
         fields["dcline"] = to_dcline(grid)
         if "dcline" in kept.fields:
             lost.append("The rows of dcline that were not modelled are left out.")
-    for field, value in kept.fields.items():
-        if field in _ONE_ROW_A_UNIT and np.size(value) != units:
-            lost.append(f"{field} is left out, as it does not have one entry a generator.")
-        else:
-            fields.setdefault(field, value)
+    return fields | {f: v for f, v in kept.fields.items() if f not in fields and f not in _TEXTS}
+
+
+def _texts(grid: Grid, kept: extras.Extras, lost: list[str]) -> dict[str, Any]:
+    """Names and technologies, with the cell arrays that the reader kept where they still fit."""
+    tables, fields = grid.tables(), {}
+    for field, table in _TEXTS.items():
+        rows, cells = tables[table], kept.fields.get(field)
+        fits = extras.texts(cells, len(rows)) is not None
+        if field.endswith("_name") and fits:
+            fields[field] = np.column_stack([rows.name.astype(object), cells[:, 1:]])
+        elif field.endswith("_name") and (rows.name != "").any():
+            fields[field] = rows.name.astype(object)[:, None]
+        elif fits:
+            fields[field] = cells
+        if cells is not None and not fits:
+            lost.append(f"The file's own {field} is left out, as it does not fit the {table}.")
+    technology = grid.generators.technology
+    if (to_technology(fields, len(technology)) != technology).any():
+        fields["genfuel"] = to_genfuel(technology)
+        if "genfuel" in kept.fields:
+            lost.append("The fuels in genfuel give way to the generators' technologies.")
     return fields
 
 
@@ -98,33 +121,51 @@ def _bus_columns(grid: Grid) -> dict[str, np.ndarray]:
     at_to = branches.g_to + 1j * branches.b_to + branches.g / 2
     np.add.at(admittance, branches.from_bus, branches.closed * at_from)
     np.add.at(admittance, branches.to_bus, branches.closed * at_to)
+    if (branches.open_end != "").any():
+        ends = np.stack([branches.from_bus, branches.to_bus], axis=1)
+        np.add.at(admittance, ends, np.asarray(branches.open_end_admittances()))
+    units, vm_min, vm_max = grid.generators, buses.vm_min.copy(), buses.vm_max.copy()
+    np.maximum.at(vm_min, units.bus[units.in_service], units.vm_min[units.in_service])
+    np.minimum.at(vm_max, units.bus[units.in_service], units.vm_max[units.in_service])
+    # In MATPOWER every running unit on a PV or slack bus holds its voltage.
+    unheld = np.setdiff1d(
+        units.bus[units.in_service], units.bus[holding_voltage(units, buses.kind)]
+    )
+    kind = buses.kind.copy()
+    kind[unheld[kind[unheld] != BusKind.ISOLATED]] = BusKind.PQ
     powers = {"PD": demand.real, "QD": demand.imag, "GS": admittance.real, "BS": admittance.imag}
     return _in_megawatts(grid, powers) | {
         "BUS_I": buses.id,
-        "BUS_TYPE": buses.kind,
+        "BUS_TYPE": kind,
         "BUS_AREA": buses.area,
         "VM": buses.vm,
         "VA": tidy(np.degrees(buses.va)),
         "BASE_KV": buses.base_kv,
         "ZONE": buses.zone,
-        "VMAX": buses.vm_max,
-        "VMIN": buses.vm_min,
+        "VMAX": vm_max,
+        "VMIN": vm_min,
     }
 
 
 def _gen_columns(grid: Grid) -> dict[str, np.ndarray]:
     units = grid.generators
+    holds = holding_voltage(units, grid.buses.kind)
+    vm_set = np.full(len(grid.buses), np.nan)
+    vm_set[units.bus[holds]] = units.vm_set[holds]
+    # Beside a unit that holds the voltage, only equal limits keep another at its Mvar.
+    beside = ~units.holds_voltage & ~np.isnan(vm_set[units.bus])
+    fixed_q = beside | (~units.dispatchable & ~holds)
     powers = {
         "PG": units.p,
         "QG": units.q,
-        "QMAX": units.q_max,
-        "QMIN": units.q_min,
-        "PMAX": units.p_max,
-        "PMIN": units.p_min,
+        "QMAX": np.where(fixed_q, units.q, units.q_max),
+        "QMIN": np.where(fixed_q, units.q, units.q_min),
+        "PMAX": np.where(units.dispatchable, units.p_max, units.p),
+        "PMIN": np.where(units.dispatchable, units.p_min, units.p),
     }
     return _in_megawatts(grid, powers) | {
         "GEN_BUS": grid.buses.id[units.bus],
-        "VG": units.vm_set,
+        "VG": np.where(beside, vm_set[units.bus], units.vm_set),
         "MBASE": units.base_mva,
         "GEN_STATUS": units.in_service,
         "APF": units.participation,
@@ -141,7 +182,10 @@ def _branch_columns(grid: Grid, kept: extras.Extras) -> dict[str, np.ndarray]:
         "RATE_B": branches.rating_short_term,
         "RATE_C": branches.rating_emergency,
     }
-    return _in_megawatts(grid, {n: np.where(np.isinf(r), 0, r) for n, r in ratings.items()}) | {
+    scale = np.maximum(branches.current_scale_from, branches.current_scale_to)
+    scale = np.where(branches.rated_by_current & (scale > 0), scale, 1)
+    ratings = {name: np.where(np.isinf(data), 0, data / scale) for name, data in ratings.items()}
+    return _in_megawatts(grid, ratings) | {
         "F_BUS": grid.buses.id[branches.from_bus],
         "T_BUS": grid.buses.id[branches.to_bus],
         "BR_R": branches.r,

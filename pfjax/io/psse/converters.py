@@ -34,7 +34,7 @@ def _give_islands_a_slack(raw: RawFile, draft: Draft) -> None:
     if not len(chosen):
         return
     buses["kind"][chosen] = BusKind.SLACK
-    bare = np.setdiff1d(chosen, units["bus"][units["in_service"]])
+    bare = np.setdiff1d(chosen, units["bus"][units["in_service"] & units["holds_voltage"]])
     places = raw["bus"].take(bare.clip(max=len(raw["bus"]) - 1))
     vsc, vm_set = draft["vsc"], buses["vm"].copy()
     holds = vsc["in_service"] & (vsc["ac_control"] == "voltage")

@@ -1,10 +1,11 @@
-"""The buses, loads, generators, shunts and lines of a RAW file."""
+"""The buses, loads, fixed shunts and lines of a RAW file."""
 
 from typing import Any
 
 import numpy as np
 
 from pfjax.grid import BusKind
+from pfjax.grid.origin import Topic
 from pfjax.io.draft import Draft, find, rating
 from pfjax.io.psse.sections import RawFile
 from pfjax.io.records import Records
@@ -82,63 +83,6 @@ def add_loads(raw: RawFile, draft: Draft) -> None:
         ids = listing(draft["buses"]["id"][bus[apart]])
         draft.source.note(f"The ZIP parts of a load at bus {ids} cancel, so each has its own row.")
 
-    p_made, q_made = (records.number(field, 0) / draft.base_mva for field in ("DGENP", "DGENQ"))
-    if (generating := (records.whole("DGENF", 0) != 0) & ((p_made != 0) | (q_made != 0))).any():
-        add(generating, p=-p_made, q=-q_made)
-        draft.source.note(
-            f"Distributed generation at loads ({generating.sum()}) is in negative loads."
-        )
-
-
-def add_generators(raw: RawFile, draft: Draft) -> None:
-    records, base = raw["generator"], draft.base_mva
-    bus, running = buses_of(draft, records), records.status()
-    p, q = records.number("PG", 0), records.number("QG", 0)
-    q_min, q_max = records.number("QB", -9999), records.number("QT", 9999)
-
-    mode, factor = records.whole("WMOD", 0), records.number("WPF", 1)
-    by_factor = np.isin(mode, (2, 3))
-    faulty = by_factor & ((factor == 0) | (np.abs(factor) > 1))
-    records.refuse(faulty, "WPF is {:g}. Give a power factor, from -1 to 1 and not 0.", factor)
-    q_wind = p * np.sqrt(1 - factor**2) / factor
-    q = np.where(mode == 3, q_wind, q)
-    q_min = np.select([mode == 2, mode == 3], [-np.abs(q_wind), q], q_min)
-    q_max = np.select([mode == 2, mode == 3], [np.abs(q_wind), q], q_max)
-
-    regulated = remote_buses(draft, bus, records.whole("IREG", 0), running)
-    of_plant = np.full(len(draft["buses"]["id"]), -1)
-    of_plant[bus[running]] = regulated[running]
-    if len(mixed := np.unique(bus[running & (of_plant[bus] != regulated)])):
-        draft.source.warn(
-            f"The units at bus {listing(draft['buses']['id'][mixed])} differ in IREG, "
-            "so all take that of the last one in service. Give them the same."
-        )
-    draft.add(
-        "generators",
-        records,
-        bus=bus,
-        name=records.text("ID", "1"),
-        regulated_bus=np.where(np.isin(bus, bus[running]), of_plant[bus], regulated),
-        p=p / base,
-        q=q / base,
-        vm_set=records.number("VS", 1),
-        p_min=records.number("PB", -9999) / base,
-        p_max=records.number("PT", 9999) / base,
-        q_min=q_min / base,
-        q_max=q_max / base,
-        base_mva=records.number("MBASE", base),
-        r_source=records.number("ZR", 0),
-        x_source=records.number("ZX", 1),
-        in_service=running,
-    )
-    if (stepped := (records.number("RT", 0) != 0) | (records.number("XT", 0) != 0)).any():
-        draft.source.note(
-            "Step-up transformers inside generator records (RT, XT, GTAP) are left out, as in "
-            f"PSS/E's power flow, at bus {listing(np.unique(draft['buses']['id'][bus[stepped]]))}."
-        )
-    if (records.number("RMPCT", 100) != 100).any():
-        draft.source.note("The plants' shares of a regulated bus's Mvar (RMPCT) are not used.")
-
 
 def add_fixed_shunts(raw: RawFile, draft: Draft) -> None:
     records = raw["fixed shunt"]
@@ -151,49 +95,6 @@ def add_fixed_shunts(raw: RawFile, draft: Draft) -> None:
         b=records.number("BL", 0) / draft.base_mva,
         in_service=records.status(),
     )
-
-
-def add_switched_shunts(raw: RawFile, draft: Draft) -> None:
-    records, ids = raw["switched shunt"], draft["buses"]["id"]
-    bus, in_service = buses_of(draft, records), records.status()
-    b = records.number("BINIT", 0) / draft.base_mva
-    name = records.text("ID", "1")
-    shunt = draft.add("shunts", records, bus=bus, name=name, b=b, in_service=in_service)
-
-    steps, size, available = (
-        np.array([records.number(f"{field}{block}", default) for block in range(1, 9)])
-        for field, default in (("N", 0), ("B", 0), ("S", 1))
-    )
-    used = np.logical_and.accumulate((steps != 0) & (size != 0)) & (available != 0)
-    blocks = used * steps * size / draft.base_mva
-    smallest = np.where(used, np.abs(size), np.inf).min(0)
-    mode, remote = records.whole("MODSW", 1), records.whole("SWREG", 0)
-    target = np.where(remote == 0, bus, find(ids, remote))
-    low, high = records.number("VSWLO", 1), records.number("VSWHI", 1)
-    regulates = np.isin(mode, (1, 2)) & used.any(0) & (target >= 0) & (low <= high)
-    draft.add(
-        "shunt_regulators",
-        records,
-        regulates,
-        shunt=shunt,
-        bus=target,
-        vm_min=low,
-        vm_max=high,
-        b_min=blocks.clip(max=0).sum(0),
-        b_max=blocks.clip(min=0).sum(0),
-        step=np.where(mode == 1, smallest / draft.base_mva, 0),
-        in_service=in_service,
-    )
-    if (uneven := regulates & (mode == 1) & (used & (np.abs(size) != smallest)).any(0)).any():
-        draft.source.note(
-            f"The switched shunt at bus {listing(ids[bus[uneven]])} has blocks of several sizes. "
-            "Its regulator moves in steps of the smallest."
-        )
-    if (fixed := (mode != 0) & ~regulates).any():
-        draft.source.note(
-            f"The switched shunt at bus {listing(ids[bus[fixed]])} stays at BINIT: it does not "
-            "control a voltage, or lacks blocks, a band or a bus to control."
-        )
 
 
 def add_lines(raw: RawFile, draft: Draft) -> None:
@@ -220,5 +121,18 @@ def add_lines(raw: RawFile, draft: Draft) -> None:
             g_to=records.number("GJ", 0),
             b_to=records.number("BJ", 0),
             closed=records.code("STAT", states, 1) != 0,  # 2 is stuck closed
-            **ratings(draft, records),
+            rated_by_current=raw.header.number("NXFRAT", 0).item() > 0,
+            **(_of_rating_sets(raw, draft, records) or ratings(draft, records)),
         )
+
+
+def _of_rating_sets(raw: RawFile, draft: Draft, records: Records) -> dict[str, Any]:
+    """The ratings of switching devices, if they name a set that holds them."""
+    if "RSETNAM" not in records.names:
+        return {}
+    sets, names = raw["rating set"], records.text("RSETNAM")
+    found = find(sets.text("NAME"), names)
+    if len(missing := np.unique(names[(found < 0) & (names != "")])):
+        sentence = f"Rating set {listing(missing)} is not in the file, so it sets no limit."
+        draft.source.omit(sentence, Topic.RATINGS | Topic.DISPATCH)
+    return {name: np.append(data, np.inf)[found] for name, data in ratings(draft, sets).items()}

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from pfjax.grid.origin import Topic
 from pfjax.io.draft import Draft
 from pfjax.io.psse.equipment import buses_of, remote_buses
 from pfjax.io.psse.sections import RawFile
@@ -68,7 +69,8 @@ def add_facts(raw: RawFile, draft: Draft) -> None:
             "power between them is not balanced."
         )
     if len(rows := names[(is_source | is_sssc) & (mode != 0)]):
-        draft.source.note(
+        draft.source.omit(
             f"Of the series limits of {listing(rows)}, VSMX holds, with the drop across LINX "
-            "counted in. TRMX, IMX, VTMN and VTMX are not used."
+            "counted in. TRMX, IMX, VTMN and VTMX are not used.",
+            Topic.REACTIVE_LIMITS | Topic.RATINGS | Topic.DISPATCH,
         )

@@ -1,6 +1,6 @@
 """The order of a RAW file's sections, and of the fields in each, by revision."""
 
-REVISIONS = range(30, 36)
+REVISIONS = range(30, 37)
 HEADER = ("IC", "SBASE", "REV", "XFRRAT", "NXFRAT", "BASFRQ")
 
 _OWNERS = "O1 F1 O2 F2 O3 F3 O4 F4"
@@ -9,6 +9,9 @@ _RATES_12 = " ".join(f"RATE{n}" for n in range(1, 13))
 _MACHINE = "MBASE ZR ZX RT XT GTAP STAT RMPCT PT PB"
 _TAP = "RMA RMI VMA VMI NTP TAB CR CX CNXA"
 _BLOCKS = " ".join(f"N{n} B{n}" for n in range(1, 9))
+_STATED_BLOCKS = " ".join(f"S{n} N{n} B{n}" for n in range(1, 9))
+_MOTOR = "TCODE BCODE MBASE RATEKV PCODE PSET H A B D E RA XA XM R1 X1 R2 X2 X3 E1 SE1 E2 SE2"
+_MOTOR += " IA1 IA2 XAMULT"
 _BRIDGE = "IBUS NB ANMX ANMN RC XC EBAS TR TAP TMX TMN STP"
 _VSC = "IBUS TYPE MODE DCSET ACSET ALOSS BLOSS MINLOSS SMAX IMAX PWF MAXQ MINQ VSREG"
 _FACTS = "NAME I J MODE PDES QDES VSET SHMX TRMX VTMN VTMX VSMX IMX LINX RMPCT OWNER SET1 SET2"
@@ -22,19 +25,26 @@ _FIELDS: dict[str, dict[int, str]] = {
     },
     "load": {
         30: "I ID STAT AREA ZONE PL QL IP IQ YP YQ OWNER SCALE INTRPT",
-        34: "I ID STAT AREA ZONE PL QL IP IQ YP YQ OWNER SCALE INTRPT DGENP DGENQ DGENF LOADTYPE",
+        34: "I ID STAT AREA ZONE PL QL IP IQ YP YQ OWNER SCALE INTRPT DGENP DGENQ DGENF LOADTYPE"
+        " NAME",
     },
-    "fixed shunt": {30: "I ID STAT GL BL"},
+    "fixed shunt": {30: "I ID STAT GL BL", 36: "I ID STAT GL BL NAME"},
+    "voltage droop": {30: "NAME STAT REGBUS QDB QMIN QMAX VDBLOW VDBHIGH VLOW VHIGH"},
     "generator": {
         30: f"I ID PG QG QT QB VS IREG {_MACHINE} {_OWNERS} WMOD WPF NREG",
-        35: f"I ID PG QG QT QB VS IREG NREG {_MACHINE} BASLOD {_OWNERS} WMOD WPF",
+        35: f"I ID PG QG QT QB VS IREG NREG {_MACHINE} BASLOD {_OWNERS} WMOD WPF DROOPNAME NAME",
     },
+    "rating set": {30: f"NAME DESCRIPTION {_RATES_12}"},
     "branch": {
         30: f"I J CKT R X B {_RATES_3} GI BI GJ BJ STAT LEN {_OWNERS}",
         31: f"I J CKT R X B {_RATES_3} GI BI GJ BJ STAT MET LEN {_OWNERS}",
         34: f"I J CKT R X B NAME {_RATES_12} GI BI GJ BJ STAT MET LEN {_OWNERS}",
+        36: f"I J CKT R X B NAME {_RATES_12} GI BI GJ BJ STAT BP MET LEN {_OWNERS}",
     },
-    "switching device": {30: f"I J CKT X {_RATES_12} STAT NSTAT MET STYPE NAME"},
+    "switching device": {
+        30: f"I J CKT X {_RATES_12} STAT NSTAT MET STYPE NAME",
+        36: "I J CKT X RSETNAM STAT NSTAT MET STYPE NAME",
+    },
     "transformer": {30: f"I J K CKT CW CZ CM MAG1 MAG2 NMETR NAME STAT {_OWNERS} VECGRP ZCOD"},
     "transformer impedance": {
         30: "R1-2 X1-2 SBASE1-2 R2-3 X2-3 SBASE2-3 R3-1 X3-1 SBASE3-1 VMSTAR ANSTAR"
@@ -67,27 +77,35 @@ _FIELDS: dict[str, dict[int, str]] = {
     "switched shunt": {
         30: f"I MODSW VSWHI VSWLO SWREG RMPCT RMIDNT BINIT {_BLOCKS}",
         32: f"I MODSW ADJM STAT VSWHI VSWLO SWREG RMPCT RMIDNT BINIT {_BLOCKS} NREG",
-        35: "I ID MODSW ADJM STAT VSWHI VSWLO SWREG NREG RMPCT RMIDNT BINIT "
-        + " ".join(f"S{n} N{n} B{n}" for n in range(1, 9)),
+        35: f"I ID MODSW ADJM STAT VSWHI VSWLO SWREG NREG RMPCT RMIDNT BINIT {_STATED_BLOCKS}",
+        36: f"I ID MODSW ADJM STAT VSWHI VSWLO SWREG NREG RMPCT RMIDNT BINIT NAME {_STATED_BLOCKS}",
     },
     "GNE": {30: "NAME MODEL NTERM"},  # and the buses and counts
     "induction machine": {
-        30: "I ID STAT SCODE DCODE AREA ZONE OWNER TCODE BCODE MBASE RATEKV PCODE PSET "
-        "H A B D E RA XA XM R1 X1 R2 X2 X3 E1 SE1 E2 SE2 IA1 IA2 XAMULT"
+        30: f"I ID STAT SCODE DCODE AREA ZONE OWNER {_MOTOR}",
+        36: f"I ID STAT SCODE DCODE AREA ZONE OWNER NAME {_MOTOR}",
     },
+    "load type": {30: "NAME DESCRIPTION"},
+    "interface": {30: "NAME I TYPE"},  # and the limits
+    "interface element": {30: "NAME TYPE IBUS JBUS KBUS DEVNAMEID DIRECTION METER WF"},
     "substation": {30: "IS NAME LATI LONG SRG"},
     "substation node": {30: "NI NAME I STAT VM VA"},
-    "substation switch": {30: f"NI NJ CKT NAME TYPE STAT NSTAT X {_RATES_3}"},
+    "substation switch": {
+        30: f"NI NJ CKT NAME TYPE STAT NSTAT X {_RATES_3}",
+        36: "NI NJ CKT NAME TYPE STAT NSTAT X RSETNAM",
+    },
     "substation terminal": {30: "I NI TYPE ID1 ID2 ID3"},
 }
 
 _SECTIONS = {
     "bus": REVISIONS,
     "load": REVISIONS,
-    "fixed shunt": range(31, 36),
+    "fixed shunt": range(31, 37),
+    "voltage droop": range(36, 37),
     "generator": REVISIONS,
+    "rating set": range(36, 37),
     "branch": REVISIONS,
-    "switching device": range(34, 36),
+    "switching device": range(34, 37),
     "transformer": REVISIONS,
     "area": REVISIONS,
     "two-terminal DC": REVISIONS,
@@ -99,10 +117,13 @@ _SECTIONS = {
     "inter-area transfer": REVISIONS,
     "owner": REVISIONS,
     "FACTS": REVISIONS,
-    "switched shunt": range(31, 36),
-    "GNE": range(32, 36),
-    "induction machine": range(33, 36),
-    "substation": range(34, 36),
+    "switched shunt": range(31, 37),
+    "GNE": range(32, 37),
+    "induction machine": range(33, 37),
+    "load type": range(36, 37),
+    "interface": range(36, 37),
+    "interface element": range(36, 37),
+    "substation": range(34, 37),
 }
 
 

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from pfjax.devices import dc_bases
+from pfjax.grid.origin import Topic
 from pfjax.io.draft import Draft, find
 from pfjax.io.islands import graph
 from pfjax.io.psse.dc_circuits import add_resistances, current_for, new_dc_buses
@@ -13,6 +14,7 @@ from pfjax.io.psse.equipment import buses_of
 from pfjax.io.psse.sections import RawFile
 from pfjax.io.records import Records
 from pfjax.io.remarks import listing
+from pfjax.io.untidy import in_order
 
 # With no margin both ends would hold the same current, and neither the voltage.
 _LEAST_MARGIN = 1e-4
@@ -89,12 +91,12 @@ def _expected_current(
 def _bridges(draft: Draft, records: Records, kv: np.ndarray, running: np.ndarray) -> dict[str, Any]:
     """The columns of `LCC` that describe a converter's hardware, on the DC base `kv`."""
     count, valve_kv = records.number("NB"), records.number("EBAS") * records.number("TR", 1)
-    taps = [records.number(*field) for field in (("TAP", 1), ("TMN", 0.51), ("TMX", 1.5))]
+    taps = [records.number("TAP", 1), *in_order(records, ("TMN", 0.51), ("TMX", 1.5), running)]
     sound = (count > 0) & (valve_kv > 0) & (np.min(taps, axis=0) > 0)
     records.refuse(running & ~sound, "NB, EBAS, TR and the taps must be positive. Correct them.")
     # PSS/E's tap divides the AC voltage. A stored tap outside its range is still allowed.
     ratios = np.where(sound, dc_bases(draft.base_mva, valve_kv, count).kv / kv / taps, 1)
-    lowest, highest = (np.radians(records.number(name)) for name in ("ANMN", "ANMX"))
+    lowest, highest = np.radians(in_order(records, ("ANMN", None), ("ANMX", None), running))
     ohm = kv**2 / draft.base_mva
     return {
         "bus": buses_of(draft, records, "IBUS"),
@@ -179,8 +181,6 @@ def add_multi_terminal(raw: RawFile, draft: Draft) -> None:
             f"{listing(names[in_series])} has converters in series, which are not modelled. Loads "
             "stand in for them: each draws its order with no DC loss, and half as many Mvar."
         )
-    if running.any():
-        draft.source.note("Multi-terminal lines keep their orders, whatever MARG and DCPF say.")
     _remark(draft, lines, records, line, running)
 
 
@@ -195,7 +195,6 @@ def _remark(
     }.items():
         if len(rows := np.unique(line[(converters.number(field, 0) != 0) & running[line]])):
             source.warn(sentence.format(listing(names[rows])))
-    if len(switching := names[running & (lines.number("VCMOD", 0) > 0)]):
-        source.note(f"{listing(switching)} does not switch to current control below VCMOD.")
     if running.any():
-        source.note(f"The converter taps of {listing(names[running])} move without steps.")
+        sentence = f"The converter taps of {listing(names[running])} move without steps."
+        source.omit(sentence, Topic.REGULATORS)

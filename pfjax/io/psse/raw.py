@@ -7,22 +7,19 @@ import numpy as np
 from pfjax.grid import Grid
 from pfjax.io.devices import share_voltages
 from pfjax.io.draft import Draft
-from pfjax.io.psse import equipment
+from pfjax.io.psse import equipment, machines
 from pfjax.io.psse.converters import add_dc_lines
 from pfjax.io.psse.facts import add_facts
+from pfjax.io.psse.ledger import record_unmodelled
+from pfjax.io.psse.multi_section import join_sections
 from pfjax.io.psse.sections import HEADER, RawFile
 from pfjax.io.psse.substations import reduce_to_buses
+from pfjax.io.psse.switched_shunts import add_switched_shunts
 from pfjax.io.psse.transformers import add_transformers
 from pfjax.io.remarks import listing
 from pfjax.io.source import Source
+from pfjax.io.untidy import record_crossed_limits
 
-_UNUSED = {
-    "area": "Area interchange is not held, and the area records ({}) are not used.",
-    "inter-area transfer": "Inter-area transfers ({}) are not used.",
-    "multi-section line": "The sections of multi-section lines ({}) switch one by one.",
-    "zone": "The names of zones ({}) are not used.",
-    "owner": "Owners ({}) are not used.",
-}
 _IDENTITIES = {
     "load": ("I", "ID"),
     "fixed shunt": ("I", "ID"),
@@ -38,7 +35,7 @@ def recognises(source: Source) -> bool:
 
 
 def read(source: Source) -> Grid:
-    """The grid of a RAW file of revision 30 to 35."""
+    """The grid of a RAW file of revision 30 to 36."""
     raw = RawFile(source)
     base_mva, hertz = raw.header.number("SBASE", 100), raw.header.number("BASFRQ", 0)
     raw.header.refuse(base_mva <= 0, "SBASE is {:g}. Give the system's MVA base.", base_mva)
@@ -52,15 +49,20 @@ def read(source: Source) -> Grid:
         equipment.add_buses(raw, draft)
         equipment.add_loads(raw, draft)
         equipment.add_fixed_shunts(raw, draft)
-        equipment.add_generators(raw, draft)
+        machines.add_generators(raw, draft)
         equipment.add_lines(raw, draft)
         add_transformers(raw, draft)
-        equipment.add_switched_shunts(raw, draft)
+        join_sections(raw, draft)
+        machines.share_mvar(raw, draft)
+        add_switched_shunts(raw, draft)
         _add_induction_machines(raw, draft)
         add_facts(raw, draft)
         add_dc_lines(raw, draft)
         share_voltages(draft)
-    _remark_on_the_rest(raw)
+        machines.add_distributed_generation(raw, draft)
+    record_crossed_limits(source, draft["buses"], draft["generators"], draft["branches"])
+    _remark_on_repeats(raw)
+    record_unmodelled(raw)
     return draft.grid()
 
 
@@ -75,16 +77,14 @@ def _add_induction_machines(raw: RawFile, draft: Draft) -> None:
             p=records.number("PSET") / draft.base_mva,
             in_service=records.status(),
         )
+    if running := records.status().sum():
         raw.source.warn(
-            f"Induction machines ({len(records)}) are loads that draw PSET. Their losses and "
+            f"Induction machines ({running}) are loads that draw PSET. Their losses and "
             "reactive power are left out."
         )
 
 
-def _remark_on_the_rest(raw: RawFile) -> None:
-    source = raw.source
-    if len(raw["GNE"]):
-        source.warn(f"The GNE devices are left out: {listing(raw['GNE'].text('NAME'))}.")
+def _remark_on_repeats(raw: RawFile) -> None:
     for kind, names in _IDENTITIES.items():
         records = raw[kind]
         keys = list(zip(*(records.text(name, "1").tolist() for name in names), strict=True))
@@ -92,15 +92,7 @@ def _remark_on_the_rest(raw: RawFile) -> None:
         if lines := [
             line for key, line in zip(keys, records.lines, strict=True) if counts[key] > 1
         ]:
-            source.warn(
+            raw.source.warn(
                 f"The {kind} records in line {listing(lines)} repeat a bus and id. All are kept, "
                 "though PSS/E would keep only the last. Give each its own id."
             )
-    for kind, sentence in _UNUSED.items():
-        if len(raw[kind]):
-            source.note(sentence.format(len(raw[kind])))
-    if any(raw.header.number(name, 0) > 0 for name in ("XFRRAT", "NXFRAT")):
-        source.note("Ratings that the file gives as currents are read as MVA at 1 pu voltage.")
-    rated = (raw[kind] for kind in ("branch", "switching device", "winding"))
-    if any(records.number(f"RATE{n}", 0).any() for records in rated for n in range(4, 13)):
-        source.note("Ratings 4 to 12 are not used.")

@@ -13,7 +13,7 @@ HEADER = re.compile(r"(?:\s*+@!.*+)*+\s*+[01][ \t]*+[, \t][ \t]*+[\d.]++[ \t]*+(
 _REVISION_IN_COMMENT = re.compile(r"PSS.{0,6}?E[- ]*(\d\d)\b", re.IGNORECASE)
 _TIE_THRESHOLD = re.compile(r"THRSHZ *=[ ,]*([^\s,]+)", re.IGNORECASE)
 _SPARE_FIELDS = 4  # that some programs append; more mean that the record is of another kind
-_ANY_LENGTH = ("impedance correction", "GNE")
+_ANY_LENGTH = ("impedance correction", "GNE", "interface")
 
 
 class RawFile:
@@ -42,6 +42,9 @@ class RawFile:
 
     def __getitem__(self, kind: str) -> Records:
         return self._records[kind]
+
+    def __contains__(self, kind: str) -> bool:
+        return kind in self._records
 
     def _next(self) -> list[str] | None:
         """The next line with fields, or None at `Q` or the end of the file."""
@@ -79,7 +82,7 @@ class RawFile:
             report(f"The first line has no REV field, so the file is read as revision {revision}.")
         if revision not in layouts.REVISIONS:
             raise self.source.error(
-                f"this is RAW revision {revision}, and pfjax reads 30 to 35. "
+                f"this is RAW revision {revision}, and pfjax reads 30 to 36. "
                 "Export the case again as one of those.",
                 line,
             )

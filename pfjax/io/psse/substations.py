@@ -109,7 +109,10 @@ def _split_buses(raw: RawFile, held: dict[int, dict[int, list[int]]]) -> dict[in
                     raise records.error(row, "no equipment has this terminal. Add or remove it.")
                 _move(fields[terminals[row]], bus, last)
             moves.append(f"{last} from {bus}")
-    raw.source.warn(f"Open switches in substations split off new buses: {listing(moves)}.")
+    raw.source.warn(
+        f"Open switches in substations split off new buses: {listing(moves)}. A remote control "
+        "keeps to the bus's old number, whichever node it names."
+    )
     return renumbered
 
 

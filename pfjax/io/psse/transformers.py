@@ -10,15 +10,25 @@ from typing import Any
 import numpy as np
 
 from pfjax.grid import BusKind
+from pfjax.grid.origin import Topic
 from pfjax.io.draft import Draft, find
 from pfjax.io.psse.equipment import ratings
 from pfjax.io.psse.sections import RawFile
 from pfjax.io.records import Records, to_number
 from pfjax.io.remarks import listing
 from pfjax.io.star import star_legs
+from pfjax.io.untidy import in_order
 
 _PAIRS = ("1-2", "2-3", "3-1")
 _STATUS_THAT_OPENS = np.array([4, 2, 3])  # winding 1, 2, 3
+
+
+def _units(heads: Records, name: str, most: int) -> np.ndarray:
+    """The code that says in which units some fields are."""
+    code = heads.code(name, range(most + 1), 1)
+    if len(lines := np.array(heads.lines)[code == 0]):
+        heads.source.warn(f"{name} = 0 is read as 1, its default, in line {listing(lines)}.")
+    return code.clip(min=1)
 
 
 class _Windings:
@@ -34,7 +44,7 @@ class _Windings:
         self.in_star = ends[2, self.owner] != 0
         self.bus = draft.bus_positions(self.heads, ends[self.side, self.owner])
 
-        code = heads.code("CW", (1, 2, 3), 1)[self.owner]
+        code = _units(heads, "CW", 3)[self.owner]
         kv, nominal_kv = draft["buses"]["base_kv"][self.bus], self.records.number("NOMV", 0)
         self.records.refuse(
             (kv <= 0) & ((code == 2) | ((code == 3) & (nominal_kv != 0))),
@@ -68,8 +78,15 @@ def add_transformers(raw: RawFile, draft: Draft) -> None:
     far_degrees = np.where(far < 0, 0, windings.degrees[far])[owner]
 
     status = heads.code("STAT", range(5), 1)[owner]
-    windings.heads.refuse(~in_star & (status > 1), "STAT is {}. Give 0 or 1.", status)
-    closed = (status != 0) & (status != _STATUS_THAT_OPENS[side])
+    if len(lines := np.array(windings.heads.lines)[is_branch & ~in_star & (status > 1)]):
+        draft.source.warn(
+            f"The two-winding transformer in line {listing(lines)} has a STAT that is meant for "
+            "three windings. It is out of service with 2 or 4, and in service with 3."
+        )
+    closed = (status != 0) & (status != _STATUS_THAT_OPENS[side]) & (in_star | (status != 2))
+    by_current = raw.header.number("XFRRAT", 0).item() > 0
+    # A current becomes MVA at its winding's rated voltage. A star point has no meter.
+    scales = np.where(by_current, [windings.nominal, ~in_star * np.roll(windings.nominal, -1)], 1)
     star = _add_star_buses(raw, draft, windings, far_ratio, far_degrees)
     magnetising = np.where(side == 0, _magnetising(raw, draft, windings)[owner], 0)
     branch = draft.add(
@@ -87,6 +104,10 @@ def add_transformers(raw: RawFile, draft: Draft) -> None:
         g_from=magnetising.real,
         b_from=magnetising.imag,
         closed=closed,
+        rated_by_current=by_current,
+        current_scale_from=scales[0],
+        current_scale_to=scales[1],
+        element=in_star * (owner + 1),
         **ratings(draft, windings.records),
     )
     _add_regulators(draft, windings, branch, z != 0, far_ratio, far_degrees)
@@ -96,7 +117,7 @@ def _impedances(raw: RawFile, draft: Draft, windings: _Windings) -> np.ndarray:
     """The impedance that each winding's branch has between its ideal transformers."""
     heads, records = raw["transformer"], raw["transformer impedance"]
     owner, side, in_star = windings.owner, windings.side, windings.in_star
-    code, has_three = heads.code("CZ", (1, 2, 3), 1), in_star[windings.first]
+    code, has_three = _units(heads, "CZ", 3), in_star[windings.first]
     pairs = np.zeros((3, len(heads)), complex)
     for index, pair in enumerate(_PAIRS):
         rows = np.flatnonzero(has_three | (index == 0))
@@ -138,7 +159,7 @@ def _pair(records: Records, pair: str, code: np.ndarray, base_mva: float) -> np.
 def _magnetising(raw: RawFile, draft: Draft, windings: _Windings) -> np.ndarray:
     heads = raw["transformer"]
     first, second = heads.number("MAG1", 0), heads.number("MAG2", 0)
-    measured = heads.code("CM", (1, 2), 1) == 2
+    measured = _units(heads, "CM", 2) == 2
     mva = _winding_base(raw["transformer impedance"], "1-2", measured, draft.base_mva)
     g, magnitude = first / 1e6 / draft.base_mva, np.abs(second) * mva / draft.base_mva
     if (short := measured & (magnitude < g)).any():
@@ -167,10 +188,11 @@ def _correction(raw: RawFile, windings: _Windings) -> np.ndarray:
         by_angle = abs(windings.mode[winding]) in (3, 5) or at[0] < 0.5 or at[-1] > 1.5
         setting = windings.degrees if by_angle else windings.ratio
         factor[winding] = np.interp(setting[winding], at, factors)
-    if len(corrected):
-        raw.source.note(
-            f"Impedance correction is applied to windings ({len(corrected)}) at their stored "
-            "setting, and does not follow a tap that moves."
+    if len(moving := corrected[windings.mode[corrected] > 0]):
+        raw.source.omit(
+            f"The impedance correction in line {listing(np.array(windings.records.lines)[moving])} "
+            "is that of the stored setting, and does not follow a tap that moves.",
+            Topic.REGULATORS,
         )
     return factor
 
@@ -224,11 +246,12 @@ def _add_regulators(
     far_degrees: np.ndarray,
 ) -> None:
     records, mode = windings.records, np.abs(windings.mode)
-    low, high = records.number("RMI", 0.9), records.number("RMA", 1.1)
-    floor, ceiling = records.number("VMI", 0.9), records.number("VMA", 1.1)
-    positions = records.whole("NTP", 33)
-    target = find(draft["buses"]["id"], np.abs(records.whole("CONT", 0)))
-    usable = (branch >= 0) & movable & (low < high) & (floor <= ceiling)
+    controlled, positions = np.abs(records.whole("CONT", 0)), records.whole("NTP", 33)
+    asked = (branch >= 0) & (windings.mode > 0) & ((mode != 1) | (controlled != 0))
+    low, high = in_order(records, ("RMI", 0.9), ("RMA", 1.1), asked)
+    floor, ceiling = in_order(records, ("VMI", 0.9), ("VMA", 1.1), asked)
+    target = find(draft["buses"]["id"], controlled)
+    usable = (branch >= 0) & movable & (low < high)
     taps, shifts = usable & (mode == 1) & (target >= 0) & (low > 0), usable & (mode == 3)
     shared: dict[str, Any] = {"branch": branch, "in_service": windings.mode > 0}
     scale = windings.unit / far_ratio
@@ -254,11 +277,10 @@ def _add_regulators(
         shift_max=np.radians(high - far_degrees),
         **shared,
     )
-    lines = np.array(records.lines)
-    if (fixed := (branch >= 0) & (windings.mode > 0) & ~taps & ~shifts).any():
-        draft.source.note(
-            f"The winding in line {listing(lines[fixed])} stays at its setting: it controls "
-            "neither a voltage nor active power, or lacks a range, a band or a bus to control."
+    if (fixed := asked & (low < high) & ~taps & ~shifts).any():
+        draft.source.omit(
+            f"The winding in line {listing(np.array(records.lines)[fixed])} stays at its setting: "
+            "it controls Mvar, a DC line or an asymmetric phase shift (COD 2, 4, 5), or lacks an "
+            "impedance or the bus that it controls.",
+            Topic.REGULATORS,
         )
-    if (dropped := taps & ((records.number("CR", 0) != 0) | (records.number("CX", 0) != 0))).any():
-        draft.source.note(f"Load drop compensation is not used, in line {listing(lines[dropped])}.")

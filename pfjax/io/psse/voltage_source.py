@@ -8,6 +8,7 @@ from pfjax.io.psse.equipment import buses_of, remote_buses
 from pfjax.io.psse.sections import RawFile
 from pfjax.io.records import Records
 from pfjax.io.remarks import listing
+from pfjax.io.untidy import in_order
 
 
 def add_vsc_lines(raw: RawFile, draft: Draft) -> None:
@@ -34,7 +35,8 @@ def add_vsc_lines(raw: RawFile, draft: Draft) -> None:
     bus, names = buses_of(draft, records, "IBUS"), np.repeat(lines.text("NAME"), 2)
     remote = remote_buses(draft, bus, records.whole("VSREG", 0), running & by_voltage)
     is_remote, vm_set = by_voltage & (remote >= 0), np.where(by_voltage, ac, 1)
-    q_min, q_max = records.number("MINQ", -9999) / base, records.number("MAXQ", 9999) / base
+    mvar = in_order(records, ("MINQ", -9999), ("MAXQ", 9999), running & by_voltage)
+    q_min, q_max = np.divide(mvar, base)
     dc_bus, shared = new_dc_buses(draft, len(records)), {"bus": bus, "name": names}
     shared |= {"vm_set": vm_set, "in_service": running}
     draft.add(
@@ -60,8 +62,9 @@ def add_vsc_lines(raw: RawFile, draft: Draft) -> None:
         note("The losses and power factors of VSC converters are taken at the scheduled power.")
     if is_remote.any():
         note(f"An SVC gives the Mvar with which {listing(names[is_remote])} holds a remote bus.")
-    if (running & ((records.number("SMAX", 0) > 0) | (records.number("IMAX", 0) > 0))).any():
-        note("VSC converters keep within MINQ and MAXQ. SMAX and IMAX are not used.")
+    most = records.number("SMAX", 0)
+    if len(beyond := names[running & (most > 0) & (np.abs(supplied) > most)]):
+        draft.source.warn(f"{listing(beyond)} keeps to a power order that is above its SMAX.")
 
 
 def _schedule(
