@@ -2,7 +2,8 @@
 //
 // 1. chord steps with factors that the whole batch shares;
 // 2. rounds of one factorisation of its own, partly borrowed, then chord steps with that;
-// 3. plain Newton from the start, alone and in double precision, as a single solve does.
+// 3. plain Newton from the start, alone and in double precision, as a single solve does. If its
+//    reactive limits leave no solution, it backs off and meets them again, cautiously.
 //
 // No decision about a member depends on the others, so neither does its result, beyond rounding.
 #include <optional>
@@ -23,9 +24,12 @@ constexpr double kDiverged = 1e10;       // pu of mismatch
 constexpr int kStepsOfARefactoring = 8;  // what a new round costs, with the steps it then needs
 constexpr double kNearEnoughForLimits = 1e-2;  // pu of mismatch
 
-// These three match pfjax/powerflow/reactive_limits.py.
+constexpr double kLowestPlausibleVm = 0.5;
+
+// These five match pfjax/powerflow/reactive_limits.py, which explains a cautious search.
 constexpr double kLimitMargin = 1e-9;
-constexpr int kRoundsWithRelease = 10;
+constexpr int kRoundsWithRelease = 20, kCautiousRoundsWithRelease = 40;
+constexpr int kGradualRounds = 12;
 constexpr int kMostRounds = 50;
 
 struct Member {
@@ -34,6 +38,7 @@ struct Member {
   int steps = 0;         // since its limits last switched
   int total_steps = 0;
   int limit_rounds = 0;
+  bool cautious = false;
   int setbacks = 0;
   double last_round = std::numeric_limits<double>::infinity();  // the mismatch it began with
 };
@@ -80,9 +85,12 @@ class Worker {
 
   void solve_alone(Size index) {
     Member member{index};
-    Verdict verdict = Verdict::kNewRound;
-    while (verdict == Verdict::kNewRound) verdict = newton(member);
-    finish(member, verdict == Verdict::kConverged);
+    bool converged = settle(member);
+    if (needs_caution(member, converged)) {
+      member = {index, false, 0, member.total_steps, 0, true};
+      converged = settle(member);
+    }
+    finish(member, converged);
   }
 
   void solve_tiles(Tasks& tasks, Size members) {
@@ -128,12 +136,26 @@ class Worker {
     }
   };
 
+  bool settle(Member& member) {
+    Verdict verdict = Verdict::kNewRound;
+    while (verdict == Verdict::kNewRound) verdict = newton(member);
+    return verdict == Verdict::kConverged;
+  }
+
+  bool needs_caution(const Member& member, bool converged) const {
+    if (!problem_.limited) return false;
+    if (converged && *problem_.lowest_vm[member.index] >= kLowestPlausibleVm) return false;
+    const int8_t* side = problem_.side[member.index];
+    return std::any_of(side, side + problem_.buses, [](int8_t each) { return each != 0; });
+  }
+
   template <int L>
   void start_sides(const Group<L>& group) const {
     for (int i = 0; problem_.limited && i < group.tile.count; ++i) {
       const Member& member = group.member[i];
       if (member.resumed) continue;
       std::copy_n(problem_.start_side[member.index], problem_.buses, problem_.side[member.index]);
+      if (member.cautious) std::fill_n(problem_.side[member.index], problem_.buses, 0);
     }
   }
 
@@ -198,6 +220,9 @@ class Worker {
     for (int i = 0; i < count; ++i) {
       Member& member = group.member[i];
       member.resumed = true;
+      if (verdict[i] == Verdict::kConverged && needs_caution(member, true)) {
+        verdict[i] = Verdict::kFailed;
+      }
       if (verdict[i] == Verdict::kConverged) finish(member, true);
       if (verdict[i] == Verdict::kNewRound) waiting_.push_back(member);
       if (verdict[i] == Verdict::kFailed) solve_alone(member.index);
@@ -236,18 +261,32 @@ class Worker {
                      const double* margin, Verdict* verdict) const {
     if (!problem_.limited || *std::min_element(margin, margin + L) == kNoCheck) return;
     using Real = Lanes<double, L>;
-    const Real pin_margin = from_lanes<Real>([&](int i) { return margin[i]; });
+    const auto reactive_power = [&](Size k) { return balance(y, iterate.demand, iterate.v, k).im; };
+    const Member& first = group.member[0];  // a cautious member is alone
+    double worst = 0;
+    for (const auto* at = roles.held; first.cautious && at != roles.held + roles.held_count; ++at) {
+      const Real above = reactive_power(at->position) - at->upper;
+      if (lane(at->side, 0) == 0) worst = std::max(worst, lane(above, 0));
+    }
+    const bool upper_first = worst > kLimitMargin;
+    const double least = upper_first && first.limit_rounds < kGradualRounds ? worst / 2 : 0;
+    const Real upper_margin = from_lanes<Real>([&](int i) { return std::max(margin[i], least); });
+    const Real lower_margin =
+        from_lanes<Real>([&](int i) { return upper_first ? kNoCheck : margin[i]; });
+    const int releasing = first.cautious ? kCautiousRoundsWithRelease : kRoundsWithRelease;
     const Real release_margin = from_lanes<Real>([&](int i) {
-      const bool may_release = group.member[i].limit_rounds < kRoundsWithRelease;
+      const bool may_release = group.member[i].limit_rounds < releasing;
       return may_release && margin[i] != kNoCheck ? kLimitMargin + 1e-3 * margin[i] : kNoCheck;
     });
+    const bool frees_lower = upper_first && first.limit_rounds < releasing;
     bool switched[L] = {};
     for (const auto* at = roles.held; at != roles.held + roles.held_count; ++at) {
-      const Real side = at->side, q = balance(y, iterate.demand, iterate.v, at->position).im;
+      const Real side = at->side, q = reactive_power(at->position);
       const Real excess = side * (square_root(squared(iterate.v[at->position])) - at->vm_set);
-      const Real pinned = if_greater(q - at->upper, pin_margin, 1.0,
-                                     if_greater(at->lower - q, pin_margin, -1.0, 0.0));
-      const Real released = if_greater(excess, release_margin, 0.0, side);
+      const Real pinned = if_greater(q - at->upper, upper_margin, 1.0,
+                                     if_greater(at->lower - q, lower_margin, -1.0, 0.0));
+      const Real kept = frees_lower ? if_greater(side, 0.0, side, 0.0) : side;
+      const Real released = if_greater(excess, release_margin, 0.0, kept);
       const Real next = if_greater(magnitude(side), 0.0, released, pinned);
       for (int i = 0; i < group.tile.count; ++i) {
         if (lane(next, i) == lane(side, i)) continue;
@@ -258,7 +297,8 @@ class Worker {
     for (int i = 0; i < L; ++i) {
       if (!switched[i]) continue;
       Member& member = group.member[i];
-      member = {member.index, member.resumed, 0, member.total_steps, member.limit_rounds + 1};
+      member = {member.index, member.resumed, 0, member.total_steps, member.limit_rounds + 1,
+                member.cautious};
       verdict[i] = member.limit_rounds > kMostRounds ? Verdict::kFailed : Verdict::kNewRound;
     }
   }

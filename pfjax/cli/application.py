@@ -18,6 +18,7 @@ import typer
 import pfjax
 from pfjax.cli import commands
 from pfjax.cli.compile_cache import reuse_compiled_code
+from pfjax.cli.guard import guarded
 from pfjax.cli.output import BAD_INPUT, say
 from pfjax.errors import CaseError, CaseWarning
 
@@ -69,7 +70,7 @@ def _application(arguments: list[str]) -> typer.Typer:
     for module in pkgutil.iter_modules(commands.__path__):
         if module.name == chosen:
             found = importlib.import_module(f"{commands.__name__}.{chosen}")
-            application.command(chosen)(_prepared(found.command))
+            application.command(chosen)(_prepared(chosen, found.command))
         elif chosen is None:
             application.command(module.name, short_help=_summary(module.name))(lambda: None)
         else:
@@ -85,15 +86,15 @@ def _summary(name: str) -> str:
     return (ast.get_docstring(command) or "").partition("\n")[0]
 
 
-def _prepared(command: Callable[..., None]) -> Callable[..., None]:
-    """`command`, with JAX set up only once its arguments are parsed."""
+def _prepared(name: str, command: Callable[..., None]) -> Callable[..., None]:
+    """`command`, with its outputs checked and JAX set up once its arguments are parsed."""
 
     @functools.wraps(command)
     def run(**options: Any) -> None:
         from pfjax.sparse import native
 
         reuse_compiled_code()
-        with native.for_default_device():
+        with guarded(name, options), native.for_default_device():
             command(**options)
 
     return run

@@ -40,33 +40,17 @@ def balanced_grid(case: str, *, dcline: bool = False) -> "Grid":
     return load_balanced(case, dcline=dcline)
 
 
-def _writable(path: Path | None) -> Path | None:
-    # Refuse before the study runs, not after.
-    if path is not None and not path.expanduser().parent.is_dir():
-        raise CaseError(f"Cannot write {path}: there is no folder {path.parent}. Create it.")
-    return path
-
-
-def _picture(path: Path | None) -> Path | None:
-    if path is None:
-        return None
-    from pfjax.report.figures import picture_path
-
-    return _writable(picture_path(path))
-
-
 Case = Annotated[str, typer.Argument(help="A case name, such as case118, or a file.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON document and nothing else.")]
 Plot = Annotated[
     Path | None,
-    typer.Option("--plot", metavar="FILE", callback=_picture, help="Save a .png, .svg or .pdf."),
+    typer.Option("--plot", metavar="FILE", help="Save a .png, .svg or .pdf."),
 ]
 Out = Annotated[
     Path | None,
     typer.Option(
         "--out",
         metavar="PATH",
-        callback=_writable,
         help="Save every table, to an .xlsx workbook or a folder of CSV files.",
     ),
 ]

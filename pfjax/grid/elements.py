@@ -83,8 +83,8 @@ class Generators(Table):
     own bus if that is -1. Any other unit injects `p` and `q`. Static generation and storage are
     such units; storage that charges has a negative `p`.
 
-    Units that regulate one bus share its reactive power in proportion to `q_share` if all of
-    them have one, and otherwise so that each is at the same point of its range.
+    Units that regulate one bus are each at the same point of their reactive range. If one does so
+    from another bus and all have a `q_share`, they give in proportion to that instead.
 
     An optimal power flow leaves a unit that is not `dispatchable` at `p`, and at `q` too unless it
     holds voltage. It keeps a running unit's bus between the unit's `vm_min` and `vm_max`.

@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 
 from pfjax.grid.elements import Branches
 from pfjax.grid.model import Grid
+from pfjax.grid.positions import members_by_key
 
 
 def first_rows(branches: Branches) -> np.ndarray:
@@ -24,10 +25,7 @@ def element_rows(branches: Branches, among: ArrayLike | None = None) -> np.ndarr
     first = first_rows(branches)
     wanted = first[branches.element >= 0] if among is None else first[np.asarray(among, int)]
     leaders = wanted[np.sort(np.unique(wanted, return_index=True)[1])]
-    order, sizes = np.argsort(first, kind="stable"), np.bincount(first)[leaders]
-    steps = np.arange(sizes.max(initial=1))
-    places = np.searchsorted(first[order], leaders)[:, None] + steps
-    return np.where(steps < sizes[:, None], order[places.clip(max=len(order) - 1)], -1)
+    return members_by_key(first, leaders)
 
 
 def inner_buses(grid: Grid) -> np.ndarray:

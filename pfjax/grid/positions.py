@@ -1,5 +1,7 @@
 """Positions that a user gives, checked before JAX can clip or wrap them."""
 
+from typing import Literal
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +9,8 @@ from jaxtyping import Array, Int
 from numpy.typing import ArrayLike
 
 from pfjax.errors import CaseError
+
+_SIDES: tuple[Literal["left", "right"], ...] = "left", "right"
 
 
 def checked_positions(
@@ -36,3 +40,11 @@ def checked_positions(
         )
     with jax.ensure_compile_time_eval():
         return jax.device_put(array.astype(int))
+
+
+def members_by_key(keys: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """For each wanted key, the positions in `keys` that hold it, in order and padded with -1."""
+    order = np.append(np.argsort(keys, kind="stable"), -1)
+    start, end = (np.searchsorted(keys[order[:-1]], wanted, side) for side in _SIDES)
+    places = start[:, None] + np.arange((end - start).max(initial=1))
+    return order[np.where(places < end[:, None], places, -1)]

@@ -13,6 +13,7 @@ from pfjax.grid.elements import BusKind
 Tables = Mapping[str, Any]
 
 _SINGULAR = {"buses": "bus", "branches": "branch", "capability_curves": "capability point"}
+_MOST_STEPS = 1000
 _REGULATED = {"tap_regulators": "branch", "shift_regulators": "branch", "shunt_regulators": "shunt"}
 
 
@@ -50,7 +51,8 @@ def check_structure(tables: Tables) -> None:
     curves, blocks = tables["capability_curves"], tables["shunt_blocks"]
     alone = np.bincount(curves.generator)[curves.generator] == 1
     _refuse(tables, "capability_curves", alone, "is its generator's only one. Give two or more.")
-    _refuse(tables, "shunt_blocks", blocks.steps < 1, "has no steps. Give it one or more.")
+    odd = (blocks.steps < 1) | (blocks.steps > _MOST_STEPS)
+    _refuse(tables, "shunt_blocks", odd, f"must have from 1 to {_MOST_STEPS} steps. Correct them.")
     for name in ("costs", "reactive_costs"):
         if name in tables and len(tables[name]) != len(tables["generators"]):
             raise CaseError(

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from pfjax.cases import catalogue
 from pfjax.errors import CaseError, CaseWarning
-from pfjax.files import atomic_path
+from pfjax.files import atomic_path, check_writable
 from pfjax.grid import Grid
 from pfjax.io import cdf
 from pfjax.io.matpower import mat
@@ -22,6 +22,8 @@ from pfjax.io.source import Source
 from pfjax.io.tables import network as tables
 from pfjax.io.tables import sheets, writing
 
+Writer = Callable[[Grid, Path, str], list[str]]
+
 
 class Format(NamedTuple):
     """A file format. `write(grid, path, name)` returns what the file could not hold."""
@@ -30,7 +32,7 @@ class Format(NamedTuple):
     suffix: str
     recognises: Callable[[Source], bool]
     read: Callable[[Source], Any]
-    write: Callable[[Grid, Path, str], list[str]] | None = None
+    write: Writer | None = None
 
 
 def _opendss() -> Any:
@@ -108,19 +110,27 @@ def save(grid: Grid, path: str | os.PathLike[str]) -> None:
 
 def write(grid: Grid, path: str | os.PathLike[str], report: Callable[[list[str]], None]) -> None:
     """As `save`, but `report` is given what the format cannot hold."""
-    target = Path(os.path.expanduser(path))  # noqa: PTH111 (Path's can raise)
-    writers = {form.suffix: form.write for form in FORMATS if form.write}
+    target, writer = check_target(path)
     grid.validate()  # the with_* methods leave values unchecked
-    if writer := writers.get(target.suffix.lower()):
-        with atomic_path(target) as temporary:
-            report(writer(grid, temporary, target.stem))
-    elif writing.names_folder(path):
+    if writer is None:
         report(tables.write_folder(grid, target))
     else:
+        with atomic_path(target) as temporary:
+            report(writer(grid, temporary, target.stem))
+
+
+def check_target(path: str | os.PathLike[str]) -> tuple[Path, Writer | None]:
+    """The path, if a grid can be written there, and its writer: None for a folder of tables."""
+    target = Path(os.path.expanduser(path))  # noqa: PTH111 (Path's can raise)
+    writers = {form.suffix: form.write for form in FORMATS if form.write}
+    writer = writers.get(target.suffix.lower())
+    if writer is None and not writing.names_folder(path):
         raise CaseError(
             f"Cannot tell what to write to {path}. End it in {' or '.join(sorted(writers))}, "
             "or in / for a folder of CSV files."
         )
+    check_writable(target, folder=writer is None)
+    return target, writer
 
 
 def _locate(case: object) -> Path:

@@ -6,6 +6,8 @@ import jax
 import numpy as np
 
 from pfjax.grid import BusKind, Grid
+from pfjax.grid.elements import holding_voltage
+from pfjax.grid.equipment import inner_buses
 from pfjax.grid.islands import island_references
 from pfjax.grid.validation import describe
 from pfjax.io.remarks import listing
@@ -37,7 +39,7 @@ def _rules(grid: Grid, reference: np.ndarray) -> Iterator[tuple[str, np.ndarray,
     def by_island(bus: np.ndarray, values: np.ndarray) -> np.ndarray:
         return np.bincount(reference[bus] + 1, values, len(buses) + 1)[1:]
 
-    yield "buses", in_service & ~live, "No path to a slack bus, so dead"
+    yield "buses", in_service & ~live & ~inner_buses(grid), "No path to a slack bus, so dead"
     yield "loads", drawing & ~live[loads.bus], "In service on a dead bus, so not supplied"
     yield "generators", units.in_service & ~running, "In service on a dead bus, so idle"
     is_reference = reference == np.arange(len(buses))
@@ -59,7 +61,7 @@ def _rules(grid: Grid, reference: np.ndarray) -> Iterator[tuple[str, np.ndarray,
     outside = (units.p < units.p_min - _SLIGHT) | (units.p > units.p_max + _SLIGHT)
     scheduled = running & ~crossed & ~is_slack[units.bus]
     yield "generators", scheduled & outside, "The scheduled MW is outside the limits"
-    holds = running & (buses.kind[units.bus] != BusKind.PQ)
+    holds = running & holding_voltage(units, buses.kind)
     yield "generators", holds & _beyond(units.vm_set, _USUAL_VOLTAGES), "Unusual voltage set point"
 
     closed = lines.closed & live[lines.from_bus] & live[lines.to_bus] & ~lines.tie

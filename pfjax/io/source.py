@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from pfjax.errors import CaseError, CaseWarning, ElementError
+from pfjax.files import note_input
 from pfjax.grid.origin import Omission, Origin, Topic
 
 MAX_BYTES = 256 * 2**20
@@ -45,6 +46,7 @@ class Source:
     def open(cls, path: str | os.PathLike[str]) -> "Source":
         """Read the file, or raise `CaseError` if it is unreadable or too large."""
         path = Path(os.path.expanduser(path))  # noqa: PTH111 (Path's can raise)
+        note_input(path)
         try:
             with path.open("rb") as file:
                 size = path.stat().st_size or MAX_BYTES  # a pipe has none

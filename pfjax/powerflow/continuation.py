@@ -12,9 +12,12 @@ from jaxtyping import Array
 
 from pfjax.errors import CaseError
 from pfjax.grid.model import Grid
+from pfjax.grid.origin import Topic
+from pfjax.grid.study import study, warn
 from pfjax.numerics.arc import with_parameter
 from pfjax.numerics.implicit import finite, implicit_root
 from pfjax.numerics.newton import Root
+from pfjax.numerics.refusals import first_order_only, lacking_derivative
 from pfjax.numerics.tracing import unfolded
 from pfjax.powerflow.layout import Layout, layout_of
 from pfjax.powerflow.margin import Loadability, LoadabilityStatus
@@ -32,6 +35,7 @@ Limit = Callable[[PowerFlowSolution], Array]
 _NEAR = 1e-5
 
 
+@study(Topic.LOAD_SCALING)
 def loadability(
     grid: Grid,
     towards: Grid | None = None,
@@ -47,7 +51,8 @@ def loadability(
 ) -> Loadability:
     """Move the injections along a straight line until the voltage collapses or a limit is met.
 
-    Works under `jit` and `vmap`. The margins have first derivatives; the rest has none.
+    Works under `jit` and `vmap`. The margins have first derivatives. Asking for a second, or for
+    one of the curve or the critical point, raises; in forward mode the latter are NaN.
 
     Args:
         grid: The network, at scale 0.
@@ -65,6 +70,8 @@ def loadability(
         towards = towards.with_generators(p=2 * grid.generators.p)
     if points < 2:
         raise CaseError(f"points is {points}. Give 2 or more.")
+    if q_limits and len(grid.capability_curves):
+        warn(grid, "Capability curves are read at the starting dispatch all along the PV curve.")
     options: Any = {"q_limits": q_limits, "distributed_slack": distributed_slack}
     goal = _with_injections_of(towards, grid)
     base = power_flow(jax.lax.stop_gradient(grid), start=start, tol=tol, **options)
@@ -125,7 +132,9 @@ def _follow(
     status = jnp.where(at_once | (end.stage == 0), LoadabilityStatus.NOT_FOUND, status)
     status = jnp.where(violated, LoadabilityStatus.LIMIT, status)
     status = jnp.where(base.converged, status, LoadabilityStatus.NO_BASE)
-    margin = jnp.where(violated, 0, finite(margin))
+    margin = first_order_only(jnp.where(violated, 0, finite(margin)), "The loadability margin")
+    curve = _solution(fixed, critical.root, critical.modes), end.scales, end.voltages
+    at_end, scales, voltages = lacking_derivative(curve, margin, "A point of the PV curve")
     live = grid.loads.in_service & base.energised[grid.loads.bus]
     ok = status <= LoadabilityStatus.LIMIT
     return Loadability(
@@ -133,9 +142,9 @@ def _follow(
         load_margin=jnp.where(ok, margin * ((goal.loads.p - grid.loads.p) @ live), jnp.nan),
         status=status.astype(jnp.int32),
         weakest_bus=jnp.abs(critical.tangent[: len(grid.buses), 1]).argmax(),
-        critical=_solution(fixed, critical.root, critical.modes),
-        scale=end.scales,
-        vm=end.voltages,
+        critical=at_end,
+        scale=scales,
+        vm=voltages,
     )
 
 

@@ -18,7 +18,6 @@ from pfjax.numerics.border_chord import Chord, Search
 from pfjax.numerics.members import in_any_member
 from pfjax.powerflow.problem import Modes, Problem
 from pfjax.powerflow.shared_chord import unloaded_inverse
-from pfjax.powerflow.solution import LOWEST_PLAUSIBLE_VM
 
 if TYPE_CHECKING:
     from pfjax.powerflow.search import Found
@@ -100,7 +99,7 @@ def by_passes(
     elsewhere = devices.drawn_off_branches(devices.vector(found.va, found.vm, used[size:]))
     powers = found.powers._replace(losses=found.powers.losses + used[:size:2].sum() - elsewhere)
     found = found._replace(devices=used[size:].reshape(-1, 2), powers=powers)
-    return found, done & (found.lowest_vm >= LOWEST_PLAUSIBLE_VM)
+    return found, done & found.plausible
 
 
 def _fall_of_voltages(

@@ -8,7 +8,9 @@ import numpy as np
 
 from pfjax.grid.device_checks import device_faults
 from pfjax.grid.elements import BusKind
+from pfjax.grid.equipment import inner_buses
 from pfjax.grid.model import Grid
+from pfjax.grid.study import study
 from pfjax.grid.suspects import suspect_data
 from pfjax.powerflow.continuation import loadability
 from pfjax.powerflow.solution import LOWEST_PLAUSIBLE_VM, PowerFlowSolution, PowerFlowStatus
@@ -33,6 +35,7 @@ class Explanation:
         return self.text
 
 
+@study()
 def explain(grid: Grid, **options: Any) -> Explanation:
     """Solve with these options of `power_flow`, and say what stands in the way.
 
@@ -44,13 +47,17 @@ def explain(grid: Grid, **options: Any) -> Explanation:
     worst, share = np.zeros(0, int), math.nan
     if status == PowerFlowStatus.LOW_VOLTAGE:
         vm = np.where(solution.energised, solution.vm, np.inf)
-        worst = np.argsort(vm)[: min(_LISTED, (vm < LOWEST_PLAUSIBLE_VM).sum())]
+        worst = np.argsort(vm)[: np.clip((vm < LOWEST_PLAUSIBLE_VM).sum(), 1, _LISTED)]
         lines += ["The lowest voltages:", *(f"  bus {ids[k]}: {vm[k]:.3f} pu" for k in worst)]
     elif status == PowerFlowStatus.DIVERGED:
         worst, listed = _worst_mismatches(grid, solution, options)
         lines += listed
 
-    dead = ids[~np.asarray(solution.energised) & (np.asarray(grid.buses.kind) != BusKind.ISOLATED)]
+    dead = ids[
+        ~np.asarray(solution.energised)
+        & ~inner_buses(grid)
+        & (np.asarray(grid.buses.kind) != BusKind.ISOLATED)
+    ]
     if len(dead):
         shown = ", ".join(map(str, dead[: 2 * _LISTED])) + ", …" * (len(dead) > 2 * _LISTED)
         lost = float(solution.lost_load) * grid.base_mva
@@ -72,7 +79,7 @@ def explain(grid: Grid, **options: Any) -> Explanation:
 _OUTCOMES = {
     PowerFlowStatus.CONVERGED: "converges",
     PowerFlowStatus.ISLANDED: "converges on the buses that have a source",
-    PowerFlowStatus.LOW_VOLTAGE: "converges to voltages that no grid can run at",
+    PowerFlowStatus.LOW_VOLTAGE: "converges to a low or unstable root, which no grid can run at",
     PowerFlowStatus.DIVERGED: "does not converge",
     PowerFlowStatus.UNSETTLED: "does not settle: its controls keep moving",
 }

@@ -18,7 +18,9 @@ from pfjax.errors import CaseError
 from pfjax.grid.elements import BusKind
 from pfjax.grid.islands import island_references, regulating
 from pfjax.grid.model import Grid
+from pfjax.grid.origin import Topic
 from pfjax.grid.results import AbstractResult
+from pfjax.grid.study import study
 from pfjax.powerflow.solution import PowerFlowSolution
 from pfjax.powerflow.solve import power_flow
 
@@ -76,6 +78,7 @@ class FrequencySolution(AbstractResult):
         return tables
 
 
+@study(Topic.SHARED_SLACK)
 def frequency_power_flow(
     grid: Grid,
     before: PowerFlowSolution | None = None,
@@ -95,7 +98,8 @@ def frequency_power_flow(
             voltage-regulating unit runs on, at its own frequency.
         before: The solution before it, whose outputs are the set points. Without it they are
             `grid.generators.p`.
-        droop: R, for all units or for each. Infinity means no governor.
+        droop: R, for all units or for each. Infinity means no governor. A unit that neither
+            holds voltage nor is dispatchable, such as static generation, has none.
         droop_base: The power that R is per unit of.
         reserve: The share by which each set point can rise. Where that covers the loss, set
             points rise only as far as is needed, and the frequency is nominal.
@@ -141,13 +145,14 @@ def _solve(
     units, island = grid.generators, island_references(grid)
     running = units.in_service & (island[units.bus] >= 0)
     base = units.p if before is None else before.generator_p
-    spare = 0 * base if reserve is None else reserve * jnp.maximum(base, 0) * running
+    governed = running & (units.dispatchable | units.holds_voltage)
+    spare = 0 * base if reserve is None else reserve * jnp.maximum(base, 0) * governed
     rating = {
         DroopBase.MACHINE: jnp.where(units.base_mva > 0, units.base_mva / grid.base_mva, 1),
         DroopBase.SYSTEM: 1,
         DroopBase.SET_POINT: jnp.maximum(base + spare, 0),
     }[droop_base]
-    gain = running * rating / droop
+    gain = governed * rating / droop
     ceiling = jnp.full_like(base, jnp.inf) if cap is None else jnp.maximum(cap, base)
 
     def by_island(values: Array) -> Array:

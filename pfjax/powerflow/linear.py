@@ -11,6 +11,7 @@ from pfjax.powerflow.outputs import island_fields, status_of
 from pfjax.powerflow.problem import Modes, Powers, Problem
 from pfjax.powerflow.regulation import settings_of
 from pfjax.powerflow.solution import PowerFlowSolution, PowerFlowStatus
+from pfjax.powerflow.unit_limits import excesses
 
 
 class DC(eqx.Module):
@@ -49,7 +50,9 @@ class DC(eqx.Module):
             regulated_shift=shift,
             regulated_b=b,
             losses=jnp.zeros(()),
-            **island_fields(grid, problem.reference),
+            **island_fields(problem, output),
+            p_excess=excesses(grid, problem.units.running, output, no_output)[0],
+            q_excess=no_output,
             status=jax.lax.select(
                 network.ok, status_of(problem), jnp.int32(PowerFlowStatus.DIVERGED)
             ),

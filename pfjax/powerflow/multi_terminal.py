@@ -15,6 +15,7 @@ from pfjax.errors import CaseError
 from pfjax.grid.device_checks import connected
 from pfjax.grid.elements import Loads
 from pfjax.grid.model import Grid
+from pfjax.grid.study import study
 from pfjax.powerflow.solution import PowerFlowSolution
 from pfjax.powerflow.solve import power_flow
 
@@ -34,6 +35,7 @@ class MultiTerminalFlow(NamedTuple):
     converged: Array
 
 
+@study()
 def multi_terminal_flow(grid: Grid, *, tol: ArrayLike = 1e-8) -> MultiTerminalFlow:
     """Solve one DC grid by itself and then the AC network, revising Vd until the taps fit.
 

@@ -6,6 +6,7 @@ from jaxtyping import Array
 
 from pfjax.devices.state import DeviceState
 from pfjax.grid.elements import Branches, BusKind
+from pfjax.grid.equipment import inner_buses
 from pfjax.grid.model import Grid
 from pfjax.grid.results import Naming
 from pfjax.numerics.implicit import finite, implicit_root, with_value
@@ -15,11 +16,11 @@ from pfjax.powerflow.problem import Problem
 from pfjax.powerflow.regulation import settings_of
 from pfjax.powerflow.search import Found
 from pfjax.powerflow.solution import (
-    LOWEST_PLAUSIBLE_VM,
     History,
     PowerFlowSolution,
     PowerFlowStatus,
 )
+from pfjax.powerflow.unit_limits import beyond_capacity, excesses
 from pfjax.sparse.pattern import Vector
 
 
@@ -27,11 +28,10 @@ def status_of(problem: Problem, found: Found | None = None) -> Array:
     """The `PowerFlowStatus` of a search, or of any solve that succeeds."""
     kind, is_reference = problem.grid.buses.kind, _is_reference(problem.reference)
     cut_from_slack = jnp.any(is_reference & (kind != BusKind.SLACK)) & (_count(is_reference) > 1)
-    islanded = jnp.any((problem.reference < 0) & (kind != BusKind.ISOLATED)) | cut_from_slack
+    islanded = jnp.any(_cut_off(problem.grid, problem.reference)) | cut_from_slack
     status = jnp.where(islanded, PowerFlowStatus.ISLANDED, PowerFlowStatus.CONVERGED)
     if found is not None:
-        implausible = found.lowest_vm < LOWEST_PLAUSIBLE_VM
-        status = jnp.where(implausible, PowerFlowStatus.LOW_VOLTAGE, status)
+        status = jnp.where(found.plausible, status, PowerFlowStatus.LOW_VOLTAGE)
         status = jnp.where(found.converged, status, PowerFlowStatus.DIVERGED)
         status = jnp.where(found.settled, status, PowerFlowStatus.UNSETTLED)
     return status.astype(jnp.int32)
@@ -70,6 +70,7 @@ def solution_at(problem: Problem, found: Found, root: Root) -> PowerFlowSolution
         losses += drawn.real.sum()
         flows = _with_currents(flows, drawn, grid.branches, safe.x[:buses, 1])
     p, q = problem.outputs(jax.tree.map(finite, powers), modes)
+    p_excess, q_excess = excesses(grid, units.running, p, q)
     side = jnp.zeros(buses, jnp.int8) if modes.side is None else modes.side
     settings = _settings(problem, root.x)
     return PowerFlowSolution(
@@ -84,7 +85,9 @@ def solution_at(problem: Problem, found: Found, root: Root) -> PowerFlowSolution
         regulated_b=settings[2],
         devices=_device_states(problem, safe.x, found.converged),
         losses=if_solved(losses),
-        **island_fields(grid, problem.reference),
+        **island_fields(problem, jnp.where(found.converged, p, units.p)),
+        p_excess=if_solved(p_excess),
+        q_excess=if_solved(q_excess),
         status=status_of(problem, found),
         iterations=found.steps,
         mismatch=found.mismatch,
@@ -94,13 +97,23 @@ def solution_at(problem: Problem, found: Found, root: Root) -> PowerFlowSolution
     )
 
 
-def island_fields(grid: Grid, reference: Array) -> dict[str, Array]:
-    """The fields of a solution that follow from the islands alone."""
-    lost = (reference < 0) & (grid.buses.kind != BusKind.ISOLATED)
-    return {"energised": reference >= 0, "islands": _count(_is_reference(reference))} | {
-        name: rows.p @ (rows.in_service & lost[rows.bus])
-        for name, rows in (("lost_load", grid.loads), ("lost_generation", grid.generators))
+def island_fields(problem: Problem, generator_p: Array) -> dict[str, Array]:
+    """The fields of a solution that tell of its islands."""
+    grid, reference = problem.grid, problem.reference
+    lost, loads, units = _cut_off(grid, reference), grid.loads, grid.generators
+    unserved = beyond_capacity(grid, reference, problem.units.running, generator_p)
+    return {
+        "energised": reference >= 0,
+        "islands": _count(_is_reference(reference)),
+        "lost_load": loads.p @ (loads.in_service & lost[loads.bus]) + unserved,
+        "lost_generation": units.p @ (units.in_service & lost[units.bus]),
     }
+
+
+def _cut_off(grid: Grid, reference: Array) -> Array:
+    """The buses in service that have no source. The inside of a dead element is none of them."""
+    lost, inner = (reference < 0) & (grid.buses.kind != BusKind.ISOLATED), inner_buses(grid)
+    return lost & ~inner if inner.any() else lost
 
 
 def _is_reference(reference: Array) -> Array:

@@ -1,7 +1,7 @@
 """A grid as a power-flow problem: its equations, and which unknowns are held at what."""
 
 import dataclasses
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -85,9 +85,10 @@ class Problem(eqx.Module):
             unlimited = jnp.array([-jnp.inf, jnp.inf])
             limited = (controlled & ~dead)[:, None]
             exempt = is_slack & (not distributed_slack)
-            limits = jnp.where(limited, units.limits(grid, exempt), unlimited)
+            units, limits = units.limited(grid, layout, exempt)
+            limits = jnp.where(limited, limits, unlimited)
         if distributed_slack:
-            shares = units.slack_shares(grid.generators.participation, reference)
+            shares = units.slack_shares(grid.generators, reference)
         if layout.regulators is not None:
             regulation = Regulation.of(grid, layout.regulators, closed, reference)
         return cls(
@@ -180,11 +181,11 @@ class Problem(eqx.Module):
             given = self.regulation.with_settings(given, x)
         return jnp.where(self.held(modes), given, x)
 
-    def switched(self, root: Root, modes: Modes, rounds: Array) -> Sides:
+    def switched(self, root: Root, modes: Modes, rounds: Array, cautious: Any = False) -> Sides:
         """Where each controller should be after this solution: at which limit, or regulating."""
         assert self.limits is not None and modes.side is not None
         error = root.x[: len(self.vm_set), 1] - self.vm_set
-        return switch(modes.side, self._reactive_power(root), error, self.limits, rounds)
+        return switch(modes.side, self._reactive_power(root), error, self.limits, rounds, cautious)
 
     def nearness_to_switch(self, root: Root, modes: Modes) -> Float[Array, " bus"]:
         """For each controller, a quantity that rises through 0 where it is pinned or released."""
@@ -214,6 +215,8 @@ class Problem(eqx.Module):
             shares = units.first_on_bus(len(self.vm_set)) & self.holds_angle[units.bus]
         total = powers.q + self._local(self._pinned_power(modes))[units.target]
         p, q = units.p + shares * powers.p, units.q + units.q_offset + units.q_share * total
+        if units.bends is not None and (remote := self.layout.remote) is not None:
+            q = q.at[remote.unit].add(jax.vmap(jnp.interp)(total[remote.unit], *units.bends))
         return jnp.where(units.running, p, 0), jnp.where(units.running, q, 0)
 
     def tolerance(self, tol: Array) -> Float[Array, "node 1"]:
@@ -254,7 +257,7 @@ def _balance(
     if layout.ties is not None:
         devices += (layout.ties.elements(closed),)
     if layout.remote is not None:
-        devices += layout.remote.elements(units.q_offset, units.q_share, vm_set)
+        devices += layout.remote.elements(units.q_offset, units.q_share, units.bends, vm_set)
     if layout.regulators is not None:
         admittances, susceptances, moving = layout.regulators.take_over(grid, closed)
         devices += moving

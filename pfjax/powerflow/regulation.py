@@ -8,9 +8,11 @@ from typing import NamedTuple, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from pfjax.grid.model import Grid
+from pfjax.grid.positions import members_by_key
 from pfjax.numerics.assembly import Elements
 from pfjax.numerics.equations import AbstractEquations, Held
 from pfjax.numerics.newton import Root
@@ -21,6 +23,7 @@ from pfjax.sparse.pattern import Vector
 # the work by their ranges, where they would otherwise make the equations singular.
 _DROOP = 1e-8
 _LARGEST_MOVE = 0.25  # of the range, in one round
+_FAR = 1e6  # pu
 
 
 def settings_of(grid: Grid) -> list[Array]:
@@ -30,6 +33,18 @@ def settings_of(grid: Grid) -> list[Array]:
         grid.branches.shift[grid.shift_regulators.branch],
         grid.shunts.b[grid.shunt_regulators.shunt],
     ]
+
+
+def _levels(grid: Grid, regulators: int) -> Array | None:
+    blocks = grid.shunt_blocks
+    if not len(blocks):
+        return None
+    block = np.repeat(np.arange(len(blocks)), blocks.steps)
+    steps = members_by_key(blocks.shunt[block], grid.shunt_regulators.shunt)
+    b = jnp.pad(jnp.where(steps >= 0, blocks.b[block[steps]], 0), ((0, 0), (1, 0)))
+    levels = jnp.hstack([jnp.maximum(b, 0).cumsum(axis=1), jnp.minimum(b, 0).cumsum(axis=1)])
+    levels = jnp.where(steps[:, :1] >= 0, levels, jnp.nan)
+    return jnp.pad(levels, ((regulators - len(levels), 0), (0, 0)), constant_values=jnp.nan)
 
 
 class RegulatorState(NamedTuple):
@@ -51,6 +66,7 @@ class Regulation(eqx.Module):
     floor: Float[Array, " regulator"]
     ceiling: Float[Array, " regulator"]
     enabled: Bool[Array, " regulator"]
+    levels: Float[Array, "regulator level"] | None  # the settings that blocks allow; NaN if none
 
     @classmethod
     def of(cls, grid: Grid, layout: RegulatorLayout, closed: Array, reference: Array) -> Self:
@@ -78,7 +94,7 @@ class Regulation(eqx.Module):
         )
         in_service = jnp.concatenate([taps.in_service, shifts.in_service, shunts.in_service])
         joined = [*map(jnp.concatenate, columns), in_service & jnp.concatenate(working)]
-        return cls(layout, *joined)
+        return cls(layout, *joined, _levels(grid, len(in_service)))
 
     def idle(self) -> RegulatorState:
         """The state before the first power flow."""
@@ -139,7 +155,7 @@ class Regulation(eqx.Module):
 
         bus, node = self.layout.voltage_nodes.T
         overruled = jnp.zeros_like(held).at[node, 0].set(pinned[bus])[self._place]
-        active = self.enabled & ~overruled & ~(state.rounded & (self.step > 0))
+        active = self.enabled & ~overruled & ~(state.rounded & self._is_discrete)
         active &= (raising | lowering) & (low < high) & can_move(-sign * error)
         # The others' moves may push one against its stop; then it must be left out of theirs.
         active &= can_move(newton_step(active))
@@ -147,7 +163,7 @@ class Regulation(eqx.Module):
         reach = _LARGEST_MOVE * (self.highest - self.lowest)
         stepped = jnp.clip(setting + jnp.clip(newton_step(active), -reach, reach), low, high)
 
-        discrete = (self.step > 0) & (moved != 0) & ~state.rounded
+        discrete = self._is_discrete & (moved != 0) & ~state.rounded
         final = jnp.where(discrete, self._nearest_step(setting, upward), setting)
         x = root.x.at[self._place].set(jnp.where(settled, final, stepped))
         rounding = settled & jnp.any(discrete)
@@ -158,7 +174,20 @@ class Regulation(eqx.Module):
         steps = (setting - self.lowest) / jnp.where(self.step > 0, self.step, 1)
         inward = jnp.where(upward, jnp.ceil(steps - 1e-9), jnp.floor(steps + 1e-9))
         steps = jnp.where(self.ceiling > self.floor, inward, jnp.round(steps))
-        return jnp.clip(self.lowest + steps * self.step, self.lowest, self.highest)
+        chosen = self.lowest + steps * self.step
+        if self.levels is not None:
+            ahead = (self.levels - setting[:, None]) * jnp.where(upward, 1, -1)[:, None]
+            short = (self.ceiling > self.floor)[:, None] & (ahead < -1e-9)
+            # A level short of the band is taken only if none reaches it.
+            nearest = (jnp.abs(ahead) + _FAR * short).argmin(axis=1)
+            level = self.levels[jnp.arange(len(nearest)), nearest]
+            chosen = jnp.where(jnp.isnan(level), chosen, level)
+        return jnp.clip(chosen, self.lowest, self.highest)
+
+    @property
+    def _is_discrete(self) -> Array:
+        stepped = self.step > 0
+        return stepped if self.levels is None else stepped | ~jnp.isnan(self.levels[:, 0])
 
     def _edge(self, raising: Array) -> Array:
         return jnp.where(raising, self.floor, self.ceiling)

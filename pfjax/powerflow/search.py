@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from pfjax.numerics.control_loop import Reaction, settle
 from pfjax.numerics.members import with_shortcut
 from pfjax.numerics.newton import AbstractSolver, Newton, Root, find_root
 from pfjax.powerflow.device_passes import by_passes
@@ -36,6 +37,13 @@ class Found(NamedTuple):
     lowest_vm: Float[Array, ""]
     modes: Modes
     history: Array | None
+    lower_root: Bool[Array, ""] | None = None  # None if that was not tested
+
+    @property
+    def plausible(self) -> Bool[Array, ""]:
+        """Whether a grid could run at this root."""
+        high_enough = self.lowest_vm >= LOWEST_PLAUSIBLE_VM
+        return high_enough if self.lower_root is None else high_enough & ~self.lower_root
 
     @property
     def root(self) -> Root:
@@ -106,7 +114,7 @@ def _in_two_stages(
     def stage(voltages: tuple[Array, ...], first: Array) -> tuple[tuple[Array, ...], Found]:
         staged = dataclasses.replace(problem, devices=devices.bypassed(first))
         found = _rounds(staged, voltages, modes, jnp.where(first, _ROUGH, tol), *options)
-        usable = found.converged & (found.lowest_vm > LOWEST_PLAUSIBLE_VM)
+        usable = found.converged & found.plausible
         pairs = zip((found.va, found.vm), voltages, strict=True)
         return tuple(jnp.where(usable, new, old) for new, old in pairs), found
 
@@ -156,15 +164,6 @@ def _fused(
     )
 
 
-class _Round(NamedTuple):
-    root: Root
-    modes: Modes  # that `root` was solved in, if it is the last
-    x: Vector  # where the next round starts
-    settled: Array
-    rounds: Array
-    switches: Array  # rounds in which a limit switched
-
-
 def _rounds(
     problem: Problem,
     start: tuple[Array, ...],
@@ -188,11 +187,10 @@ def _rounds(
             history=history,
         )
 
-    def next_round(last: _Round) -> _Round:
-        modes, root = last.modes, solve(last.x, last.modes)
+    def react(root: Root, modes: Modes, rounds: Array, cautious: Array) -> Reaction:
         x, (side, regulators), at_rest, switched = root.x, modes, jnp.array(True), jnp.array(False)
         if side is not None:
-            side = problem.switched(root, modes, last.switches)
+            side = problem.switched(root, modes, rounds, cautious)
             switched = jnp.any(side != modes.side)
         if problem.regulation and regulators:
             x, regulators, at_rest = problem.regulation.adjust(
@@ -203,23 +201,23 @@ def _rounds(
                 problem.holding_voltage(modes),
                 jnp.maximum(tol, 1e-12),
             )
-        root = root._replace(steps=root.steps + last.root.steps)
-        settled = at_rest & ~switched
-        modes = Modes(side, regulators)
-        return _Round(root, modes, x, settled, last.rounds + 1, last.switches + switched)
+        return Reaction(x, Modes(side, regulators), at_rest & ~switched, switched)
 
-    def unfinished(last: _Round) -> Array:
-        return last.root.converged & ~last.settled & (last.rounds <= MOST_ROUNDS)
+    def back_off(root: Root, modes: Modes) -> tuple[Array, Modes]:
+        assert modes.side is not None
+        failed = ~root.converged | (_lowest_vm(problem, root) < LOWEST_PLAUSIBLE_VM)
+        return failed & modes.side.any(), problem.initial_modes()
 
-    x, settled = problem.point(*start), jnp.array(True)
+    x = problem.point(*start)
     if not jax.tree.leaves(modes):
-        root = solve(x, modes)
-    else:
-        zero, log = jnp.int32(0), jnp.zeros((2, history, *x.shape)) if history else None
-        first = _Round(Root(x, x, zero, settled, log), modes, x, ~settled, zero, zero)
-        root, modes, _, settled, *_ = jax.lax.while_loop(unfinished, next_round, first)
-        settled |= ~root.converged
-    return found_at(problem, root, modes, settled)
+        return found_at(problem, solve(x, modes), modes, jnp.array(True))
+    retreat = None if modes.side is None else back_off
+    return found_at(problem, *settle(solve, react, x, modes, MOST_ROUNDS, back_off=retreat))
+
+
+def _lowest_vm(problem: Problem, root: Root) -> Array:
+    vm = jnp.abs(root.x[: len(problem.reference), 1])
+    return jnp.min(vm, where=problem.reference >= 0, initial=jnp.inf)
 
 
 def found_at(problem: Problem, root: Root, modes: Modes, settled: Array) -> Found:
@@ -230,7 +228,6 @@ def found_at(problem: Problem, root: Root, modes: Modes, settled: Array) -> Foun
     # Newton may pass through a negative magnitude, which is the same phasor half a turn on.
     turned = jnp.mod(jnp.where(vm < 0, va, va + jnp.pi), 2 * jnp.pi) - jnp.pi
     va = jnp.where(problem.holds_angle | ((vm > 0) & (jnp.abs(va) <= jnp.pi)), va, turned)
-    lowest_vm = jnp.min(jnp.abs(vm), where=problem.reference >= 0, initial=jnp.inf)
     va, vm, devices = (jnp.where(converged, v, jnp.nan) for v in (va, abs(vm), root.x[buses:]))
     mismatch = jnp.where(problem.held(modes), 0, jnp.abs(root.residual))[:buses].max(axis=1)
     return Found(
@@ -243,7 +240,7 @@ def found_at(problem: Problem, root: Root, modes: Modes, settled: Array) -> Foun
         steps=root.steps,
         converged=converged,
         settled=settled,
-        lowest_vm=lowest_vm,
+        lowest_vm=_lowest_vm(problem, root),
         modes=modes,
         history=root.history,
     )

@@ -14,6 +14,7 @@ from pfjax.grid.elements import Loads
 from pfjax.grid.model import Grid
 from pfjax.grid.positions import checked_positions
 from pfjax.grid.results import AbstractResult, Naming
+from pfjax.grid.study import study
 from pfjax.powerflow.solve import power_flow
 
 if TYPE_CHECKING:
@@ -66,6 +67,7 @@ class Sensitivity(AbstractResult):
         return {"matrix": pd.DataFrame(np.asarray(self.matrix), index=index, columns=columns)}
 
 
+@study()
 def sensitivity(
     grid: Grid,
     of: str,

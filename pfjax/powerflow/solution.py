@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from pfjax.devices.state import DeviceState
 from pfjax.grid.results import AbstractResult, Naming, Status
+from pfjax.grid.wording import fixed, significant
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -22,7 +23,7 @@ class PowerFlowStatus(Status):
 
     CONVERGED = 0
     ISLANDED = 1  # solved, but some buses are cut off from their slack bus
-    LOW_VOLTAGE = 2  # a root of the equations that no grid could run at
+    LOW_VOLTAGE = 2  # a root under 0.5 pu, or on the lower half of its PV curve
     DIVERGED = 3
     UNSETTLED = 4  # the controls kept moving
 
@@ -50,16 +51,18 @@ class PowerFlowSolution(AbstractResult):
     generator_p: Float[Array, " generator"]
     generator_q: Float[Array, " generator"]
     at_q_limit: Int[Array, " generator"]  # -1 at the lower limit, 1 at the upper, else 0
+    p_excess: Float[Array, " generator"]  # output above `p_max`, or (negative) below `p_min`
+    q_excess: Float[Array, " generator"]  # likewise, against the reactive limits
     p_from: Float[Array, " branch"]  # into the branch
     q_from: Float[Array, " branch"]
     p_to: Float[Array, " branch"]
     q_to: Float[Array, " branch"]
-    loading: Float[Array, " branch"]  # the larger |S| over `rating`; 0 with no rating
+    loading: Float[Array, " branch"]  # the larger |S|, or current, over `rating`; 0 with no rating
     regulated_tap: Float[Array, " tap_regulator"]
     regulated_shift: Float[Array, " shift_regulator"]
     regulated_b: Float[Array, " shunt_regulator"]
     losses: Float[Array, ""]  # active, in the branches and their series devices
-    lost_load: Float[Array, ""]  # active, on dead buses
+    lost_load: Float[Array, ""]  # active: on dead buses, and beyond an island's capacity
     lost_generation: Float[Array, ""]
     status: Int[Array, ""]  # a PowerFlowStatus
     iterations: Int[Array, ""]
@@ -80,6 +83,12 @@ class PowerFlowSolution(AbstractResult):
         return self.vm * jnp.exp(1j * self.va)
 
     @property
+    def device_losses(self) -> Float[Array, ""]:
+        """The active power lost in DC links, converters and shunt devices, apart from `losses`."""
+        states = (state for state in self.devices.values() if "branch" not in state._labels.arrays)
+        return sum((state.p_drawn.sum(axis=(-2, -1)) for state in states), 0 * self.losses)
+
+    @property
     def batch_shape(self) -> tuple[int, ...]:
         return self.status.shape
 
@@ -95,35 +104,73 @@ class PowerFlowSolution(AbstractResult):
         head += f" (iterations {self.iterations}, largest mismatch {self.mismatch:.1e} pu"
         if status >= PowerFlowStatus.DIVERGED:
             return f"{head} at bus {ids[self.worst_bus]}). pfjax.explain(grid) says why."
-        vm, loading = np.asarray(self.vm), np.asarray(self.loading)
-        live = np.flatnonzero(self.energised)
-        lines = [f"{head})", f"  Generation  {np.sum(np.asarray(self.generator_p)) * base:,.3f} MW"]
-        lines.append(f"  Losses      {float(self.losses) * base:,.6g} MW")
+        vm, live = np.asarray(self.vm), np.flatnonzero(self.energised)
+        lines = [
+            f"{head})",
+            f"  Generation  {fixed(np.sum(np.asarray(self.generator_p)) * base)} MW",
+        ]
+        lines.append(f"  Losses      {significant(float(self.losses) * base)} MW")
+        if (in_devices := significant(float(self.device_losses) * base)) != "0":
+            lines[-1] += f" in AC branches, and {in_devices} MW in DC links and devices"
         if len(live):
             low, high = live[vm[live].argmin()], live[vm[live].argmax()]
             lines.append(
                 f"  Voltage     {vm[low]:.4f} pu at bus {ids[low]} "
                 f"to {vm[high]:.4f} pu at bus {ids[high]}"
             )
-        if loading.any():
-            lines.append(
-                f"  Loading     up to {loading.max():.1%} on branch "
-                f"{naming.branch(int(loading.argmax()))}; {(loading > 1).sum()} above rating"
-            )
-        if limited := np.count_nonzero(self.at_q_limit):
-            lines.append(f"  Units at a reactive limit: {limited}")
+        lines += [f"  Loading     {self._loading_in_words()}", *self._generator_lines()]
         lines += self._device_lines()
         if self.islands > 1:
             lines.append(f"  Islands with a source: {self.islands}")
         if status == PowerFlowStatus.ISLANDED and len(live) < len(vm):
             lines.append(
                 f"  Buses with no source: {len(vm) - len(live)}, with "
-                f"{float(self.lost_load) * base:,.3f} MW of load and "
-                f"{float(self.lost_generation) * base:,.3f} MW of generation"
+                f"{fixed(float(self.lost_generation) * base)} MW of generation"
+            )
+        if self.lost_load:
+            lines.append(
+                f"  Lost load   {fixed(float(self.lost_load) * base)} MW, with no source or beyond "
+                "what its island's generators can give"
             )
         if status == PowerFlowStatus.LOW_VOLTAGE:
-            lines.append("  No grid runs at such a voltage. pfjax.explain(grid) says more.")
+            lines.append(
+                "  No grid runs at this root: it is on the lower half of its PV curve, or under "
+                f"{LOWEST_PLAUSIBLE_VM} pu. pfjax.explain(grid) says more."
+            )
         return "\n".join(lines)
+
+    def _unrated(self) -> int:
+        """How many branches carry power with no rating to check it against."""
+        carrying = np.hypot(self.p_from, self.q_from) > 1e-6
+        return int(np.count_nonzero(carrying & (np.asarray(self.loading) == 0)))
+
+    def _loading_in_words(self) -> str:
+        loading = np.asarray(self.loading)
+        if not loading.any():
+            return "not checked, as no loaded branch has a rating"
+        text = f"up to {loading.max():.1%} on branch {self._naming.branch(int(loading.argmax()))}"
+        text += f"; {(loading > 1).sum()} above rating"
+        return f"{text}; {unrated} with no rating" if (unrated := self._unrated()) else text
+
+    def _generator_lines(self) -> list[str]:
+        naming, lines = self._naming, []
+        if limited := np.count_nonzero(self.at_q_limit):
+            lines.append(f"  Units at a reactive limit: {limited}")
+        for excess, kind, unit in (
+            (np.asarray(self.p_excess), "an active", "MW"),
+            (np.asarray(self.q_excess), "a reactive", "Mvar"),
+        ):
+            if count := np.count_nonzero(excess):
+                row = int(np.abs(excess).argmax())
+                lines.append(
+                    f"  Units beyond {kind} power limit: {count}. The worst is generator {row + 1} "
+                    f"at bus {naming.buses['id'][naming.generators['bus'][row]]}, "
+                    f"{significant(abs(excess[row]) * naming.base_mva, 4)} {unit} too "
+                    + ("high" if excess[row] > 0 else "low")
+                )
+        if np.any(self.q_excess) and not limited:
+            lines.append("  q_limits=True, or --q-limits, enforces those of all but the slack.")
+        return lines
 
     def _device_lines(self) -> list[str]:
         lines = []
@@ -160,6 +207,8 @@ class PowerFlowSolution(AbstractResult):
                 p_mw=power(self.generator_p),
                 q_mvar=power(self.generator_q),
                 at_q_limit=self.at_q_limit,
+                p_excess_mw=power(self.p_excess),
+                q_excess_mvar=power(self.q_excess),
             ),
             **{kind: state.table(naming) for kind, state in self.devices.items()},
         }

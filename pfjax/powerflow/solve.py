@@ -21,10 +21,12 @@ from pfjax.powerflow.alternating import Alternating
 from pfjax.powerflow.decoupled import FastDecoupled
 from pfjax.powerflow.layout import Layout, layout_of
 from pfjax.powerflow.linear import DC
+from pfjax.powerflow.lower_root import is_lower_root
 from pfjax.powerflow.outputs import solution_of
 from pfjax.powerflow.problem import Problem
+from pfjax.powerflow.reactive_limits import stored_sides
 from pfjax.powerflow.search import Found, search
-from pfjax.powerflow.solution import LOWEST_PLAUSIBLE_VM, PowerFlowSolution
+from pfjax.powerflow.solution import PowerFlowSolution
 from pfjax.powerflow.start import Voltages, aligned, cold_start, resumed
 
 Start = PowerFlowSolution | Voltages | Literal["flat"] | None
@@ -35,6 +37,7 @@ class _Choices(NamedTuple):
     distributed_slack: bool
     history: int
     cold: bool = False  # start from the estimate
+    from_solution: bool = False
     retry: bool = False  # and if the given start fails, from the estimate
 
 
@@ -91,6 +94,7 @@ def power_flow(
     voltages, pinned = _read_start(grid, start)
     states = getattr(start, "devices", {}) if grid.devices else {}
     choices = _Choices(q_limits, distributed_slack, kept, cold=isinstance(start, str))
+    choices = choices._replace(from_solution=hasattr(start, "status"))
     numbers = as_operand(tol, float), as_operand(max_steps, np.int32)
     arguments = grid, layout, voltages, pinned, states, *numbers
     if start is not None:
@@ -153,17 +157,21 @@ def _solve(
         grid, layout, q_limits=choices.q_limits, distributed_slack=choices.distributed_slack
     )
     # Derivatives come from the equations at the end, so none pass through the search.
-    fixed, modes = jax.lax.stop_gradient(problem), problem.initial_modes(pinned)
+    fixed = jax.lax.stop_gradient(problem)
 
-    def search_from(start: Voltages) -> Found:
-        point = resumed(fixed, *aligned(fixed, start), states)
-        return search(fixed, point, modes, tol, max_steps, solver, choices.history)
+    def search_from(start: Voltages, pinned: Array | None) -> Found:
+        point, modes = resumed(fixed, *aligned(fixed, start), states), fixed.initial_modes(pinned)
+        found = search(fixed, point, modes, tol, max_steps, solver, choices.history)
+        lower_root = is_lower_root(fixed, found, from_solution=choices.from_solution)
+        return found._replace(lower_root=lower_root)
 
     if choices.cold:
         voltages = cold_start(fixed.grid)
-    found = search_from(voltages or Voltages(grid.buses.vm, grid.buses.va))
+    elif voltages is None and choices.q_limits:
+        pinned = stored_sides(fixed.grid, layout.unit_target)
+    found = search_from(voltages or Voltages(grid.buses.vm, grid.buses.va), pinned)
     if choices.retry:
-        found = _retried(found, lambda: search_from(cold_start(fixed.grid)))
+        found = _retried(found, lambda: search_from(cold_start(fixed.grid), None))
     return solution_of(problem, found)
 
 
@@ -171,7 +179,7 @@ def _retried(first: Found, again: Any) -> Found:
     """`first` if it is a plausible solution, or else the better of it and `again()`."""
 
     def merit(found: Found) -> Array:
-        return found.converged * (1 + (found.lowest_vm >= LOWEST_PLAUSIBLE_VM))
+        return found.converged * (1 + found.plausible)
 
     needed = merit(first) < 2
 

@@ -1,5 +1,6 @@
 """What the generators do together at each bus, and how they share it out."""
 
+import dataclasses
 from typing import Self
 
 import equinox as eqx
@@ -7,9 +8,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from pfjax.grid.capability import reactive_range
-from pfjax.grid.elements import holding_voltage
+from pfjax.grid.elements import Generators, holding_voltage
 from pfjax.grid.model import Grid
 from pfjax.powerflow.layout import Layout
+from pfjax.powerflow.remote_control import Bends
 
 # How far an unlimited unit's range is taken to reach, beyond its partners', for sharing.
 _UNLIMITED = 100.0
@@ -26,6 +28,7 @@ class Units(eqx.Module):
     q: Float[Array, " generator"]  # 0 for one that regulates
     q_offset: Float[Array, " generator"]  # it gives q_offset + q_share * its controller's total
     q_share: Float[Array, " generator"]
+    bends: Bends | None = None  # of remote groups, whose shares may not suit their limits
 
     @classmethod
     def of(cls, grid: Grid, layout: Layout, reference: Int[Array, " bus"]) -> Self:
@@ -40,6 +43,8 @@ class Units(eqx.Module):
         sharing = _share_by_range(
             *reactive_range(grid, units.p), regulating, target, len(reference)
         )
+        if layout.remote is not None:
+            sharing = layout.remote.with_given_shares(*sharing, units.q_share, regulating)
         return cls(
             bus, target, units.in_service & (reference[bus] >= 0), regulating, p, q, *sharing
         )
@@ -58,16 +63,20 @@ class Units(eqx.Module):
         last = nobody.at[cluster[self.target]].max(row)[cluster]
         return nobody.at[self.target].max(row) >= 0, vm_set[last]
 
-    def limits(self, grid: Grid, exempt: Bool[Array, " bus"]) -> Float[Array, "bus 2"]:
-        """Each controller's reactive range. One with a unit on an `exempt` bus has no limits."""
-        units, unlimited = grid.generators, jnp.array([-jnp.inf, jnp.inf])
-        own = jnp.stack(reactive_range(grid, units.p), axis=-1)
-        own = jnp.where(exempt[self.bus, None], unlimited, own)
-        return (
-            jnp.zeros((len(exempt), 2))
-            .at[self.target]
-            .add(jnp.where(self.regulating[:, None], own, 0))
-        )
+    def limited(
+        self, grid: Grid, layout: Layout, exempt: Bool[Array, " bus"]
+    ) -> tuple[Self, Float[Array, "bus 2"]]:
+        """The units within their reactive limits, and each controller's range.
+
+        A controller with a unit on an `exempt` bus has no limits.
+        """
+        own = jnp.stack(reactive_range(grid, grid.generators.p), axis=-1)
+        own = jnp.where(exempt[self.bus, None], jnp.array([-jnp.inf, jnp.inf]), own)
+        own = jnp.where(self.regulating[:, None], own, 0)
+        units, remote = self, layout.remote
+        if remote is not None and remote.partners.shape[1] > 1:
+            units = dataclasses.replace(self, bends=remote.bends(self.q_offset, self.q_share, own))
+        return units, jnp.zeros((len(exempt), 2)).at[self.target].add(own)
 
     def first_on_bus(self, buses: int) -> Bool[Array, " generator"]:
         """The first regulating unit of each bus, which takes the slack there."""
@@ -77,14 +86,16 @@ class Units(eqx.Module):
         )
         return first[self.bus] == row
 
-    def slack_shares(self, participation: Array, reference: Int[Array, " bus"]) -> Array:
+    def slack_shares(self, units: Generators, reference: Int[Array, " bus"]) -> Array:
         """Each unit's share of its island's imbalance.
 
-        It goes by `participation`; in an island with none, by output; failing that, equally.
+        It goes by `participation`; in an island with none, by output; failing that, equally. Only
+        the first of these gives a share to a fixed injection.
         """
         island = reference[self.bus]
         shares = jnp.zeros_like(self.p)
-        for weight in (jnp.ones_like(self.p), self.p, participation):
+        responds = units.dispatchable | units.holds_voltage
+        for weight in (1.0 * responds, self.p * responds, units.participation):
             weight = jnp.where(self.running & (weight > 0), weight, 0)
             total = jnp.zeros(len(reference)).at[island].add(weight)[island]
             shares = jnp.where(total > 0, weight / jnp.where(total > 0, total, 1), shares)

@@ -2,14 +2,15 @@
 
 import os
 import re
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 import pfjax
-from pfjax.errors import CaseError
-from pfjax.files import atomic_path
+from pfjax.errors import CaseError, CaseWarning
+from pfjax.files import atomic_path, check_writable, is_input
 from pfjax.grid.results import AbstractResult
 from pfjax.io.tables import network, sheets, writing
 from pfjax.io.tables.reader import VERSION
@@ -30,12 +31,11 @@ def check_destination(path: str | os.PathLike[str]) -> Path:
             f"Cannot tell what to write to {path}. End it in .xlsx for a workbook, "
             "or in / for a folder with a CSV file for each table."
         )
-    if not os.path.isdir(target.parent):  # noqa: PTH112
-        raise CaseError(f"Cannot write {path}: there is no folder {target.parent}. Create it.")
     if not is_folder:
         sheets.import_openpyxl(target)
-    elif network.holds_grid(target):
+    if network.holds_grid(target):
         raise CaseError(f"{path} holds a grid, which the results would replace. Name another.")
+    check_writable(target, folder=is_folder)
     return target
 
 
@@ -63,10 +63,25 @@ def save_tables(result: AbstractResult, path: str | os.PathLike[str]) -> None:
         (VERSION, pfjax.__version__, type(result).__name__),
     ]
     if writing.names_folder(path):
-        writing.write_folder(target, tables)
+        writing.write_folder(target, _clear_of_inputs(target, tables))
     else:
         with atomic_path(target) as temporary:
             writing.write_workbook(temporary, tables)
+
+
+def _clear_of_inputs(folder: Path, tables: dict[str, Any]) -> dict[str, Any]:
+    """The tables, with another name for one that would replace a file that was read."""
+    taken = {path.stem.casefold() for path in sheets.csv_files(folder) if is_input(path)}
+    renamed = {}
+    for title, rows in tables.items():
+        name = title
+        while name.casefold() in taken:
+            name += "_result"
+        if name != title:
+            message = f"{folder / title}.csv is an input, so that table is saved as {name}.csv."
+            warnings.warn(message, CaseWarning, stacklevel=3)
+        renamed[name] = rows
+    return renamed
 
 
 def _rows(frame: "pd.DataFrame") -> list[Any]:

@@ -9,11 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from pfjax.grid.equipment import inner_buses
 from pfjax.grid.model import Grid
+from pfjax.grid.origin import Topic
+from pfjax.grid.study import study
 from pfjax.numerics.implicit import finite
 from pfjax.numerics.tracing import is_tracing
 from pfjax.powerflow.solution import PowerFlowSolution, PowerFlowStatus
 from pfjax.powerflow.solve import Start, power_flow
+from pfjax.powerflow.unit_limits import above_capacity
 from pfjax.progress import progress_bar
 from pfjax.security.contingency_result import Contingencies
 from pfjax.security.outages import Outages, without
@@ -29,6 +33,7 @@ _VOLTAGE_SCALE = 0.1
 _SLACK = 1e-6
 
 
+@study(Topic.RATINGS | Topic.OUTAGES)
 def contingency_analysis(
     grid: Grid,
     outages: Outages | None = None,
@@ -41,7 +46,7 @@ def contingency_analysis(
 
     Args:
         grid: The intact network. Limits are `branches.rating`, `buses.vm_min` and `vm_max`.
-        outages: By default each branch alone.
+        outages: By default each branch alone, or each element that spans several rows.
         start: For the base case.
         options: Those of `power_flow`, such as `q_limits`.
     """
@@ -89,25 +94,37 @@ def _assess(
     def solve(branches: Array, generators: Array) -> dict[str, Array]:
         after = without(grid, branches, generators)
         solution = power_flow(after, start=base, **options)
-        return _violations(grid, solution) | _changes(base, solution)
+        return _violations(grid, base, solution) | _changes(grid, after, base, solution)
 
     batch = jax.checkpoint(lambda rows: jax.vmap(solve)(rows.branches, rows.generators))
     return jax.tree.map(jnp.ravel, jax.lax.map(batch, outages))
 
 
-def _violations(grid: Grid, solution: PowerFlowSolution) -> dict[str, Array]:
+def _excesses(grid: Grid, solution: PowerFlowSolution) -> tuple[Array, Array, Array]:
+    """How far each bus is below and above its limits, and each flow above its rating."""
+    vm, live = finite(solution.vm), solution.energised & ~jnp.isnan(solution.losses)
+    low, high = (jnp.where(live, by, 0) for by in (grid.buses.vm_min - vm, vm - grid.buses.vm_max))
+    return jnp.maximum(low, 0), jnp.maximum(high, 0), jnp.maximum(finite(solution.loading) - 1, 0)
+
+
+def _violations(
+    grid: Grid, base: PowerFlowSolution, solution: PowerFlowSolution
+) -> dict[str, Array]:
     vm, live, loading = finite(solution.vm), solution.energised, finite(solution.loading)
     solved = ~jnp.isnan(solution.losses)
     if not len(loading):
         loading = jnp.zeros(1)
-    beyond = jnp.maximum(grid.buses.vm_min - vm, vm - grid.buses.vm_max)
-    beyond = jnp.where(live & solved, jnp.maximum(beyond, 0), 0)
-    overload = jnp.maximum(loading - 1, 0)
+    low, high, overload = after = _excesses(grid, solution)
+    beyond, pairs = low + high, zip(after, _excesses(grid, base), strict=True)
     found = {
-        "overloads": (overload > _SLACK).sum(dtype=jnp.int32),
-        "voltage_violations": (beyond > _SLACK).sum(dtype=jnp.int32),
+        "overloads": _count(overload > _SLACK),
+        "voltage_violations": _count(beyond > _SLACK),
+        "new_violations": _count(jnp.concatenate([(a > _SLACK) & (b <= _SLACK) for a, b in pairs])),
         "severity": jnp.where(solved, overload.sum() + beyond.sum() / _VOLTAGE_SCALE, jnp.nan),
     }
+    for power, excess in (("p", finite(solution.p_excess)), ("q", finite(solution.q_excess))):
+        found[f"{power}_violations"] = _count(excess != 0)
+        found[f"{power}_excess"] = jnp.where(solved, (jnp.sign(excess) * excess).sum(), jnp.nan)
     extremes = (
         ("vm_min", "vm_min_bus", vm, jnp.where(live, -vm, -jnp.inf), live.any()),
         ("vm_max", "vm_max_bus", vm, vm, live.any()),
@@ -120,13 +137,34 @@ def _violations(grid: Grid, solution: PowerFlowSolution) -> dict[str, Array]:
     return found | {"losses": solution.losses}
 
 
-def _changes(base: PowerFlowSolution, solution: PowerFlowSolution) -> dict[str, Array]:
+def _count(flags: Array) -> Array:
+    return flags.sum(dtype=jnp.int32)
+
+
+def _changes(
+    grid: Grid, after: Grid, base: PowerFlowSolution, solution: PowerFlowSolution
+) -> dict[str, Array]:
     """The status and what is lost. Islands that the base case has already do not count."""
-    split = (solution.islands > base.islands) | jnp.any(base.energised & ~solution.energised)
+    died = base.energised & ~solution.energised & ~inner_buses(grid)
+    split = (solution.islands > base.islands) | jnp.any(died)
     whole = jnp.where(solution.converged, PowerFlowStatus.CONVERGED, solution.status)
+    # Where the intact grid has the capacity, its slack does not stand for anything more.
+    short = jnp.where(_shortfall(grid, base) > 0, 0, _shortfall(after, solution))
+    on_dead_buses = grid.loads.p @ (grid.loads.in_service & died[grid.loads.bus])
+    lost_load = solution.lost_load - base.lost_load
     return {
         "status": jnp.where(split, PowerFlowStatus.ISLANDED, whole).astype(jnp.int32),
         "converged": solution.converged,
-        "lost_load": solution.lost_load - base.lost_load,
+        "lost_load": jnp.where(
+            (solution.islands == 1) & (short > 0), on_dead_buses + short, lost_load
+        ),
         "lost_generation": solution.lost_generation - base.lost_generation,
     }
+
+
+def _shortfall(grid: Grid, solution: PowerFlowSolution) -> Array:
+    """What all running units give beyond their capacity."""
+    units = grid.generators
+    running = units.in_service & solution.energised[units.bus] & solution.converged
+    short = above_capacity(units, running, finite(solution.generator_p)).sum()
+    return jnp.where(short > _SLACK, short, 0)

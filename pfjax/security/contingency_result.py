@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from pfjax.grid.results import AbstractResult
+from pfjax.grid.results import AbstractResult, Naming
+from pfjax.grid.wording import fixed, listing
 from pfjax.powerflow.solution import PowerFlowSolution, PowerFlowStatus
 from pfjax.security.outages import Outages
 
@@ -33,9 +34,14 @@ class Contingencies(AbstractResult):
     worst_branch: Int[Array, " outage"]  # -1 if nothing with a rating is loaded
     overloads: Int[Array, " outage"]  # how many
     voltage_violations: Int[Array, " outage"]
+    new_violations: Int[Array, " outage"]  # of both kinds, where the intact grid has none
+    p_violations: Int[Array, " outage"]  # how many generators are beyond an active power limit
+    q_violations: Int[Array, " outage"]
+    p_excess: Float[Array, " outage"]  # by how much, in all
+    q_excess: Float[Array, " outage"]
     severity: Float[Array, " outage"]
     losses: Float[Array, " outage"]
-    lost_load: Float[Array, " outage"]
+    lost_load: Float[Array, " outage"]  # on dead buses, and beyond an island's capacity
     lost_generation: Float[Array, " outage"]
     base: PowerFlowSolution
 
@@ -56,7 +62,7 @@ class Contingencies(AbstractResult):
         lists = np.asarray(self.outages.branches), np.asarray(self.outages.generators)
         return [
             " + ".join(
-                [f"branch {naming.branch(row)}" for row in branches if row >= 0]
+                _branch_names(naming, branches[branches >= 0])
                 + [f"generator {row + 1} (bus {at[row]})" for row in units if row >= 0]
             )
             for branches, units in zip(*lists, strict=True)
@@ -70,13 +76,28 @@ class Contingencies(AbstractResult):
             lines.append("  The base case has no solution. pfjax.explain(grid) says why.")
         if already := np.count_nonzero(np.asarray(self.base.loading) > 1):
             lines.append(f"  Branches that are overloaded before any outage: {already}")
+        is_rated = np.any(np.nan_to_num(self.base.loading)) or np.any(self.worst_branch >= 0)
+        if self.base.converged and not is_rated:
+            lines.append("  No loaded branch has a rating, so overloads were not checked.")
+        elif self.base.converged and (unrated := self.base._unrated()):
+            lines.append(f"  Branches with no rating, which were not checked: {unrated}")
         troubled = (table["status"] != "converged") | (table["severity"] > 1e-5)
+        troubled |= table["lost_load_mw"] > 0
+        overloads = f"{(table['overloads'] > 0).sum()} overload a branch, " if is_rated else ""
         lines.append(
-            f"  {(table['overloads'] > 0).sum()} overload a branch, "
+            f"  {overloads}"
             f"{(table['voltage_violations'] > 0).sum()} break a voltage limit, "
             f"{(table['lost_load_mw'] > 0).sum()} lose load, "
             f"{(~table['converged']).sum()} have no solution"
         )
+        for power, kind, excess in (
+            ("p", "an active", self.base.p_excess),
+            ("q", "a reactive", self.base.q_excess),
+        ):
+            if count := (table[f"{power}_violations"] > 0).sum():
+                already = np.count_nonzero(np.nan_to_num(excess))
+                note = f" (units beyond one before any outage: {already})" if already else ""
+                lines.append(f"  {count} leave a generator beyond {kind} power limit{note}")
         shown = {
             "outage": "Outage",
             "status": "Status",
@@ -91,7 +112,7 @@ class Contingencies(AbstractResult):
             worst = table[troubled].head(_LISTED)[list(shown)].rename(columns=shown)
             worst = worst.astype({"on row": "string", "at bus": "string"})
             worst = worst.fillna({"on row": "-", "at bus": "-"})
-            lines += ["", worst.to_string(index=False, float_format="{:.3f}".format, na_rep="-")]
+            lines += ["", worst.to_string(index=False, float_format=fixed, na_rep="-")]
         return "\n".join(lines)
 
     def _tables(self) -> dict[str, "pd.DataFrame"]:
@@ -120,9 +141,26 @@ class Contingencies(AbstractResult):
                 "vm_max_bus": labelled(ids, self.vm_max_bus),
                 **{
                     f"{name}_mw": np.asarray(getattr(self, name)) * naming.base_mva
-                    for name in ("losses", "lost_load", "lost_generation")
+                    for name in ("losses", "lost_load", "lost_generation", "p_excess")
+                },
+                "q_excess_mvar": np.asarray(self.q_excess) * naming.base_mva,
+                **{
+                    f"{kind}_violations": np.asarray(getattr(self, f"{kind}_violations"))
+                    for kind in ("p", "q", "new")
                 },
             },
             index=pd.RangeIndex(1, len(status) + 1, name="number"),
         )
         return {"outages": table.iloc[np.asarray(self.ranking)]}
+
+
+def _branch_names(naming: Naming, rows: np.ndarray) -> list[str]:
+    """A name for each row, but one for all the rows of an element."""
+    element, names = naming.branches["element"], []
+    for row in rows:
+        whole = np.flatnonzero(element == element[row]) if element[row] > 0 else rows[:0]
+        if len(whole) < 2 or not np.isin(whole, rows).all():
+            names.append(f"branch {naming.branch(row)}")
+        elif row == whole[0]:
+            names.append(f"{naming.branches['name'][row] or 'element'} (rows {listing(whole + 1)})")
+    return names

@@ -56,3 +56,32 @@ def test_the_gradient_of_the_severity():
         return found.severity.sum() + found.vm_min.sum()
 
     check_gradient(severity, GRID.loads.p, step=1e-7)
+
+
+def test_load_beyond_the_capacity_of_an_island_is_lost():
+    grid = pf.Grid(
+        buses=pf.Buses(id=[1, 2, 3], kind=[3, 1, 2]),
+        branches=pf.Branches(from_bus=[0, 1], to_bus=[1, 2], x=[0.1, 0.03]),
+        generators=pf.Generators(bus=[0, 2, 0], p=[0, 0.02, 0], p_max=[3, 0.03, 0.3], q_max=0.01),
+        loads=pf.Loads(bus=[1, 2], p=[0.25, 0.15]),
+    )
+    found = pf.contingency_analysis(grid, pf.Outages.combinations(grid, generators=None))
+    np.testing.assert_allclose(found.lost_load, [0.37, 0.15, 0.07, 0, 0], atol=1e-7)
+    np.testing.assert_allclose(found.p_excess, [0.37, 0, 0.08, 0, 0], atol=1e-7)
+    assert found.ranking[:3].tolist() == [0, 1, 2]
+    assert "overloads were not checked" in str(found) and "beyond an active" in str(found)
+
+
+def test_an_element_of_several_rows_is_one_outage():
+    legs = {"from_bus": [0, 3, 3, 0, 4, 4], "to_bus": [3, 1, 2, 4, 1, 2], "x": 0.1}
+    grid = pf.Grid(
+        buses=pf.Buses(id=range(5), kind=[3, 1, 1, 1, 1]),
+        branches=pf.Branches(**legs, element=[1, 1, 1, 2, 2, 2], name="T", rating=0.9),
+        generators=pf.Generators(bus=[0]),
+        loads=pf.Loads(bus=[2], p=1.0),
+    )
+    found = pf.contingency_analysis(grid)
+    assert found.names() == ["T (rows 1, 2, 3)", "T (rows 4, 5, 6)"]
+    assert (found.status == Status.CONVERGED).all() and found.new_violations.tolist() == [2, 2]
+    np.testing.assert_allclose(found.vm_min, np.sqrt(0.5 + np.sqrt(0.25 - 0.2**2)))
+    assert pf.Outages.combinations(grid, branches=[4]).branches.tolist() == [[3, 4, 5]]

@@ -42,12 +42,14 @@ def command(
 
 
 def _rows(result: Any) -> list[dict[str, Any]]:
-    """The outages in the order of their list. `row` is that of a branch that is out alone."""
+    """The outages in the order of their list. `row` is the first of an element out alone."""
     table = result.tables()["outages"]
     rows = records(table.assign(rank=range(1, len(table) + 1)).sort_index())
     lists = result.outages.branches.tolist(), result.outages.generators.tolist()
+    element = result.base._naming.branches["element"]
     for row, *lost in zip(rows, *lists, strict=True):
         branches, units = ([k + 1 for k in positions if k >= 0] for positions in lost)
-        alone = branches[0] if len(branches) == 1 and not units else None
+        pieces = {element[k - 1] if element[k - 1] > 0 else -k for k in branches}
+        alone = branches[0] if len(pieces) == 1 and not units else None
         row |= {"row": alone, "branch_rows": branches, "generator_rows": units}
     return rows

@@ -1,7 +1,5 @@
 """`pfjax convert`."""
 
-import contextlib
-from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -27,9 +25,6 @@ def command(
     """Write a case in another format, and list what that cannot hold."""
     from pfjax.io.formats import load_balanced, write
 
-    with contextlib.suppress(OSError, RuntimeError):
-        if Path(case).expanduser().samefile(Path(target).expanduser()):
-            raise pf.CaseError(f"{target} is the case itself. Give another name to write to.")
     grid = load_balanced(case, dcline=dcline)
     if freeze:
         grid = pf.powerflow.freeze_devices(grid)

@@ -74,6 +74,7 @@ def command(
             "iterations": solution.iterations,
             "mismatch_pu": solution.mismatch,
             "losses_mw": float(solution.losses) * grid.base_mva,
+            "device_losses_mw": float(solution.device_losses) * grid.base_mva,
             "lost_load_mw": float(solution.lost_load) * grid.base_mva,
             "lost_generation_mw": float(solution.lost_generation) * grid.base_mva,
             "explanation": explanation,

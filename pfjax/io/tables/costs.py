@@ -9,7 +9,10 @@ from typing import Any
 import numpy as np
 
 from pfjax.grid import Costs
+from pfjax.grid.origin import Topic
+from pfjax.grid.wording import listing
 from pfjax.io.decimals import tidy
+from pfjax.io.source import Source
 from pfjax.io.tables.reader import Column, Header, Rows
 from pfjax.io.tables.studies import refuse_repeats, row_positions
 
@@ -29,11 +32,15 @@ def header(table: str) -> Header:
     return Header((Column("generator", dtype=int), *fixed), more)
 
 
-def to_costs(rows: Rows, units: int, base_mva: float) -> Costs:
+def to_costs(source: Source, rows: Rows, units: int, base_mva: float) -> Costs:
     position = row_positions(rows, "generator", units, "generators")
     refuse_repeats(rows, position, "generator")
-    if len(rows) < units:
-        rows.sheet.source.warn(f"Generators without a cost ({units - len(rows)}) are free.")
+    priced = np.any(
+        [given for name, given in rows.given.items() if name[0] == "c"] or False, axis=0
+    )
+    if len(free := np.setdiff1d(np.arange(units), position[np.broadcast_to(priced, len(rows))])):
+        sentence = f"No cost is given for generator {listing(free + 1)}, so it runs free of charge."
+        source.omit(f"{sentence} Add its row, with 0 if that is meant.", Topic.DISPATCH)
 
     def block(stem: str, first: int, width: int = 1) -> tuple[np.ndarray, np.ndarray]:
         named = {int(n[len(stem) :]) - first: n for n in rows.columns if re.match(rf"{stem}\d", n)}

@@ -1,6 +1,7 @@
 """A grid as a folder of CSV files or as a workbook, with one file or sheet for each table."""
 
 import contextlib
+import os
 from collections.abc import Callable, Container, Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,7 @@ import jax
 import numpy as np
 
 from pfjax.errors import CaseError
+from pfjax.files import keeping_inputs
 from pfjax.grid import BusKind, Grid
 from pfjax.io.decimals import tidy
 from pfjax.io.draft import CLASSES, Draft
@@ -30,13 +32,19 @@ def is_folder(path: Path) -> bool:
     return any(plain(file.stem) in _NAMES for file in sheets.csv_files(path))
 
 
-def holds_grid(folder: Path) -> bool:
-    """Whether a folder's tables are a grid's, and not results under the same names."""
+def holds_grid(path: Path) -> bool:
+    """Whether a folder's or workbook's tables are a grid's, and not results of the same names."""
     header = Header([field.column for field in layout.fields("branches", 1) if field.name == "x"])
-    for path in sheets.csv_files(folder):
-        with contextlib.suppress(CaseError):
-            if plain(path.stem) == "branches":
-                return header.best(sheets.read_csv(Source.open(path), header.score))[0] > 0
+    # Looking is not reading as input: earlier results may still be replaced.
+    with contextlib.suppress(CaseError), keeping_inputs():
+        if os.path.isfile(path):  # noqa: PTH113 (Path's can raise)
+            found = [
+                s for s in sheets.read_workbook(Source.open(path)) if plain(s.name) == "branches"
+            ]
+        else:
+            named = (file for file in sheets.csv_files(path) if plain(file.stem) == "branches")
+            found = [sheets.read_csv(Source.open(file), header.score) for file in named]
+        return any(header.best(sheet)[0] > 0 for sheet in found)
     return False
 
 
@@ -102,7 +110,9 @@ def _grid(source: Source, present: Mapping[str, Any], read: Callable[[str, Heade
         _note_gaps(source, table, rows, fields)
     priced = {name: read(name, costs.header(name)) for name in costs.UNITS if name in present}
     units, base_mva = len(draft["generators"]["bus"]), draft.base_mva
-    curves: Any = {n: costs.to_costs(r, units, base_mva) for n, r in priced.items() if len(r)}
+    curves: Any = {
+        n: costs.to_costs(source, r, units, base_mva) for n, r in priced.items() if len(r)
+    }
     return draft.grid(**curves)
 
 
@@ -205,6 +215,8 @@ def _losses(grid: Grid) -> list[str]:
     texts = (text for array in labels if array.dtype.kind == "U" for text in array.tolist())
     if count := sum(t != writing.CONTROL.sub(" ", t).strip()[:MAX_NAME] for t in texts):
         lost.append(f"Names lose control characters, outer blanks or excess length ({count}).")
+    if count := len(grid.origin.omissions):
+        lost.append(f"Studies will no longer warn of what the first file held besides ({count}).")
     if kept := grid.origin.extras.get(extras.KEY):
         unused = [*kept.fields, *(f"columns of {f}" for f, other in kept.columns.items() if other)]
         if unused:

@@ -60,6 +60,7 @@ def _outages(report: "GridReport", outages: "pd.DataFrame") -> Iterator[str]:
         "intact grid included.",
     )
     solved = outages[outages["converged"]]
+    solved = solved.drop(columns=["p_violations", "q_violations", "lost_generation_mw"])
     if not report._is_rated:
         solved = solved.drop(columns=["overloads", "worst_loading_percent", "worst_row"])
     yield table("With no solution", outages.loc[~outages["converged"], ["outage", "status"]])

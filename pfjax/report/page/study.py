@@ -12,7 +12,9 @@ import numpy as np
 from pfjax.errors import CaseError
 from pfjax.files import atomic_path
 from pfjax.grid import Grid
+from pfjax.grid.origin import Topic
 from pfjax.grid.results import AbstractResult
+from pfjax.grid.study import study
 from pfjax.powerflow.diagnosis import explain
 from pfjax.powerflow.solution import PowerFlowSolution
 from pfjax.powerflow.solve import power_flow
@@ -85,9 +87,12 @@ class GridReport(AbstractResult):
         yield count(len(buses), "buses beyond a voltage limit")
         if self._is_rated:
             yield count(len(branches), "branches overloaded")
+        else:
+            yield "No", "branch has a rating, so no loading was checked", False
+        if beyond := np.count_nonzero(np.hypot(self.flow.p_excess, self.flow.q_excess)):
+            yield count(beyond, "generators beyond a power limit")
         if (outages := tables.get("outages")) is not None:
-            more = (outages["overloads"] > len(branches)) | (outages["lost_load_mw"] > 0)
-            more |= outages["voltage_violations"] > (buses["violation"] != "no supply").sum()
+            more = (outages["new_violations"] > 0) | (outages["lost_load_mw"] > 0)
             of_all = f"of {len(outages):,} outages"
             yield count(more.sum(), f"{of_all} break more limits or cut off load")
             yield count((~outages["converged"]).sum(), f"{of_all} have no solution")
@@ -101,6 +106,7 @@ class GridReport(AbstractResult):
                 yield count(risk.failed, f"of {risk.samples:,} samples have no solution")
 
 
+@study(Topic.RATINGS | Topic.OUTAGES | Topic.LOAD_SCALING)
 def grid_report(
     grid: Grid,
     path: str | os.PathLike[str] | None = None,
