@@ -8,7 +8,10 @@ from typing import Any
 import numpy as np
 
 from pfjax.grid import Grid
+from pfjax.grid.origin import Topic
+from pfjax.io.ledger import Recorded
 from pfjax.io.pandapower.elements import Elements
+from pfjax.io.pandapower.fields import COLUMNS
 from pfjax.io.pandapower.network import to_grid
 from pfjax.io.source import Source
 from pfjax.threephase import GROUND, Generators, Loads, ThreePhaseGrid, to_three_phase
@@ -30,7 +33,7 @@ def to_three_phase_grid(net: Any, source: Source) -> ThreePhaseGrid:
     for kind in ("trafo3w", "impedance"):
         rows = Elements(source, net, kind)
         rows.refuse(rows.flag(), "has no three-phase model here. Use lines and trafos for it.")
-    grid = to_grid({k: v.iloc[:0] if k in _BY_PHASE else v for k, v in net.items()}, source)
+    grid = to_grid({kind: _balanced_part(kind, table) for kind, table in net.items()}, source)
     lines, trafos = Elements(source, net, "line"), Elements(source, net, "trafo")
     branches, ohms = grid.branches, np.asarray(grid.buses.base_kv) ** 2 / grid.base_mva
     z0, b0 = np.asarray(branches.r) + 1j * np.asarray(branches.x), np.array(branches.b)
@@ -51,6 +54,22 @@ def to_three_phase_grid(net: Any, source: Source) -> ThreePhaseGrid:
         if len(rows := Elements(source, net, kind)):
             result = result.add(table(**_ports(grid, rows)))
     return result.replace(origin=source.origin(result.origin.name))
+
+
+def _balanced_part(kind: str, table: Any) -> Any:
+    """A table without what is modelled here, which the ordinary reader would record as left out."""
+    if kind in _BY_PHASE:
+        return table.iloc[:0]
+    if kind not in ("line", "trafo", "ext_grid"):
+        return table
+    by_phase = [
+        name
+        for name, entry in COLUMNS[kind].items()
+        if isinstance(entry, Recorded)
+        and entry.topics == Topic.UNBALANCE
+        and name != "g0_us_per_km"
+    ]
+    return table.drop(columns=by_phase, errors="ignore")
 
 
 def _needed(rows: Elements, *names: str) -> list[np.ndarray]:

@@ -7,13 +7,17 @@ import numpy as np
 from pfjax.errors import CaseError
 from pfjax.grid.origin import Topic
 from pfjax.io.draft import Draft, InputRows
+from pfjax.io.pandapower.fields import COLUMNS
 from pfjax.io.records import MAX_NAME
 from pfjax.io.remarks import listing
 from pfjax.io.source import Source
 
 
 class Elements(InputRows):
-    """A missing column or entry takes the default, and is an error where there is none."""
+    """A missing column or entry takes the default, and is an error where there is none.
+
+    A column that pandapower does not know in this table is the user's own, and counts as missing.
+    """
 
     def __init__(self, source: Source, net: Any, kind: str) -> None:
         import pandas as pd
@@ -24,10 +28,17 @@ class Elements(InputRows):
         index = self.frame.index
         if len(index) and not (index.inferred_type == "integer" and index.is_unique):
             raise source.error(f"the index of {kind} must be whole numbers, each used once.")
+        if len(index) and not (index.min() > -1e15 and index.max() < 1e15):
+            raise source.error(f"the index of {kind} is too large. Number its rows anew.")
+        if not self.frame.columns.is_unique:
+            raise source.error(f"{kind} has two columns of one name. Remove or rename one.")
         self.index = np.array(index, int)
 
     def __len__(self) -> int:
         return len(self.frame)
+
+    def _has(self, name: str) -> bool:
+        return name in self.frame and name in COLUMNS[self.kind]
 
     def error(self, row: int, message: str) -> CaseError:
         return self.source.error(f"{self.kind} {self.index[row]}: {message}")
@@ -40,10 +51,10 @@ class Elements(InputRows):
 
     def number(self, name: str, default: Any = None) -> np.ndarray:
         values = np.full(len(self), np.nan)
-        if name in self.frame:
+        if self._has(name):
             try:
                 values = self.frame[name].astype("Float64").to_numpy(float, na_value=np.nan)
-            except (TypeError, ValueError):
+            except (OverflowError, TypeError, ValueError):
                 raise self.source.error(f"{self.kind}.{name} must hold numbers.") from None
         if default is None:
             self.refuse(np.isnan(values), f"{name} is missing. Give it a value.")
@@ -77,9 +88,7 @@ class Elements(InputRows):
         return self.number(name, default) != 0
 
     def text(self, name: str) -> np.ndarray:
-        column = (
-            self.frame[name].astype(object).fillna("") if name in self.frame else [""] * len(self)
-        )
+        column = self.frame[name].astype(object).fillna("") if self._has(name) else [""] * len(self)
         return np.array([str(entry)[:MAX_NAME] for entry in column], str)
 
     def labels(self) -> np.ndarray:

@@ -40,6 +40,10 @@ def add_injections(net: Any, draft: Draft) -> dict[str, np.ndarray]:
     for kind in ("asymmetric_load", "asymmetric_sgen"):
         tables[kind].omit(True, "The phases of {} are added up.", Topic.UNBALANCE)
         tables[kind].omit(True, "An OPF includes {}, which runopp leaves out.", Topic.DISPATCH)
+    for rows in (tables["load"], static):
+        rows.omit(
+            rows.text("type") == "delta", "{} is taken as a wye, not a delta.", Topic.UNBALANCE
+        )
     _add_shunts(net, draft, tables)
     return units
 

@@ -15,6 +15,11 @@ _SHARES = {
 }
 
 
+def _share(rows: Elements, column: str) -> np.ndarray:
+    """Older networks have one column, such as `const_z_percent`, for both P and Q."""
+    return rows.number(column, rows.number(f"{column[:7]}_percent", 0)) / 100
+
+
 def shares_by_bus(draft: Draft, loads: Elements) -> dict[str, np.ndarray]:
     """The ZIP shares as runpp has them: the plain mean over the loads of a bus."""
     running = loads.flag()
@@ -25,14 +30,14 @@ def shares_by_bus(draft: Draft, loads: Elements) -> dict[str, np.ndarray]:
     count, is_loaded = np.bincount(bus, minlength=size).clip(1), np.isin(node, node[bus])
     shares = {}
     for name, column in _SHARES.items():
-        mean = np.bincount(bus, loads.number(column, 0)[running] / 100, size) / count
+        mean = np.bincount(bus, _share(loads, column)[running], size) / count
         shares[name] = np.where(is_loaded, mean[last[node]], 0)
     return shares
 
 
 def add_loads(draft: Draft, rows: Elements, shares: dict[str, np.ndarray]) -> None:
     bus, running, drawn = rows.buses(draft), rows.flag(), 0 - rows.injection(draft)
-    own = {name: rows.number(column, 0) / 100 for name, column in _SHARES.items()}
+    own = {name: _share(rows, column) for name, column in _SHARES.items()}
     taken = {name: np.where(running, shares[name][bus], own[name]) for name in own}
     powers = {"p": drawn.real, "q": drawn.imag}
     draft.add("loads", rows, bus=bus, name=rows.labels(), in_service=running, **powers, **taken)

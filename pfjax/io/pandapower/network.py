@@ -12,15 +12,9 @@ from pfjax.io.draft import Draft
 from pfjax.io.pandapower import branches, converters, injections, islands, sources
 from pfjax.io.pandapower.costs import read_costs
 from pfjax.io.pandapower.elements import Elements
+from pfjax.io.pandapower.omissions import record_omissions
 from pfjax.io.pandapower.stored import read_net
-from pfjax.io.remarks import listing
 from pfjax.io.source import Source
-
-_READ = {"bus", "switch", "poly_cost", "pwl_cost", *branches.ENDS, *injections.KINDS}
-_READ |= {*converters.KINDS, "dcline", "q_capability_curve_table"}
-_READ |= {"trafo_characteristic_table", "shunt_characteristic_table", "controller"}
-_SOLVER_OPTIONS = {"algorithm", "init", "init_vm_pu", "init_va_degree", "max_iteration", "numba"}
-_SOLVER_OPTIONS |= {"tolerance_mva", "lightsim2grid", "trafo_loading", "trafo_model"}
 
 
 def is_net(case: object) -> bool:
@@ -48,10 +42,11 @@ def to_grid(net: Any, source: Source) -> Grid:
         converters.add_converters(net, draft)
         sources.share_set_points(draft)
         islands.stop_islands_without_a_slack(draft)
+        sources.admit_fixed_voltages(draft)
         share_voltages(draft)
         islands.spread_angles(draft)
         costs = read_costs(net, draft, units)
-        _remark_on_the_rest(net, source)
+        record_omissions(net, source)
     return draft.grid(**costs)
 
 
@@ -81,27 +76,3 @@ def _add_buses(net: Any, draft: Draft) -> None:
         "runopp sets no limit there.",
         Topic.DISPATCH,
     )
-
-
-def _remark_on_the_rest(net: Any, source: Source) -> None:
-    for kind, table in net.items():
-        if kind in _READ or kind.startswith(("_", "res_")) or not hasattr(table, "columns"):
-            continue
-        if "in_service" in table and (count := table["in_service"].fillna(True).astype(bool).sum()):
-            source.warn(f"The {kind} elements ({count}) are not modelled, and are left out.")
-        elif len(table):
-            source.note(f"The table {kind} is not used.")
-    if len(controllers := net.get("controller", ())):
-        objects = controllers.get("object", ())
-        kinds = sorted({c if isinstance(c, str) else type(c).__name__ for c in objects})
-        source.warn(
-            f"Controllers ({listing(kinds)}) do not act, as in runpp without run_control. "
-            "Taps and set points stay as stored."
-        )
-    if options := sorted(map(str, net.get("user_pf_options", {}).keys() - _SOLVER_OPTIONS)):
-        source.warn(f"These user_pf_options are not applied: {listing(options, 12)}.")
-    for kind, column, what in (
-        ("trafo", "tap_dependent_impedance", "Impedances that vary with a tap are nominal"),
-    ):
-        if count := Elements(source, net, kind).flag(column, False).sum():
-            source.warn(f"{what} ({count}).")

@@ -7,12 +7,14 @@ import numpy as np
 from pfjax.grid import BusKind
 from pfjax.grid.origin import Topic
 from pfjax.io.draft import Draft
+from pfjax.io.islands import components
 from pfjax.io.pandapower.branches import add_inner_buses
 from pfjax.io.pandapower.capability import add_curves
 from pfjax.io.pandapower.elements import Elements
+from pfjax.io.remarks import listing
 
 _TECHNOLOGIES = {"pv": "solar", "wp": "wind", "wt": "wind"}
-# An OPF ties Q to P in a unit whose p_max is exactly 0, as MATPOWER does. runopp does not.
+# An OPF ties Q to P in a regulating unit whose p_max is exactly 0, as MATPOWER does. runopp does not.
 _NEARLY_ZERO = 1e-30
 
 
@@ -28,7 +30,7 @@ def add_units(
         "in_service": rows.flag(),
     }
     columns = shared | columns
-    absorbs = (columns["p_max"] == 0) & (columns["p_min"] < 0)
+    absorbs = (columns["p_max"] == 0) & (columns["p_min"] < 0) & (kind != BusKind.PQ)
     columns["p_max"] = np.where(absorbs, _NEARLY_ZERO, columns["p_max"])
     return draft.add("generators", rows, where, bus=bus, **columns)
 
@@ -112,6 +114,11 @@ def add_equivalent_sources(draft: Draft, rows: Elements) -> np.ndarray:
     r, x = (rows.impedance(draft, name, bus) for name in ("r_ohm", "x_ohm"))
     ends = {"from_bus": bus, "to_bus": inner}
     draft.add("branches", rows, name=rows.labels(), r=r, x=x, closed=running, element=-1, **ends)
+    rows.omit(
+        rows.number("slack_weight", 0) != 0,
+        "The share of the slack of {} enters at its inner bus, and in runpp at its outer one.",
+        Topic.SHARED_SLACK,
+    )
     # runopp moves the inner voltage, within the limits of the outer bus.
     limits = {name: draft["buses"][name][bus] for name in ("vm_min", "vm_max")}
     return add_units(
@@ -176,3 +183,23 @@ def share_set_points(draft: Draft) -> None:
     holds = units["in_service"] & ~is_static
     vm_set[units["bus"][holds]] = units["vm_set"][holds]
     units["vm_set"][is_static] = vm_set[units["bus"][is_static]]
+
+
+def admit_fixed_voltages(draft: Draft) -> None:
+    """Widen a bus's limits to a voltage that is fixed there, as runopp lets that one overrule."""
+    units, buses = draft["generators"], draft["buses"]
+    node = components(draft, draft["branches"]["tie"])
+    fixed = units["in_service"] & (units["vm_min"] == units["vm_max"])
+    vm = np.full(len(node), np.nan)
+    vm[node[units["bus"][fixed]]] = units["vm_min"][fixed]
+    vm = vm[node]
+    if (beyond := (vm < buses["vm_min"]) | (vm > buses["vm_max"])).any():
+        buses["vm_min"], buses["vm_max"] = (
+            np.fmin(buses["vm_min"], vm),
+            np.fmax(buses["vm_max"], vm),
+        )
+        draft.source.omit(
+            f"Bus {listing(buses['id'][beyond])} is held at a voltage beyond its limits. "
+            "As in runopp, the limits give way.",
+            Topic.RATINGS | Topic.DISPATCH,
+        )

@@ -69,6 +69,8 @@ def read_net(source: Source) -> Any:
             name = "the network"
             pandapower.convert_format(net, donot_open_newer=False)
         net["user_pf_options"] = dict(_unwrapped(content.get("user_pf_options")) or {})
+        if profiles := content.get("profiles"):
+            net["profiles"] = dict.fromkeys(profiles if isinstance(profiles, dict) else "?")
         if controllers is not None:
             net["controller"] = controllers
     except Exception as error:  # pandas and pandapower raise many kinds
