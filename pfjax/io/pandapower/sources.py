@@ -14,7 +14,7 @@ from pfjax.io.pandapower.elements import Elements
 from pfjax.io.remarks import listing
 
 _TECHNOLOGIES = {"pv": "solar", "wp": "wind", "wt": "wind"}
-# An OPF ties Q to P in a regulating unit whose p_max is exactly 0, as MATPOWER does. runopp does not.
+# As in MATPOWER, an OPF ties Q to P in a regulating unit whose p_max is 0. runopp does not.
 _NEARLY_ZERO = 1e-30
 
 
