@@ -9,7 +9,7 @@ from pfjax import CaseError, CaseWarning, load, power_flow
 
 pp = pytest.importorskip("pandapower")
 from pandapower import networks  # noqa: E402
-from pandapower.control import DiscreteTapControl  # noqa: E402
+from pandapower.control.basic_controller import Controller  # noqa: E402
 
 from tests.io.pandapower_nets import everything, imbalance, voltages  # noqa: E402
 
@@ -128,7 +128,7 @@ def test_costs(net):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda net: DiscreteTapControl(net, 0, 0.99, 1.01), r"Controllers \(DiscreteTapControl"),
+        (lambda net: Controller(net), r"Controllers \(Controller"),
         (lambda net: pp.create_bus_dc(net, 300), r"bus_dc elements \(1\) are not modelled"),
         (lambda net: pp.set_user_pf_options(net, enforce_q_lims=True), "enforce_q_lims"),
         (lambda net: pp.create_gen(net, 40, 1), "gen 2 does not run"),
