@@ -47,6 +47,14 @@ Loads = Annotated[
         "--loads", help="What loads hold constant; mixed is current for P, impedance for Q."
     ),
 ]
+StartLimits = Annotated[
+    bool | None,
+    typer.Option(
+        "--q-limits/--no-q-limits",
+        help="Start with all reactive limits or none. By default, as the file is solved.",
+        show_default=False,
+    ),
+]
 Kind = Annotated[
     FaultKind, typer.Option("--fault-kind", help="Other than 3ph, sequence data are assumed.")
 ]
@@ -69,10 +77,11 @@ def repeated(name: str, form: str, text: str) -> Any:
 
 
 def read_study(
-    case: str, dyr: Path, skip_unknown: bool, loads: LoadKind, q_limits: bool
+    case: str, dyr: Path, skip_unknown: bool, loads: LoadKind, q_limits: bool | None
 ) -> tuple[Any, Any, Any]:
     """The grid, its models and the power flow to start from."""
     from pfjax.dynamics import ZipLoad
+    from pfjax.dynamics.start import starting_flow
 
     grid = balanced_grid(case)
     models = pf.load_models(dyr, grid, skip_unknown=skip_unknown)
@@ -83,6 +92,8 @@ def read_study(
     }
     if loads in shares:
         models = models.plus(ZipLoad(load=np.arange(len(grid.loads)), **shares[loads]))
+    if q_limits is None:
+        return grid, models, starting_flow(grid)
     return grid, models, pf.power_flow(grid, tol=1e-10, q_limits=q_limits)
 
 
@@ -113,10 +124,20 @@ def fields(option: str, text: str, form: str) -> list[Any]:
 def branch_between(
     grid: Any, one: int, other: int, circuit: str | None, closed: bool = True
 ) -> int:
-    """The position of a branch. Circuits without a name are 1, 2, ... in the file's order."""
+    """The position of a branch. Circuits without a name are 1, 2, ... in the file's order.
+
+    Two terminals of an element with several rows, such as a three-winding transformer, name it too.
+    """
     branches, (i, j) = grid.branches, grid.bus_index([one, other])
     ends = branches.from_bus, branches.to_bus
     rows = np.flatnonzero(((ends[0] == i) & (ends[1] == j)) | ((ends[0] == j) & (ends[1] == i)))
+    if not len(rows):
+        at_one, at_other = (
+            ((ends[0] == k) | (ends[1] == k)) & (branches.element > 0) for k in (i, j)
+        )
+        rows = np.flatnonzero(
+            at_one & np.isin(branches.element, branches.element[at_other]) & (i != j)
+        )
     if not len(rows):
         raise CaseError(f"There is no branch between buses {one} and {other}.")
     names = {row: branches.circuit[row].upper() or str(n) for n, row in enumerate(rows.tolist(), 1)}

@@ -1,5 +1,6 @@
 """The strength of the AC system at a converter's bus."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
@@ -10,27 +11,37 @@ from pfjax.grid.elements import Shunts
 from pfjax.grid.impedance import impedance_columns
 from pfjax.grid.islands import island_references
 from pfjax.grid.model import Grid
+from pfjax.grid.origin import Topic
 from pfjax.grid.positions import checked_positions
+from pfjax.grid.study import study, warn
+from pfjax.grid.wording import listing
 
 _IDEAL = 1e-12  # pu of reactance, for a source that has none
 _TIE = 1e-7
 
 
+@study(Topic.SHORT_CIRCUIT)
 def short_circuit_ratio(
     grid: Grid, buses: ArrayLike, rating: ArrayLike, *, effective: bool = False
 ) -> Float[Array, " bus"]:
     """1 / (X · `rating`) at these bus positions, where X is the network's Thevenin reactance.
 
-    Units are sources behind `r_source` + j`x_source`, and ideal ones if that is 0. Loads and
-    devices are left out. So are shunts and line charging, unless the ratio is the `effective` one.
-    It is 0 at a bus with no source. Works under `jit`, `vmap` and `grad`.
+    Units are sources behind `r_source` + j`x_source` and their step-up transformers. A machine
+    whose `x_source` is unknown counts as an ideal source, and a `CaseWarning` says that the ratio
+    is then too high. Static generation and storage with no `x_source` are left out, like loads and
+    devices. So are shunts and line charging, unless the ratio is the `effective` one. It is 0 at a
+    bus with no source. Works under `jit`, `vmap` and `grad`.
     """
     buses = checked_positions(np.atleast_1d(buses), len(grid.buses), "buses")
     grid, units, lines = grid.without_devices(), grid.generators, grid.branches
     live = island_references(grid) >= 0
     machine = jnp.where(units.base_mva > 0, units.base_mva / grid.base_mva, 1)
-    z = (units.r_source + 1j * units.x_source) / machine
-    y = units.in_service / jnp.where(z == 0, 1j * _IDEAL, z)
+    z = units.r_source + units.r_step_up + 1j * (units.x_source + units.x_step_up)
+    z = z * units.tap_step_up**2 / machine
+    rotating = units.holds_voltage & (units.technology == "")
+    feeds = units.in_service & (rotating | (units.x_source != 0))
+    y = feeds / (z + 1j * _IDEAL * (z == 0))
+    _warn_of_unknown(grid, feeds & live[units.bus] & (units.x_source == 0))
     shunts = Shunts(bus=units.bus, g=y.real, b=y.imag)
     closed = lines.closed & live[lines.from_bus]
     lines = lines.replace(x=lines.x + _TIE * lines.tie, tie=False, closed=closed)
@@ -41,3 +52,21 @@ def short_circuit_ratio(
     network = admittance_matrix(grid.replace(branches=lines, shunts=shunts))
     x = impedance_columns(network, buses)[buses, jnp.arange(len(buses))].imag
     return jnp.where(live[buses], 1 / (x * jnp.asarray(rating)), 0)
+
+
+def _warn_of_unknown(grid: Grid, unknown: Array) -> None:
+    named = jax.tree.map(lambda _: None, grid)  # a callback must keep no traced value
+
+    def say(unknown: Array) -> None:
+        if len(ids := np.unique(named.buses.id[named.generators.bus[np.asarray(unknown)]])):
+            warn(
+                named,
+                f"the generators at bus {listing(ids)} have no source reactance and count as ideal "
+                "sources, so the short-circuit ratio is too high. Give their subtransient "
+                "reactances, as in grid.with_generators(x_source=0.2).",
+            )
+
+    if isinstance(unknown, jax.core.Tracer):
+        jax.debug.callback(say, unknown)
+    else:
+        say(unknown)

@@ -99,7 +99,7 @@ def phase_tracker(angle: Array, v: Array, t: Array) -> Array:
 def quadratic_saturation(u: Array, u1: Any, s1: Array, u2: Any, s2: Array) -> Array:
     """S(u) · u = B (u - A)² above A, through S(u1) = s1 and S(u2) = s2.
 
-    There is no saturation if either point is at u = 0, or both have S = 0.
+    A 0 in any of the four switches it off, as S(1.0) = 0 with S(1.2) = 1 does in PSS/E's data.
     """
     root1, root2 = (
         jnp.where(product > 0, jnp.sqrt(jnp.where(product > 0, product, 1)), 0)
@@ -107,7 +107,7 @@ def quadratic_saturation(u: Array, u1: Any, s1: Array, u2: Any, s2: Array) -> Ar
     )
     slope = (root2 - root1) * reciprocal(jnp.asarray(u2 - u1))
     root = root1 + slope * (u - u1)
-    return jnp.where((u1 * u2 > 0) & (slope > 0) & (root > 0), root**2, 0)
+    return jnp.where((root1 * root2 > 0) & (slope > 0) & (root > 0), root**2, 0)
 
 
 def rectifier(source: Array, drop: Array) -> Array:

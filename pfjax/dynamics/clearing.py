@@ -20,10 +20,14 @@ from pfjax.dynamics.model import AbstractModel
 from pfjax.dynamics.run import Settings, run
 from pfjax.dynamics.sequences import SequenceData
 from pfjax.dynamics.simulation import as_numbers, check_positive, prepare, settings_of
+from pfjax.dynamics.start import AbstractDynamicResult
 from pfjax.dynamics.system import DynamicSystem
 from pfjax.dynamics.trajectory import SimulationStatus, Trajectory
 from pfjax.grid.model import Grid
-from pfjax.grid.results import AbstractResult
+from pfjax.grid.origin import Topic
+from pfjax.grid.results import Naming
+from pfjax.grid.study import study
+from pfjax.numerics.refusals import refuse_derivative
 from pfjax.powerflow.solution import PowerFlowSolution
 
 if TYPE_CHECKING:
@@ -47,7 +51,7 @@ class ClearingStatus(enum.IntEnum):
         return self.name.lower()
 
 
-class ClearingTime(AbstractResult):
+class ClearingTime(AbstractDynamicResult):
     """The first interval of clearing times in which stability is lost."""
 
     cct_s: Float[Array, ""]  # the longest found stable; infinity if all were
@@ -56,7 +60,7 @@ class ClearingTime(AbstractResult):
     status: Int[Array, ""]  # a ClearingStatus
     time: Float[Array, "2 time"]  # of the runs just inside and just outside; NaN if there is none
     spread: Float[Array, "2 time"]
-    _name: str = eqx.field(static=True)
+    _naming: Naming = eqx.field(static=True)
 
     @property
     def converged(self) -> Bool[Array, ""]:
@@ -76,7 +80,7 @@ class ClearingTime(AbstractResult):
             f"at least {found}. A step fails at {self.unstable_s:.4f} s; simulate that case",
             "no power flow to start from. pfjax.explain(grid) says why",
         ]
-        return f"Critical clearing time in {self._name}: {outcomes[int(self.status)]}."
+        return f"Critical clearing time in {self._naming.name}: {outcomes[int(self.status)]}."
 
     def _tables(self) -> dict[str, "pd.DataFrame"]:
         import pandas as pd
@@ -85,6 +89,7 @@ class ClearingTime(AbstractResult):
         return {"clearing": pd.DataFrame([row | {"status": ClearingStatus(int(self.status)).word}])}
 
 
+@study(Topic.DYNAMICS)
 def critical_clearing_time(
     grid: Grid,
     models: Models | Iterable[AbstractModel] | AbstractModel,
@@ -101,7 +106,7 @@ def critical_clearing_time(
     sequences: SequenceData | None = None,
     max_spread: ArrayLike = math.pi,
 ) -> ClearingTime:
-    """How long a fault may last. Works under `jit` and `vmap`; a search has no derivative.
+    """How long a fault may last. Works under `jit` and `vmap`; asking for a derivative raises.
 
     Stability need not be monotone in the clearing time, so each round simulates a batch of rising
     times and keeps the interval below the first that is unstable.
@@ -144,10 +149,6 @@ def cleared_at(events: tuple[AbstractEvent, ...], time: Any) -> tuple[AbstractEv
     return dataclasses.replace(fault, on=0.0, off=time), *openings
 
 
-def _constant(leaf: Any) -> Any:
-    return jax.lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf
-
-
 @stepping_jit
 def _search(
     system: DynamicSystem,
@@ -159,7 +160,10 @@ def _search(
     numbers: Array,
     settings: Settings,
 ) -> ClearingTime:
-    system, events, settings = jax.tree.map(_constant, (system, events, settings))
+    system, events, settings, resolution = refuse_derivative(
+        (system, events, settings, resolution),
+        "Unlike the cct_s of pfjax.stability.energy_margin, the search for a clearing time",
+    )
 
     def trial(time: Array) -> dict[str, Array]:
         found: Trajectory = run(
@@ -189,5 +193,12 @@ def _search(
     status = jnp.select([~system.converged, failed, low == 0, jnp.isinf(high)], [4, 3, 2, 1], 0)
     cct = jnp.where(system.converged, jnp.where(jnp.isinf(high), jnp.inf, low), jnp.nan)
     return ClearingTime(
-        cct, high, longest, status, ends["time"], ends["spread"], system.naming.name
+        cct,
+        high,
+        longest,
+        status,
+        ends["time"],
+        ends["spread"],
+        system.naming,
+        off_stored_state=system.off_stored_state,
     )

@@ -5,6 +5,7 @@ Places are positions in the grid's tables, and times are seconds from the start.
 """
 
 import abc
+import warnings
 from math import inf
 from typing import Any, ClassVar, NamedTuple
 
@@ -12,10 +13,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float, Int
 
 from pfjax.dynamics.catalogue import Kind, Models
-from pfjax.errors import CaseError
+from pfjax.dynamics.model import AbstractMachine, bounded
+from pfjax.errors import CaseError, CaseWarning
 from pfjax.grid.device import AbstractSeriesDevice
 from pfjax.grid.model import Grid
 from pfjax.grid.positions import checked_positions
@@ -29,7 +31,9 @@ class Condition(NamedTuple):
     """All that events can change."""
 
     closed: Bool[Array, " branch"]
-    switched_at: Float[Array, " branch"]  # so that the latest switching wins
+    switched_at: Float[Array, " branch"]  # so that the latest switching wins; -1 before any
+    element: Int[Array, " branch"]  # rows with the same number switch together
+    closes_along: Bool[Array, " branch"]  # when another row of its element is closed
     shunt: Complex[Array, " bus"]  # admittance added to ground
     running: Bool[Array, " generator"]
     load_share: Float[Array, " load"]
@@ -162,7 +166,10 @@ class SwitchShunt(AbstractEvent):
 
 
 def _switched(condition: Condition, time: Array, branch: Any, at: Any, closed: bool) -> Condition:
-    here = _row(condition.closed, branch) & (time >= at) & (at >= condition.switched_at)
+    named = _row(condition.closed, branch)
+    along = condition.element == jnp.where(named, condition.element, -1).max(initial=-1)
+    here = named | (along & condition.closes_along if closed else along)
+    here &= (time >= at) & (at >= condition.switched_at)
     return condition._replace(
         closed=jnp.where(here, closed, condition.closed),
         switched_at=jnp.where(here, at, condition.switched_at),
@@ -170,7 +177,10 @@ def _switched(condition: Condition, time: Array, branch: Any, at: Any, closed: b
 
 
 class OpenBranch(AbstractEvent):
-    """Open a branch at both ends, and close it again at `reclose` if that is given."""
+    """Open a branch at both ends, and close it again at `reclose` if that is given.
+
+    The other rows of its element, such as a three-winding transformer, switch with it.
+    """
 
     branch: Any
     at: Any
@@ -186,7 +196,7 @@ class OpenBranch(AbstractEvent):
 
 
 class CloseBranch(AbstractEvent):
-    """Close a branch."""
+    """Close a branch at both ends, with the other rows of its element."""
 
     branch: Any
     at: Any
@@ -227,6 +237,14 @@ class StepGenerator(AbstractEvent):
     v_ref: Any = eqx.field(default=0.0, kw_only=True)
     pm: Any = eqx.field(default=0.0, kw_only=True)
 
+    def check_models(self, models: Models) -> None:
+        machines = [
+            g for rows in models if isinstance(rows, AbstractMachine) for g in rows.generator
+        ]
+        if not isinstance(self.generator, jax.core.Tracer) and int(self.generator) not in machines:
+            message = f"The generator at position {self.generator} has no machine model to step."
+            warnings.warn(message, CaseWarning, stacklevel=5)
+
     def apply(self, condition: Condition, time: Array) -> Condition:
         here = _row(condition.running, self.generator) & (time >= self.at)
         return condition._replace(
@@ -257,4 +275,5 @@ class SetParameter(AbstractEvent):
     def apply(self, condition: Condition, time: Array) -> Condition:
         old = getattr(condition.models[self.model], self.column)
         new = jnp.where(_row(old, self.row) & is_between(time, self.on, self.off), self.value, old)
-        return condition._replace(models=condition.models.replace(self.model, **{self.column: new}))
+        changed = condition.models.replace(self.model, **{self.column: bounded(new)})
+        return condition._replace(models=changed)

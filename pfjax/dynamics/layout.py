@@ -127,7 +127,7 @@ def _optional(rows: Any, name: str) -> np.ndarray:
 
 
 def _wire_plant(grid: Grid, tables: list[Any]) -> PlantLayout:
-    generator = _check_roles(grid, tables)
+    generator = check_roles(grid, tables)
     count = len(generator)
     machine_of = np.full(len(grid.generators) + 1, -1)  # -1 stays -1
     machine_of[generator] = np.arange(count)
@@ -185,7 +185,7 @@ def _inverse(machines: np.ndarray, count: int) -> np.ndarray:
     return row[:count]
 
 
-def _check_roles(grid: Grid, tables: list[Any]) -> np.ndarray:
+def check_roles(grid: Grid, tables: list[Any]) -> np.ndarray:
     """The generators that have a machine, in order. Each may have one model of each role."""
     taken: dict[tuple[int, str], str] = {}
     for rows in tables:

@@ -24,6 +24,14 @@ State = dict[str, Any]
 Faults = Iterator[tuple[Any, str]]
 
 MACHINE_PU = "pu on the machine base"
+_UNLIMITED = 1e12
+
+
+def bounded(column: Array) -> Array:
+    """A column with a huge number for infinity, which implicit derivatives would take for 0."""
+    if not jnp.issubdtype(column.dtype, jnp.floating):
+        return column
+    return jnp.where(jnp.isinf(column), jnp.sign(column) * _UNLIMITED, column)
 
 
 class AbstractModel(Table, abc.ABC):
@@ -76,7 +84,7 @@ class Signals(NamedTuple):
     A signal that no model gives keeps its initial value.
     """
 
-    v: Any  # the terminal voltage, a phasor
+    v: Any  # the terminal voltage, a phasor; behind a step-up transformer in the unit's record
     vm: Any
     current: Any  # out of the machine, a phasor
     speed: Any  # 1 at synchronous speed
@@ -130,6 +138,7 @@ class AbstractMachine(AbstractGeneratorModel):
 
     states: ClassVar[tuple[str, ...]] = ("angle", "speed")
     angles: ClassVar[tuple[str, ...]] = ("angle",)
+    linear_stator: ClassVar[bool] = False  # if it is, a step-up transformer needs no iterations
 
     @abc.abstractmethod
     def q_axis(self, v: Array, current: Array) -> Array:

@@ -9,8 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
+from pfjax.dynamics.blocks import reciprocal
 from pfjax.dynamics.events import Condition
 from pfjax.dynamics.layout import Layout
+from pfjax.grid.admittance import shunt_admittances
+from pfjax.grid.elements import BusKind
 from pfjax.grid.islands import components, conducting
 from pfjax.grid.model import Grid
 from pfjax.powerflow.solution import PowerFlowSolution
@@ -43,6 +46,7 @@ class Network(eqx.Module):
     devices: Complex[Array, " bus"]  # what the devices draw at the start, but for those in series
     impedance: Complex[Array, " branch"]  # in series
     ratio: Complex[Array, " branch"]
+    live_end: Bool[Array, "branch 2"] | None  # of a branch that starts open at the other
 
     @classmethod
     def balanced(
@@ -67,11 +71,23 @@ class Network(eqx.Module):
             through = (power / jnp.abs(safe_v[ends]) ** 2)[:, :, None] * jnp.eye(2)
             through = jnp.where(conducting(grid)[:, None, None], through, stamps)
             stamps = jnp.where(tie[:, None, None], through + TIE, stamps)
-        into = jnp.where(conducting(grid)[:, None], (stamps * v[ends][:, None, :]).sum(axis=-1), 0)
+        branches, live_end = grid.branches, None
+        if (far_is_open := branches.open_end[:, None] == np.array(["to", "from"])).any():
+            live_end = far_is_open & (branches.other_end_closed & ~branches.closed)[:, None]
+        into = (_connected(stamps, conducting(grid), live_end) * v[ends][:, None, :]).sum(axis=-1)
         rest = injected - drawn - jnp.zeros_like(v).at[ends].add(into)
-        branches = grid.branches
+        # What a dead bus will draw if an event closes a branch to it.
+        waiting = shunt_admittances(grid.with_branches(other_end_closed=False))
+        waiting = waiting.at[layout.load_bus].add(load) * (grid.buses.kind != BusKind.ISOLATED)
+        shunt = jnp.where(live, rest / safe_v, waiting)
         series = branches.r + 1j * branches.x, branches.tap * jnp.exp(1j * branches.shift)
-        return cls(stamps, rest / safe_v, load, netted, drawn / safe_v, *series)
+        return cls(stamps, shunt, load, netted, drawn / safe_v, *series, live_end)
+
+    def switched(self, condition: Condition, stamps: Array | None = None) -> Array:
+        """The branches' stamps, or those of another sequence, as their breakers stand."""
+        untouched = condition.switched_at[:, None] < 0
+        live_end = None if self.live_end is None else self.live_end & untouched
+        return _connected(self.stamps if stamps is None else stamps, condition.closed, live_end)
 
     def faulted(self, condition: Condition) -> Self:
         """With the faults along branches in their stamps. The faults' own nodes are eliminated."""
@@ -91,6 +107,16 @@ class Network(eqx.Module):
         shunt = self.shunt + condition.shunt
         shunt = shunt.at[layout.load_bus].add(self.load * (condition.load_share - 1))
         return shunt.at[layout.generator_bus].add(jnp.where(condition.running, 0, -self.netted))
+
+
+def _connected(stamps: Array, closed: Array, live_end: Array | None) -> Array:
+    """A branch's open end is eliminated here, so that a fault along it is fed from the other."""
+    whole = jnp.where(closed[:, None, None], stamps, 0)
+    if live_end is None:
+        return whole
+    own = jnp.diagonal(stamps, axis1=1, axis2=2)
+    seen = own - (stamps[:, 0, 1] * stamps[:, 1, 0])[:, None] * reciprocal(own[:, ::-1])
+    return whole + jnp.where(live_end, seen, 0)[:, :, None] * jnp.eye(2)
 
 
 def matrix_entries(

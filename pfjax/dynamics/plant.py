@@ -16,6 +16,7 @@ from pfjax.dynamics.frames import to_network, to_rotor
 from pfjax.dynamics.layout import PlantLayout, Wires
 from pfjax.dynamics.model import AbstractMachine, Signals, State
 from pfjax.dynamics.states import as_pairs, as_phasors, bounded_rates, named, stacked, take
+from pfjax.dynamics.step_up import StepUp
 from pfjax.numerics.dae import AbstractUnits, Response, States, Terminals
 
 
@@ -25,6 +26,10 @@ def _stator(machine: AbstractMachine, x: State, constants: Any, v: Array) -> dic
     pe = v_dq.real * i.real + v_dq.imag * i.imag + machine.ra * (i.real**2 + i.imag**2)
     current = to_network(i, x["angle"])
     return {"current": current, "pe": pe, "field_current": field_current, "speed": x["speed"]}
+
+
+def _at_terminals(v: Array) -> dict[str, Array]:
+    return {"v": v} | dict.fromkeys(("vm", "vc", "metered_vm"), magnitude(v))
 
 
 def _rotor(machine: AbstractMachine, x: State, constants: Any, s: Signals) -> State:
@@ -49,6 +54,7 @@ class Plant(AbstractUnits):
     tables: tuple[Any, ...]  # as `generator_models` orders them
     references: tuple[Any, ...]
     scale: Float[Array, " machine"]  # the machine base over the system's
+    step_up: StepUp | None
     efd: Float[Array, " machine"]  # what holds without an exciter
     pm: Float[Array, " machine"]
     running: Bool[Array, " machine"]
@@ -66,6 +72,7 @@ class Plant(AbstractUnits):
         va: Float[Array, " machine"],
         current: Complex[Array, " machine"],
         scale: Float[Array, " machine"],
+        step_up: StepUp | None,
         running: Bool[Array, " machine"],
         omega: float,
     ) -> tuple[Self, States]:
@@ -77,6 +84,7 @@ class Plant(AbstractUnits):
             tables,
             (),
             scale,
+            step_up,
             zero,
             zero,
             running,
@@ -87,11 +95,17 @@ class Plant(AbstractUnits):
         )
         terminals = v[layout.nodes].ravel()
         signals, states, references = plant._unwired(terminals), [], []
+        current = current / scale
+        if step_up is not None:
+            current = current * step_up.tap
+            behind = step_up.behind(signals.v, current)
+            va = va + jnp.angle(behind / signals.v)
+            signals = signals._replace(**_at_terminals(behind))
         for rows, wires in zip(tables, layout.wires, strict=True):
             s = plant._seen(signals, wires, terminals)
             if isinstance(rows, AbstractMachine):
                 own = wires.machine
-                x, reference = jax.vmap(_start_machine)(rows, s.v, (current / scale)[own], va[own])
+                x, reference = jax.vmap(_start_machine)(rows, s.v, current[own], va[own])
                 given = jax.vmap(_stator)(rows, named(rows, x), reference, s.v)
                 given |= {"efd": given["field_current"], "pm": given["pe"]}
             else:
@@ -133,7 +147,7 @@ class Plant(AbstractUnits):
         for (rows, wires, reference), state in zip(parts, states, strict=True):
             s = self._seen(signals, wires, terminals)
             if isinstance(rows, AbstractMachine):
-                given = jax.vmap(_stator)(rows, state, reference, s.v)
+                given = self._stators(rows, wires, state, reference, s.v)
             else:
                 rate, given = _control(rows, state, reference, s)
                 rates.append(rate)
@@ -161,8 +175,17 @@ class Plant(AbstractUnits):
         ]
         rate, low, high = map(self._packed, zip(*each, strict=True), (0.0, -jnp.inf, jnp.inf))
         drawn = jnp.where(self.running, -signals.current * self.scale, 0)
+        drawn = drawn if self.step_up is None else drawn / self.step_up.tap
         at = self.layout.machine_at
         return Response(rate, low, high, as_pairs(jnp.where(at >= 0, take(drawn, at), 0)))
+
+    def _stators(self, rows: Any, wires: Wires, x: State, constants: Any, v: Array) -> State:
+        """The signals that a table of machines gives, at these voltages of their buses."""
+        if self.step_up is None:
+            return jax.vmap(_stator)(rows, x, constants, v)
+        own = jax.tree.map(lambda column: take(column, wires.machine), self.step_up)
+        v = jax.vmap(StepUp.terminal_voltage)(own, rows, x, constants, v)
+        return jax.vmap(_stator)(rows, x, constants, v) | _at_terminals(v)
 
     def _packed(self, tables: Any, spare: float) -> States:
         flat = jnp.concatenate([*(each.ravel() for each in tables), jnp.full(1, spare)])
@@ -170,8 +193,8 @@ class Plant(AbstractUnits):
 
     def _unwired(self, terminals: Array) -> Signals:
         v = take(terminals, self.layout.terminal)
-        vm, zero = magnitude(v), jnp.zeros_like(self.scale)
-        given = {"v": v, "vm": vm, "vc": vm, "metered_vm": vm, "efd": self.efd, "pm": self.pm}
+        zero = jnp.zeros_like(self.scale)
+        given = _at_terminals(v) | {"efd": self.efd, "pm": self.pm}
         given |= {"current": jnp.zeros_like(v), "omega": zero + self.omega}
         return Signals(**dict.fromkeys(Signals._fields, zero) | given)
 
@@ -179,6 +202,9 @@ class Plant(AbstractUnits):
         """The signals of a table's rows."""
         partner_pm = take(signals.pm * self.scale, wires.partner) / take(self.scale, wires.machine)
         signals = signals._replace(vs=signals.vs + self.v_step)
+        if self.step_up is not None:  # a control with no remote bus reads its own machine
+            at = self.layout.machine_at.ravel()
+            terminals = _set_rows(terminals, at, signals.v)
         return jax.tree.map(lambda signal: take(signal, wires.machine), signals)._replace(
             remote_v=take(terminals, wires.remote),
             partner_pm=jnp.where(wires.partner >= 0, partner_pm, 0),

@@ -4,6 +4,8 @@ Spans end at events, and also every few saved times. Each takes a frame that tur
 of inertia, so that phasors move slowly however far the frequency is from nominal.
 """
 
+import copy
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -21,13 +23,15 @@ from pfjax.dynamics.plant import Plant
 from pfjax.dynamics.states import as_phasors, named, stacked
 from pfjax.dynamics.system import DynamicSystem
 from pfjax.dynamics.trajectory import SimulationStatus, Trajectory
-from pfjax.numerics.dae import DAE, Point
+from pfjax.numerics.dae import DAE, Point, clip
 from pfjax.numerics.dae_solvers import AbstractDAESolver
 from pfjax.numerics.dae_span import FixedStep, integrate_span
 from pfjax.numerics.dae_stage import chosen, settled
+from pfjax.numerics.refusals import lacking_derivative, refuse_derivative
 from pfjax.numerics.tracing import is_tracing, unfolded
 
 _WINDOW = 50  # the most saved times in a span
+_HAIR = 1e-12  # seconds
 _LARGE = 400  # unknowns, beyond which one run alone keeps a CPU's core busy
 
 
@@ -61,17 +65,36 @@ class _Spans(NamedTuple):
     follows_event: Array
 
 
+def _in_order(events: tuple[AbstractEvent, ...]) -> tuple[AbstractEvent, ...]:
+    """The events, with each time a hair later than it would be if it were listed earlier.
+
+    Simultaneous events then happen in turn, so the derivative by one's time is a one-sided one.
+    """
+    copies, count = tuple(map(copy.copy, events)), itertools.count()
+    for event in copies:
+        for name in event.time_fields:
+            if (time := getattr(event, name, None)) is not None:
+                object.__setattr__(event, name, time + next(count) * _HAIR)
+    return copies
+
+
 def _spans(times: Array, events: tuple[AbstractEvent, ...], window: int) -> _Spans:
-    moments = jnp.array([time for event in events for time in event.times()], float)
-    moments = jnp.where(moments > times[-1], times[-1], jnp.where(moments < 0, 0, moments))
+    def moments(events: tuple[AbstractEvent, ...]) -> Array:
+        return jnp.array([time for event in events for time in event.times()], float)
+
+    true, ends = moments(events), times[window:-1:window]
+    after_all = len(true) * _HAIR
     # An event sorts before a cut at the same time, so that the span before it moves with it.
-    cuts = jnp.concatenate([moments, times[window:-1:window]])
-    order = jnp.argsort(jax.lax.stop_gradient(cuts), stable=True)
-    is_event = jnp.append(True, order < len(moments))
-    start = jnp.append(0.0, cuts[order])
-    asked = jax.lax.stop_gradient(start).at[0].set(-1)
+    keys = jnp.append(
+        jnp.clip(moments(_in_order(events)), 0, times[-1] + after_all), ends + after_all
+    )
+    order = jnp.argsort(keys := jax.lax.stop_gradient(keys), stable=True)
+    is_event = jnp.append(True, order < len(true))
+    start = jnp.append(0.0, jnp.append(clip(true, 0.0, times[-1]), ends)[order])
     first = jnp.cumsum(~is_event) * window
-    return _Spans(start, jnp.append(start[1:], times[-1]), asked, first, is_event)
+    return _Spans(
+        start, jnp.append(start[1:], times[-1]), jnp.append(-1, keys[order]), first, is_event
+    )
 
 
 def run(
@@ -104,14 +127,14 @@ def _run(
     window = int(np.clip(len(times) // (1 if fixed else 8), 1, _WINDOW))
     spans = _spans(times, events, window)
     padded = jnp.pad(times, (0, window), mode="edge")
-    dt = jnp.asarray(settings.dt, float)
+    dt = refuse_derivative(jnp.asarray(settings.dt, float), "The choice of steps by dt")
 
     def advance(carry: _Carry, span: _Spans) -> tuple[_Carry, dict[str, Any]]:
         stopped = jnp.isfinite(carry.lost_at) & settings.stop_when_unstable
         going = system.converged & ~jnp.isfinite(carry.failed_at) & ~stopped
         # A run that has ended rests at its start, where it holds up no other member of a batch.
         point, condition = chosen(going, carry.point, system.start), system.condition
-        for event in events:
+        for event in _in_order(events):
             condition = event.apply(condition, jnp.where(going, span.asked, -1))
         frame = jax.lax.stop_gradient(_frame_speed(system, condition, point))
         dae = system.equations(condition, frame)
@@ -132,7 +155,10 @@ def _run(
         if not fixed:  # phasors may turn too far in a long step to be interpolated
             points = jax.vmap(settled, (None, 0, None))(dae, points, settings.solver.tol)
         seen = _observe(system, condition, dae, points, turned, settings.keep_states)
-        failed_at = jnp.where(going & ~done.converged, span.start + done.reached, carry.failed_at)
+        # The network between simultaneous events never exists, so it need have no solution.
+        passing = (length == 0) & (span.asked < spans.asked[-1])
+        failed = going & ~done.converged & ~passing
+        failed_at = jnp.where(failed, span.start + done.reached, carry.failed_at)
         seen["known"] = going & (at < failed_at)
         wide = seen["known"] & (seen["spread"] > settings.max_spread)
         wide &= (at >= span.start) & (at <= span.end)
@@ -140,7 +166,7 @@ def _run(
         if show is not None:
             jax.debug.callback(show, span.end)
         following = _Carry(
-            done.end,
+            chosen(passing & ~done.converged, point, done.end),
             carry.turned + frame * length,
             dt if fixed else jnp.maximum(2 * mean_step, dt),
             jnp.minimum(carry.lost_at, jax.lax.stop_gradient(jnp.where(wide, at, jnp.inf).min())),
@@ -241,14 +267,16 @@ def _trajectory(system: DynamicSystem, times: Array, saved: Any, end: _Carry) ->
         kinds.STABLE.value,
     )
     blamed, states = system.layout.slots == end.worst, sum(x.size for x in system.start.x)
+    witness = sum(x.sum() for x in end.point.x)
+    moments = lacking_derivative((end.lost_at, end.failed_at), witness, "The time of a verdict")
     return Trajectory(
         time=times,
         **saved,
         generator=system.layout.plant.generator,
         in_service=system.plant.running,
         status=status,
-        lost_at=end.lost_at,
-        failed_at=end.failed_at,
+        lost_at=moments[0],
+        failed_at=moments[1],
         failed_state=jnp.where(failed & blamed.any(), blamed.argmax(), -1),
         failed_bus=jnp.where(failed & (end.worst >= states), (end.worst - states) // 2, -1),
         unsteadiness=system.unsteadiness.max(),
@@ -259,4 +287,5 @@ def _trajectory(system: DynamicSystem, times: Array, saved: Any, end: _Carry) ->
         nominal_hz=round(system.plant.omega / (2 * np.pi), 9),
         _naming=system.naming,
         _names=system.layout.names,
+        off_stored_state=system.off_stored_state,
     )

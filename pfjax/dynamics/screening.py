@@ -19,12 +19,16 @@ from pfjax.dynamics.events import Fault, OpenBranch
 from pfjax.dynamics.model import AbstractModel
 from pfjax.dynamics.run import Settings, run
 from pfjax.dynamics.simulation import as_numbers, check_positive, settings_of
+from pfjax.dynamics.start import AbstractDynamicResult
 from pfjax.dynamics.system import DynamicSystem, initialise
 from pfjax.dynamics.trajectory import SimulationStatus
 from pfjax.errors import CaseError
+from pfjax.grid.equipment import inner_buses
 from pfjax.grid.model import Grid
+from pfjax.grid.origin import Topic
 from pfjax.grid.positions import checked_positions
-from pfjax.grid.results import AbstractResult, Naming
+from pfjax.grid.results import Naming
+from pfjax.grid.study import study
 from pfjax.numerics.tracing import is_tracing
 from pfjax.powerflow.solution import PowerFlowSolution
 from pfjax.progress import progress_bar
@@ -33,7 +37,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-class FaultScreen(AbstractResult):
+class FaultScreen(AbstractDynamicResult):
     """One entry a fault. Times count from its start."""
 
     bus: Int[Array, " fault"]
@@ -78,6 +82,7 @@ class FaultScreen(AbstractResult):
         return {"faults": pd.DataFrame(columns, pd.RangeIndex(1, len(self.bus) + 1, name="fault"))}
 
 
+@study(Topic.DYNAMICS)
 def screen_faults(
     grid: Grid,
     models: Models | Iterable[AbstractModel] | AbstractModel,
@@ -96,11 +101,15 @@ def screen_faults(
 ) -> FaultScreen:
     """Simulate three-phase faults in batches, and keep only the verdicts.
 
+    Works under `jit`, `vmap` and `grad`. `spread` and `vm_end` have derivatives, `lost_at` none.
+
     Args:
         grid: The network.
         models: As for `simulate`, like `dt`, `solver`, `flow` and `max_spread`.
-        buses: The position of each fault. By default there is one at every bus.
-        open_branches: The branch that each opens when it is cleared, or -1.
+        buses: The position of each fault. By default there is one at every bus, but for those
+            inside an element, such as a transformer's star point.
+        open_branches: The branch that each opens when it is cleared, with the rest of its
+            element; or -1.
         clearing_s: How long each lasts.
         x: The reactance of each.
         horizon: How long after clearing synchronism must hold, in seconds.
@@ -128,11 +137,12 @@ def screen_faults(
                 show(min(len(parts) * batch, count))
         found = jax.tree.map(lambda *each: np.stack(each), *parts)
     fields: Any = *faults[:3], *(each.ravel()[:count] for each in found), system.naming
-    return FaultScreen(*fields)
+    return FaultScreen(*fields, off_stored_state=system.off_stored_state)
 
 
 def fault_columns(grid: Grid, buses: Any, open_branches: Any, clearing_s: Any, x: Any) -> list[Any]:
     """These arguments of `screen_faults`, checked. Each is a scalar or has an entry a fault."""
+    buses = np.flatnonzero(~inner_buses(grid)) if buses is None else buses
     columns = [checked_positions(buses, len(grid.buses), "buses"), open_branches, clearing_s, x]
     count = np.size(columns[0])
     if not count or any(np.shape(column) not in ((), (count,)) for column in columns):

@@ -11,6 +11,7 @@ from jaxtyping import Array, Complex
 from pfjax.dynamics.catalogue import Models
 from pfjax.dynamics.model import AbstractMachine
 from pfjax.dynamics.network import TIE
+from pfjax.dynamics.step_up import StepUp
 from pfjax.errors import CaseError
 from pfjax.grid.model import Grid
 
@@ -31,7 +32,8 @@ class SequenceData(eqx.Module):
     transformer with a machine at one end has a delta there and a grounded wye at the other; any
     other has two grounded wyes. A machine's x2 is the mean of its subtransient reactances, or else
     X'd, and its x0 is half of that. Loads are their admittances in the negative sequence, and
-    ungrounded.
+    ungrounded. A step-up transformer in a generator's record has its delta at the machine, so the
+    zero sequence sees the transformer's impedance and not `machine_x0`.
     """
 
     r0: Any = None  # of each branch, on the system base
@@ -51,8 +53,10 @@ class SequenceData(eqx.Module):
                 modelled[rows.generator] = True
         kv, ends = grid.buses.base_kv, (branches.from_bus, branches.to_bus)
         transformer = (branches.tap != 1) | (branches.shift != 0) | (kv[ends[0]] != kv[ends[1]])
-        at_from, at_to = (np.isin(end, units.bus[modelled]) for end in ends)
-        step_up = np.select([at_to & ~at_from, at_from & ~at_to], [1, 2], 0)
+        inside = StepUp.of(units, slice(None))
+        direct = jnp.zeros(len(kv), bool).at[units.bus].max(modelled & (inside.z == 0))
+        at_from, at_to = (direct[end] for end in ends)
+        step_up = jnp.select([at_to & ~at_from, at_from & ~at_to], [1, 2], 0)
         factor = jnp.where(transformer, 1, 3)
 
         def given(name: str, assumed: Array) -> Array:
@@ -69,7 +73,13 @@ class SequenceData(eqx.Module):
         stamps += np.asarray(branches.tie)[:, None, None] * TIE
         x2 = given("machine_x2", x2)
         scale = modelled * jnp.where(units.base_mva > 0, units.base_mva / grid.base_mva, 1)
-        machines = [-1j * (scale / x) for x in (x2, given("machine_x0", x2 / 2))]
+        x0 = jnp.where(inside.z == 0, given("machine_x0", x2 / 2), 0)
+        machines = [
+            jnp.where(
+                jnp.isinf(x), 0, scale / inside.seen_from_bus(1j * jnp.where(jnp.isinf(x), 1, x))
+            )
+            for x in (x2, x0)
+        ]
         return SequenceNetworks(stamps, jnp.stack(machines))
 
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -23,8 +22,10 @@ from pfjax.dynamics.sequences import SequenceData
 from pfjax.dynamics.system import DynamicSystem, initialise
 from pfjax.dynamics.trajectory import Trajectory
 from pfjax.dynamics.unbalanced import couplings_of, is_unbalanced
-from pfjax.errors import CaseError, CaseWarning
+from pfjax.errors import CaseError
 from pfjax.grid.model import Grid
+from pfjax.grid.origin import Topic
+from pfjax.grid.study import study, warn
 from pfjax.numerics.dae_solvers import RK4, TRBDF2, AbstractDAESolver, Partitioned, Trapezoid
 from pfjax.numerics.dae_span import FixedStep
 from pfjax.numerics.tracing import is_tracing, quick_jit
@@ -36,6 +37,7 @@ _NETWORK_TOL = 1e-9  # for explicit solvers, whose high orders a looser network 
 _SHORTEST_STEP = 1e-8  # as a share of a span
 
 
+@study(Topic.DYNAMICS)
 def simulate(
     grid: Grid,
     models: Models | Iterable[AbstractModel] | AbstractModel,
@@ -57,7 +59,8 @@ def simulate(
 ) -> Trajectory:
     """Simulate from the power flow's steady state. Works under `jit`, `vmap` and `grad`.
 
-    A loss of synchronism or a failed step is the result's `status`, and raises nothing.
+    A loss of synchronism or a failed step is the result's `status`, and raises nothing. The times
+    `lost_at` and `failed_at` have no derivative, and there is none by `dt`.
 
     Args:
         grid: The network.
@@ -73,7 +76,8 @@ def simulate(
         solver: `Trapezoid`, or `TRBDF2` if steps adapt; `ImplicitEuler`; `StormerNumerov`; or
             any explicit solver of diffrax, which alternates with solving the network.
         adjoint: How diffrax differentiates. Forward mode needs `diffrax.ForwardMode()`.
-        flow: The power flow of `grid` to start from. By default it is solved.
+        flow: The power flow of `grid` to start from. By default it is solved, and the units that
+            the stored solution shows at a reactive limit stay there.
         sequences: The negative and zero sequences, for unbalanced faults.
         max_spread: Synchronism is lost when two machines of an island are further apart.
         stop_when_unstable: End a run soon after that, which saves time in a batch.
@@ -117,8 +121,10 @@ def prepare(
     if not is_unbalanced(events):
         return system
     if sequences is None:
-        message = "The sequence impedances are assumed, as pfjax.dynamics.SequenceData describes."
-        warnings.warn(message, CaseWarning, stacklevel=3)
+        warn(grid, "The sequence impedances are assumed, as pfjax.dynamics.SequenceData describes.")
+        for omission in grid.origin.omissions:
+            if Topic.UNBALANCE in omission.topics:
+                warn(grid, omission.sentence)
     sequences = jax.tree.map(as_numbers, sequences or SequenceData())
     networks = _sequence_networks(sequences, grid, system.condition.models)
     return dataclasses.replace(system, condition=system.condition._replace(sequences=networks))

@@ -1,7 +1,7 @@
 """A grid with its dynamic models, initialised from a power flow."""
 
 import dataclasses
-import warnings
+import functools
 from collections.abc import Iterable
 from typing import Any
 
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental.sparse import BCOO
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from pfjax.devices import DCLines
 from pfjax.dynamics.blocks import reciprocal
@@ -29,25 +29,31 @@ from pfjax.dynamics.model import (
     AbstractControl,
     AbstractLoad,
     AbstractModel,
+    bounded,
     generator_name,
     load_powers,
 )
 from pfjax.dynamics.network import Network, islands, matrix_entries, real_blocks, regulated
 from pfjax.dynamics.plant import Plant
+from pfjax.dynamics.start import furthest_from_stored, starting_flow
 from pfjax.dynamics.states import Devices, as_pairs, as_phasors
+from pfjax.dynamics.step_up import StepUp, may_have_step_up
 from pfjax.dynamics.unbalanced import coupling_entries
-from pfjax.errors import CaseError, CaseWarning
+from pfjax.errors import CaseError
+from pfjax.grid.elements import holding_voltage
+from pfjax.grid.equipment import first_rows
 from pfjax.grid.islands import conducting
 from pfjax.grid.model import Grid
+from pfjax.grid.origin import Topic
 from pfjax.grid.results import Naming
+from pfjax.grid.study import study, warn
+from pfjax.grid.wording import listing
 from pfjax.numerics.dae import DAE, Point
 from pfjax.numerics.implicit import finite
 from pfjax.numerics.tracing import is_tracing, quick_jit, unfolded
 from pfjax.powerflow.solution import PowerFlowSolution
-from pfjax.powerflow.solve import power_flow
 
 STEADY = 1e-6  # the largest rate, or distance beyond a limit, that a start may have
-_UNLIMITED = 1e12
 
 
 class DynamicSystem(eqx.Module):
@@ -66,6 +72,12 @@ class DynamicSystem(eqx.Module):
     converged: Bool[Array, ""]  # whether the power flow did
     unsteadiness: Float[Array, " state"]  # each state's initial rate or distance beyond a limit
     naming: Naming = eqx.field(static=True)
+    _moved_bus: Int[Array, ""] = eqx.field(default=np.int32(-1), kw_only=True)
+
+    @property
+    def off_stored_state(self) -> Bool[Array, ""]:
+        """Whether the grid stores a solved state, and the start is another."""
+        return self._moved_bus >= 0
 
     @property
     def state_names(self) -> list[str]:
@@ -133,8 +145,7 @@ class DynamicSystem(eqx.Module):
         # An island without a machine is dead. Its buses need only a pivot.
         network = self.network.faulted(condition)
         shunt = jnp.where(live, network.shunts(layout, condition), 1)
-        stamps = jnp.where(condition.closed[:, None, None], network.stamps, 0)
-        entries = matrix_entries(layout, stamps, shunt)
+        entries = matrix_entries(layout, network.switched(condition), shunt)
         if condition.ports:
             entries += coupling_entries(layout, network, condition, shunt)
         return DAE(layout.pattern, real_blocks(entries), (plant, *devices))
@@ -144,6 +155,7 @@ class DynamicSystem(eqx.Module):
         return f"DynamicSystem({self.naming.name}: {states} states; {self.condition.models!r})"
 
 
+@study(Topic.DYNAMICS)
 def initialise(
     grid: Grid,
     models: Models | Iterable[AbstractModel] | AbstractModel,
@@ -155,13 +167,14 @@ def initialise(
 
     Loads without a model are constant impedances, and so are generators without a machine.
     Devices without a model get that of `with_device_models`. Outside a transformation, a
-    `CaseWarning` names those generators and devices, and any state that does not start steady and
-    within its limits.
+    `CaseWarning` names those generators and devices, any state that does not start steady and
+    within its limits, and a start that is not the solved state which the grid stores.
 
     Args:
         grid: The network.
         models: Tables of machines, controls, loads and devices.
-        flow: A solution for `grid`. By default it is solved, without reactive limits.
+        flow: A solution for `grid`. By default it is solved, and the units that the stored
+            solution shows at a reactive limit stay there. No other limit is enforced.
         couplings: Pairs of buses between which an event will add an admittance.
     """
     if not isinstance(grid, Grid):
@@ -173,10 +186,11 @@ def initialise(
     _check_flow(grid, flow)
     models = _completed(grid, models)
     layout = layout_of(grid, models, couplings)
-    system = _initialise(grid, models, layout, flow or power_flow(grid, tol=1e-10))
+    flow = flow or starting_flow(grid)
+    system = _initialise(grid, models, layout, flow, may_have_step_up(grid.generators))
     if not is_tracing(system):
         _warn(grid, system)
-    return system
+    return dataclasses.replace(system, naming=Naming.of(grid))
 
 
 def _check_flow(grid: Grid, flow: PowerFlowSolution | None) -> None:
@@ -195,7 +209,6 @@ def _completed(grid: Grid, models: Models) -> Models:
         return models
     models = with_device_models(grid, models)
     held = [kind for kind in lacking if len(unmodelled(grid, models, kind))]
-    message = f"{grid.origin.name}: of the devices with no dynamic model, "
     parts = [
         f"{', '.join(kinds)} {fate}"
         for kinds, fate in (
@@ -204,7 +217,7 @@ def _completed(grid: Grid, models: Models) -> Models:
         )
         if kinds
     ]
-    warnings.warn(f"{message}{'; '.join(parts)}.", CaseWarning, stacklevel=3)
+    warn(grid, f"of the devices with no dynamic model, {'; '.join(parts)}.")
     return models
 
 
@@ -218,36 +231,43 @@ def _check_meters(grid: Grid, models: Models) -> None:
 
 
 def _warn(grid: Grid, system: DynamicSystem) -> None:
-    def listed(names: list[str]) -> str:
-        return "; ".join(names[:5]) + (f"; and {len(names) - 5} more" if len(names) > 5 else "")
-
-    if len(netted := np.flatnonzero(np.asarray(system.network.netted))):
-        warnings.warn(
-            f"{grid.origin.name}: generators with no machine model are held as negative constant "
-            f"impedances: {listed([generator_name(grid, row) for row in netted.tolist()])}.",
-            CaseWarning,
-            stacklevel=3,
-        )
+    netted, converter = np.asarray(system.network.netted) != 0, grid.generators.technology != ""
+    for rows, words in (
+        (netted & ~converter, "generators with no machine model are held as negative"),
+        (
+            netted & converter,
+            "static generation and storage have no dynamic model, and are held as",
+        ),
+    ):
+        if names := [generator_name(grid, row) for row in np.flatnonzero(rows).tolist()]:
+            warn(grid, f"{words} constant impedances: {listing(names, 5)}.")
     if system.converged and len(off := np.flatnonzero(~(np.asarray(system.unsteadiness) < STEADY))):
-        names = system.state_names
-        warnings.warn(
-            f"{grid.origin.name}: at t = 0 these states are outside a limit or not steady, so the "
-            f"run will drift: {listed([names[i] for i in off])}. Widen the limits, or change the "
+        warn(
+            grid,
+            "at t = 0 these states are outside a limit or not steady, so the run will drift: "
+            f"{listing(np.array(system.state_names)[off], 5)}. Widen the limits, or change the "
             "dispatch.",
-            CaseWarning,
-            stacklevel=3,
+        )
+    if (bus := int(system._moved_bus)) >= 0:
+        v, buses = complex(*np.asarray(system.v0)[bus]), jax.tree.map(np.asarray, grid.buses)
+        warn(
+            grid,
+            f"the study does not start from the file's stored solution. Bus {buses.id[bus]} starts "
+            f"at {abs(v):.4f} pu and {np.angle(v, deg=True):z.1f}°, and is stored at "
+            f"{buses.vm[bus]:.4f} pu and {np.degrees(buses.va[bus]):z.1f}°. Check the voltage set "
+            "points, and whether the power flow should have reactive limits or regulators.",
         )
 
 
-@quick_jit
+@functools.partial(quick_jit, static_argnums=4)
 def _initialise(
-    grid: Grid, models: Models, layout: Layout, flow: PowerFlowSolution
+    grid: Grid, models: Models, layout: Layout, flow: PowerFlowSolution, stepped_up: bool
 ) -> DynamicSystem:
     grid, models, layout, flow = unfolded((grid, models, layout, flow))
-    # Implicit derivatives take an infinite parameter for 0.
-    models = jax.tree.map(_bounded, models)
+    models = jax.tree.map(bounded, models)
     flow = jax.tree.map(finite, flow)
     flow = dataclasses.replace(flow, energised=flow.energised & flow.converged)
+    moved_bus = furthest_from_stored(grid, flow)
     grid, live, omega = regulated(grid, flow), flow.energised, 2 * np.pi * grid.frequency_hz
     grid = with_held_devices(grid, models, flow)
     v = jnp.where(live, flow.v, 1)  # what is dead is initialised idle, at 1 pu
@@ -261,9 +281,9 @@ def _initialise(
     # The stored angles tell which turn of the circle a far bus is on.
     va = flow.va + 2 * np.pi * jnp.round((grid.buses.va - flow.va) / (2 * np.pi))
     tables = tuple(generator_models(models))
-    plant, x = Plant.start(
-        layout.plant, tables, v, va[bus[own]], current[own], scale[own], running[own], omega
-    )
+    step_up = StepUp.of(units, own) if stepped_up else None
+    machines = va[bus[own]], current[own], scale[own], step_up, running[own]
+    plant, x = Plant.start(layout.plant, tables, v, *machines, omega)
     injected = jnp.zeros_like(v).at[bus[own]].add(current[own])
     drawn = jnp.conj(load_powers(grid, jnp.abs(v)) / v[layout.load_bus])
 
@@ -284,9 +304,13 @@ def _initialise(
     load, netted = drawn / v[layout.load_bus], (-current / v[bus]).at[own].set(0)
     network = Network.balanced(grid, flow, layout, injected - in_series, load, netted, by_devices)
     closed, idle = conducting(grid), jnp.zeros(len(units))
+    element = jnp.asarray(first_rows(grid.branches))
     condition = Condition(
         closed,
-        jnp.zeros(len(closed)),
+        jnp.full(len(closed), -1.0, float),
+        element,
+        # A winding that is out while the others run is not closed along with them.
+        closed | ~jnp.zeros_like(closed).at[element].max(closed)[element],
         jnp.zeros_like(v),
         running,
         jnp.ones(len(load)),
@@ -296,7 +320,9 @@ def _initialise(
     )
     start = Point(tuple(states), as_pairs(jnp.where(live, v, 0)))
     parts = layout, network, plant, tuple(devices), condition, start, flow.converged
-    system = DynamicSystem(*parts, jnp.zeros(len(layout.slots)), Naming.of(grid))
+    system = DynamicSystem(
+        *parts, jnp.zeros(len(layout.slots)), Naming.of(grid), _moved_bus=moved_bus
+    )
     responses = [
         group.respond(x, start.v[group.nodes])
         for group, x in zip((plant, *devices), states, strict=True)
@@ -309,17 +335,16 @@ def _initialise(
 
 
 def _reactive_outputs(grid: Grid, flow: PowerFlowSolution, size: Array) -> Array:
-    """Units on one bus keep their stored outputs, as in PSS/E, and share the rest by `size`."""
+    """Units on one bus keep their stored outputs, as in PSS/E, and share the rest by `size`.
+
+    Those that hold no voltage, or are at a limit, take no share.
+    """
     bus, stored = grid.generators.bus, grid.generators.q
     shared = np.bincount(bus)[bus] > 1
     if not shared.any():
         return flow.generator_q
+    free = holding_voltage(grid.generators, grid.buses.kind) & (flow.at_q_limit == 0)
+    shared, size = shared & free, jnp.where(free, size, 0)
     parts = jnp.stack([jnp.where(size > 0, flow.generator_q - stored, 0), size], axis=-1)
     rest, total = jax.ops.segment_sum(parts, bus, len(grid.buses))[bus].T
     return jnp.where(shared, stored + rest * size * reciprocal(total), flow.generator_q)
-
-
-def _bounded(column: Array) -> Array:
-    if not jnp.issubdtype(column.dtype, jnp.floating):
-        return column
-    return jnp.where(jnp.isinf(column), jnp.sign(column) * _UNLIMITED, column)

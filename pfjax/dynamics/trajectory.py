@@ -10,8 +10,9 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 
 from pfjax.dynamics.layout import Names
 from pfjax.dynamics.model import generator_id
+from pfjax.dynamics.start import AbstractDynamicResult
 from pfjax.dynamics.system import STEADY
-from pfjax.grid.results import AbstractResult, Naming
+from pfjax.grid.results import Naming
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -31,7 +32,7 @@ class SimulationStatus(enum.IntEnum):
         return self.name.lower()
 
 
-class Trajectory(AbstractResult):
+class Trajectory(AbstractDynamicResult):
     """A run, in per unit on the system base and radians. After it stops, values are NaN.
 
     Machines are in the order of their generators. At an event's time the values are those just

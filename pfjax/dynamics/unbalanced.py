@@ -148,7 +148,6 @@ def coupling_entries(
     ports: Port = jax.tree.map(lambda *each: jnp.stack(each), *condition.ports)
     count, size, is_break = len(condition.ports), len(shunt), ports.branch >= 0
     nodes = jnp.where(is_break[:, None], layout.branch_ends[ports.branch], ports.bus[:, None])
-    closed = condition.closed[:, None, None]
 
     def terms(stamps: Array) -> tuple[Array, Array, Array]:
         """With Y v + m · cause = 0, the effect is n · v + d · cause. m and n are at `nodes`."""
@@ -165,7 +164,8 @@ def coupling_entries(
     def response(stamps: Array, shunt: Array) -> Array:
         """The effects of each cause in a network without sources."""
         m, n, d = terms(stamps)
-        blocks = real_blocks(matrix_entries(layout, jnp.where(closed, stamps, 0), shunt + _LEAK))
+        entries = matrix_entries(layout, network.switched(condition, stamps), shunt + _LEAK)
+        blocks = real_blocks(entries)
         blocks = jnp.pad(blocks, ((0, len(layout.pattern.rows) - len(blocks)), (0, 0), (0, 0)))
         rhs = jnp.zeros((count, size), complex).at[jnp.arange(count)[:, None], nodes].add(m)
         v = as_phasors(jax.vmap(lambda b: layout.pattern.solve(blocks, b))(as_pairs(rhs)))

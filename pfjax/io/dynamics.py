@@ -13,58 +13,23 @@ from pfjax import dynamics
 from pfjax.cases.catalogue import find_models
 from pfjax.dynamics import GENCLS, CloseBranch, Models, OpenBranch
 from pfjax.dynamics.events import AbstractEvent
-from pfjax.dynamics.layout import layout_of
+from pfjax.dynamics.layout import check_roles, generator_models, layout_of
 from pfjax.dynamics.models.stabilisers import METERED_MODES
 from pfjax.errors import CaseError, CaseWarning, ElementError
 from pfjax.grid import Grid
-from pfjax.io.psse.dyr import DyrRecord, machine_rows, match_generators, read_dyr
+from pfjax.grid.origin import Topic
+from pfjax.io.psse.dyr import DyrRecord, idle_generators, machine_rows, match_generators, read_dyr
+from pfjax.io.psse.dyr_ledger import BUS_SIGNALS, RECORDS, record_unused
 from pfjax.io.remarks import listing
 from pfjax.io.source import Source
 from pfjax.io.tables.studies import read_machines
 
-_DC = "tr ka ta tb tc vrmax vrmin ke te kf tf _switch e1 se1 e2 se2"
-_STEAM = "_bus2 _id2 k t1 t2 t3 uo uc pmax pmin t4 k1 k2 t5 k3 k4 t6 k5 k6 t7 k7 k8"
-_BOILER = (
-    "k9 k10 k11 k12 k13 k14 rmax rmin lmax lmin c1 c2 c3 b cb ki ti tr tr1 cmax cmin td tf tw psp "
-    "tmw kl kmw dpe"
-)
-# The values of each record in order, by our column. One with an underscore is no column.
-RECORDS = {
-    "GENCLS": "h d",
-    "GENROU": "td1 td2 tq1 tq2 h d xd xq xd1 xq1 xd2 xl s10 s12",
-    "GENSAL": "td1 td2 tq2 h d xd xq xd1 xd2 xl s10 s12",
-    "IEEEVC": "rc xc",
-    "SEXS": "ta_tb tb k te emin emax",
-    "IEEET1": "tr ka ta vrmax vrmin ke te kf tf _switch e1 se1 e2 se2",
-    "IEEET2": "tr ka ta vrmax vrmin ke te kf tf tf2 e1 se1 e2 se2",
-    "IEEEX1": _DC,
-    "EXDC2": _DC,
-    "ESDC1A": _DC,
-    "ESDC2A": _DC,
-    "EXAC1": "tr tb tc ka ta vrmax vrmin te kf tf kc kd ke e1 se1 e2 se2",
-    "ESAC1A": "tr tb tc ka ta vamax vamin te kf tf kc kd ke e1 se1 e2 se2 vrmax vrmin",
-    "EXAC4": "tr vimax vimin tc tb ka ta vrmax vrmin kc",
-    "EXST1": "tr vimax vimin tc tb ka ta vrmax vrmin kc kf tf",
-    "ESST1A": (
-        "_uel vos tr vimax vimin tc tb tc1 tb1 ka ta vamax vamin vrmax vrmin kc kf tf klr ilr"
-    ),
-    "ESST3A": (
-        "tr vimax vimin km tc tb ka ta vrmax vrmin kg kp ki vbmax kc xl vgmax theta_p_deg tm "
-        "vmmax vmmin"
-    ),
-    "TGOV1": "r t1 vmax vmin t2 t3 dt",
-    "GAST": "r t1 t2 t3 at kt vmax vmin dt",
-    "IEEEG1": _STEAM,
-    "TGOV5": f"{_STEAM} {_BOILER}",
-    "HYGOV": "r r_temporary tr tf tg velm gmax gmin tw at dturb qnl",
-    "IEEEST": "mode _bus a1 a2 a3 a4 a5 a6 t1 t2 t3 t4 t5 t6 ks lsmax lsmin vcu vcl",
-    "ST2CUT": "mode _bus mode2 _bus2 k1 k2 t1 t2 t3 t4 t5 t6 t7 t8 t9 t10 lsmax lsmin vcu vcl",
-}
 _TOGGLES = ("TOGGLE", "TOGGLER")
 _TABLE_SUFFIXES = (".csv", ".tsv", ".xlsx", ".xlsm")
 _STIFF_SOURCE = 1e-6  # the reactance of an infinite bus that has none
 
 _Row = tuple[DyrRecord, dict[str, Any]]
+_Matched = list[tuple[int, DyrRecord]]
 
 
 def load_models(path: str | os.PathLike[str], grid: Grid, *, skip_unknown: bool = False) -> Models:
@@ -73,8 +38,10 @@ def load_models(path: str | os.PathLike[str], grid: Grid, *, skip_unknown: bool 
     The file is a DYR file, or a table of classical machines with the columns `bus`, `id`, `h_s`,
     `d_pu` and `xd_transient_pu` on the machine base. One `CaseError` names all models that are not
     supported and all records that have no generator. With `skip_unknown` they are left out with a
-    `CaseWarning`, and so are the controls of a machine that is left out. The name
-    "two_area" stands for the file of that bundled case.
+    `CaseWarning`, and so are the controls of a machine that is left out. A unit that is out of
+    service never stops the reading: if its records cannot be used, it gets no model. A `CaseWarning`
+    names any value of a running unit that is read and has no effect. The name "two_area" stands for
+    the file of that bundled case.
     """
     path = find_models(path)
     if _is_table(path):
@@ -90,22 +57,16 @@ def load_models(path: str | os.PathLike[str], grid: Grid, *, skip_unknown: bool 
     records = [record for record in records if record.model not in _TOGGLES]
     matched = match_generators(grid, records, RECORDS, skip=skip_unknown)
     if skip_unknown:
-        matched = _with_machines(matched)
-    rows: dict[str, list[_Row]] = defaultdict(list)
-    for generator, record in matched:
-        columns = _columns(record, grid, generator)
-        if (meter := _meter(record, columns, grid)) is not None:
-            rows["BusMeter"].append((record, {"generator": generator, "remote_bus": meter}))
-        rows[record.model].append((record, {k: v for k, v in columns.items() if k[0] != "_"}))
+        matched = _with_machines(matched, idle_generators(grid))
+    rows = _rows(grid, _usable(grid, matched))
     try:
-        models = Models(*(_table(kind, each) for kind, each in rows.items()))
-        for table in models:
-            table.check(grid)
+        models = _checked(grid, rows)
         layout_of(grid, models)
     except ElementError as error:
         raise CaseError(f"{path}:{rows[error.table][error.row][0].line}: {error}") from None
     except CaseError as error:
         raise CaseError(f"{path}: {error}") from None
+    _warn_of_unused(Source(Path(path), b""), grid, rows)
     return models
 
 
@@ -150,13 +111,77 @@ def _is_machine(record: DyrRecord) -> bool:
     return issubclass(getattr(dynamics, record.model), dynamics.AbstractMachine)
 
 
-def _with_machines(matched: list[tuple[int, DyrRecord]]) -> list[tuple[int, DyrRecord]]:
+def _with_machines(matched: _Matched, idle: np.ndarray) -> _Matched:
     machines = {generator for generator, record in matched if _is_machine(record)}
-    if idle := [record for generator, record in matched if generator not in machines]:
-        named = listing([f"{record.model} (line {record.line})" for record in idle], 10)
-        message = f"{idle[0].path}: these controls have no machine, and are skipped: {named}."
+    if lone := [record for row, record in matched if row not in machines and not idle[row]]:
+        named = listing([f"{record.model} (line {record.line})" for record in lone], 10)
+        message = f"{lone[0].path}: these controls have no machine, and are skipped: {named}."
         warnings.warn(message, CaseWarning, stacklevel=3)
     return [(generator, record) for generator, record in matched if generator in machines]
+
+
+def _usable(grid: Grid, matched: _Matched) -> _Matched:
+    """The records, without those of each idle unit that would be refused.
+
+    A study warns of such a unit if it is put in service, as of any without a machine.
+    """
+    idle, dropped = idle_generators(grid), set()
+    for generator in {row for row, _ in matched if idle[row]}:
+        try:
+            own = _rows(grid, [each for each in matched if each[0] == generator], alone=True)
+            check_roles(grid, generator_models(_checked(grid, own)))
+        except CaseError:
+            dropped.add(generator)
+    return [each for each in matched if each[0] not in dropped]
+
+
+def _rows(grid: Grid, matched: _Matched, *, alone: bool = False) -> dict[str, list[_Row]]:
+    """Each table's rows. A turbine loses a partner that is idle and has no records, or if `alone`."""
+    rows: dict[str, list[_Row]] = defaultdict(list)
+    idle, present = idle_generators(grid), {generator for generator, _ in matched}
+    for generator, record in matched:
+        columns = _columns(record, grid, generator)
+        if (partner := columns.get("partner", -1)) >= 0 and partner not in present:
+            columns["partner"] = -1 if alone or idle[partner] else partner
+        if (meter := _meter(record, columns, grid)) is not None:
+            rows["BusMeter"].append((record, {"generator": generator, "remote_bus": meter}))
+        rows[record.model].append((record, columns))
+    return rows
+
+
+def _checked(grid: Grid, rows: dict[str, list[_Row]]) -> Models:
+    models = Models(*(_table(kind, each) for kind, each in rows.items()))
+    for table in models:
+        table.check(grid)
+    return models
+
+
+def _warn_of_unused(source: Source, grid: Grid, rows: dict[str, list[_Row]]) -> None:
+    idle, units = idle_generators(grid), grid.generators
+    running = {
+        kind: kept
+        for kind, each in rows.items()
+        if kind in RECORDS and (kept := [row for row in each if not idle[row[1]["generator"]]])
+    }
+
+    def owners(role: type) -> list[int]:
+        kinds = [kind for kind in running if issubclass(getattr(dynamics, kind), role)]
+        return [columns["generator"] for kind in kinds for _, columns in running[kind]]
+
+    excited = np.setdiff1d(owners(dynamics.AbstractExciter), owners(GENCLS))
+    for kind, each in running.items():
+        columns = {name: np.array([row[name] for _, row in each]) for name in each[0][1]}
+        own, lines = columns["generator"], np.array([record.line for record, _ in each])
+        columns["_zx"] = np.asarray(units.x_source)[own]
+        columns["_own_bus"] = grid.buses.id[units.bus[own]]
+        record_unused(source, kind, lines.tolist(), columns)
+        on_field = getattr(getattr(dynamics, kind), "gives", ()) in (("efd",), ("vs",), ("vc",))
+        if on_field and len(lost := lines[~np.isin(own, excited)]):
+            words = "has no effect, as its machine is classical or has no exciter"
+            source.omit(f"{kind} at line {listing(lost)} {words}.", Topic.DYNAMICS)
+    # Models are read for nothing but dynamics, so there is no later study to leave this to.
+    for omission in source.omissions:
+        warnings.warn(f"{source.path.name}: {omission.sentence}", CaseWarning, stacklevel=3)
 
 
 def _columns(record: DyrRecord, grid: Grid, generator: int) -> dict[str, Any]:
@@ -191,10 +216,13 @@ def _meter(record: DyrRecord, columns: dict[str, Any], grid: Grid) -> int | None
     inputs = [
         (columns[f"mode{n}"], columns[f"_bus{n}"]) for n in ("", "2") if f"mode{n}" in columns
     ]
-    buses = {bus or record.bus for mode, bus in inputs if mode in (*METERED_MODES, 5)}
+    # Behind a step-up transformer, the unit's own bus is not its terminals.
+    units, row = grid.generators, columns["generator"]
+    own = (0, record.bus) if not inputs or np.asarray(units.x_step_up)[row] == 0 else (0,)
+    buses = {0 if bus in own else bus for mode, bus in inputs if mode in BUS_SIGNALS}
     if len(buses) > 1:
         raise record.error("measures two buses, and only one is supported. Give the same twice.")
-    if not buses or buses == {record.bus}:
+    if not buses or buses == {0}:
         return -1 if any(mode in METERED_MODES for mode, _ in inputs) else None
     if (bus := buses.pop()) not in grid.buses.id:
         raise record.error(f"measures bus {bus:g}, which the case lacks. Correct it, or give 0.")
@@ -202,4 +230,5 @@ def _meter(record: DyrRecord, columns: dict[str, Any], grid: Grid) -> int | None
 
 
 def _table(kind: str, rows: list[_Row]) -> Any:
-    return getattr(dynamics, kind)(**{name: [row[name] for _, row in rows] for name in rows[0][1]})
+    names = [name for name in rows[0][1] if name[0] != "_"]
+    return getattr(dynamics, kind)(**{name: [row[name] for _, row in rows] for name in names})

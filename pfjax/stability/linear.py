@@ -17,6 +17,8 @@ from pfjax.dynamics.model import AbstractModel
 from pfjax.dynamics.system import DynamicSystem, initialise
 from pfjax.errors import CaseError
 from pfjax.grid.model import Grid
+from pfjax.grid.origin import Topic
+from pfjax.grid.study import study
 from pfjax.numerics.eigen import deflated
 from pfjax.numerics.pencil import Pencil
 from pfjax.numerics.tracing import quick_jit
@@ -48,6 +50,7 @@ class Linearisation(eqx.Module):
     converged: Bool[Array, ""]  # whether the power flow did
     network_entries: int = eqx.field(static=True)  # these come first
     roles: Roles = eqx.field(static=True)
+    off_stored_state: Bool[Array, ""] = eqx.field(default=np.False_, kw_only=True)
 
     @property
     def state_names(self) -> list[str]:
@@ -135,6 +138,7 @@ def _is_eigenvector(matrix: np.ndarray, vector: np.ndarray) -> bool:
     return bool(vector.any()) and np.allclose(image, vector * image[vector.argmax()], 0, 1e-9)
 
 
+@study(Topic.DYNAMICS)
 def linearise(
     grid: Grid,
     models: AnyModels,
@@ -148,14 +152,15 @@ def linearise(
         grid: The network.
         models: Tables of machines, controls, loads and devices. Other loads are constant
             impedances.
-        flow: The power flow of `grid`. By default it is solved, to 1e-10.
+        flow: The power flow of `grid`. By default it is solved as for `simulate`.
         small_dead_band: A model's `dead_band` up to this counts as absent. A wider one opens
             its loop.
     """
     system = steady_system(grid, models, flow, small_dead_band)
     values, places, x0, frozen = _jacobian(system)
     network, roles = 4 * len(system.layout.keys), Roles.of(grid, system)
-    return Linearisation(values, places, x0, system.v0, frozen, system.converged, network, roles)
+    fields = values, places, x0, system.v0, frozen, system.converged, network, roles
+    return Linearisation(*fields, off_stored_state=system.off_stored_state)
 
 
 def steady_system(

@@ -15,12 +15,15 @@ from jaxtyping import Array, Bool, Complex, Float
 from pfjax.dynamics.blocks import magnitude
 from pfjax.dynamics.events import Condition
 from pfjax.dynamics.model import generator_name
+from pfjax.dynamics.start import AbstractDynamicResult
 from pfjax.dynamics.states import as_phasors
 from pfjax.dynamics.system import DynamicSystem
 from pfjax.errors import CaseError
 from pfjax.grid.model import Grid
+from pfjax.grid.origin import Topic
 from pfjax.grid.positions import checked_positions
-from pfjax.grid.results import AbstractResult, Naming
+from pfjax.grid.results import Naming
+from pfjax.grid.study import study
 from pfjax.numerics.dae_stage import Stage
 from pfjax.numerics.tracing import quick_jit
 from pfjax.powerflow.solution import PowerFlowSolution
@@ -42,7 +45,7 @@ _OUTPUTS = {
 }
 
 
-class StateSpace(AbstractResult):
+class StateSpace(AbstractDynamicResult):
     """dx/dt = a x + b u and y = c x + d u, for departures from the steady state.
 
     It is per unit on the system base, in radians and seconds, and NaN if there is no power flow.
@@ -57,7 +60,7 @@ class StateSpace(AbstractResult):
     state_names: tuple[str, ...] = eqx.field(static=True)
     input_names: tuple[str, ...] = eqx.field(static=True)
     output_names: tuple[str, ...] = eqx.field(static=True)
-    _name: str = eqx.field(static=True)
+    _naming: Naming = eqx.field(static=True)
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -79,10 +82,11 @@ class StateSpace(AbstractResult):
         return np.count_nonzero(np.hstack([self.a, self.b]), axis=1) > 0
 
     def _summary(self) -> str:
+        title = f"State space of {self._naming.name}"
         if not self.converged:
-            return f"State space of {self._name}: no power flow. pfjax.explain(grid) says why."
+            return f"{title}: no power flow. pfjax.explain(grid) says why."
         return (
-            f"State space of {self._name}. States: {self._moving().sum()}, "
+            f"{title}. States: {self._moving().sum()}, "
             f"inputs: {len(self.input_names)}, outputs: {len(self.output_names)}."
         )
 
@@ -107,6 +111,7 @@ def _response(a: Array, b: Array, c: Array, d: Array, hz: Array) -> Array:
     return jnp.moveaxis(jax.lax.map(at, 2j * np.pi * hz), 0, -3)
 
 
+@study(Topic.DYNAMICS)
 def state_space(
     grid: Grid,
     models: AnyModels,
@@ -138,8 +143,8 @@ def state_space(
     positions: Any = [list(each.values()) for each in chosen]
     matrices = _matrices(system, positions[0], positions[1], tuple(map(tuple, chosen)))
     names: Any = (system.state_names, *map(functools.partial(_names, grid), chosen))
-    fields: Any = *matrices, system.converged, *map(tuple, names), grid.origin.name
-    return StateSpace(*fields)
+    fields: Any = *matrices, system.converged, *map(tuple, names), system.naming
+    return StateSpace(*fields, off_stored_state=system.off_stored_state)
 
 
 def _chosen(
@@ -191,7 +196,7 @@ def _outputs(system: DynamicSystem, x: Array, v: Array, condition: Condition) ->
     of_machines |= {"pe": signals.pe * plant.scale, "pm": signals.pm * plant.scale}
     blank, own = jnp.zeros(len(condition.running)), system.layout.plant.generator
     at_ends = phasors[system.layout.branch_ends]
-    current = jnp.where(condition.closed, (system.network.stamps[:, 0] * at_ends).sum(axis=-1), 0)
+    current = (system.network.switched(condition)[:, 0] * at_ends).sum(axis=-1)
     for group, own_x, rows in zip(devices, of_devices, system.layout.device_branches, strict=True):
         if rows is not None:  # a device in series adds to its branch's current
             added = as_phasors(group.respond(own_x, v[group.nodes]).flow)

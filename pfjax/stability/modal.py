@@ -4,6 +4,7 @@ LAPACK and ARPACK run on the host. Derivatives do not pass through them: with th
 eigenvectors l and r of the sparse Jacobian J held still, dλ = lᵀ dJ r.
 """
 
+import dataclasses
 import functools
 import math
 import numbers
@@ -19,9 +20,12 @@ from jaxtyping import Array
 
 from pfjax.errors import CaseError, CaseWarning
 from pfjax.grid.model import Grid
+from pfjax.grid.origin import Topic
+from pfjax.grid.study import study
 from pfjax.numerics.eigen import NEGLIGIBLE, QR, AbstractEigenSolver, Eigenpairs, Wanted
 from pfjax.numerics.eigen_search import Arnoldi
 from pfjax.numerics.pencil import Pencil
+from pfjax.numerics.refusals import lacking_derivative
 from pfjax.numerics.tracing import is_tracing
 from pfjax.powerflow.solution import PowerFlowSolution
 from pfjax.stability.linear import (
@@ -53,6 +57,7 @@ class _Request(eqx.Module):
         return isinstance(self.solver, QR) and not (self.band_hz or self.count or self.swing_only)
 
 
+@study(Topic.DYNAMICS)
 def modes(
     grid: Grid,
     models: AnyModels,
@@ -69,7 +74,8 @@ def modes(
 
     Works under `jit`, `vmap` and `grad`. There a result has `count` places, or else one for each
     state, and those left over are NaN. Eigenvalues have first derivatives, through the power flow
-    and the initialisation; vectors have none. A failure is the result's `status`.
+    and the initialisation. Asking for a second, or for one of the vectors or of `growth`, raises.
+    A failure is the result's `status`.
 
     Args:
         grid: The network.
@@ -81,7 +87,7 @@ def modes(
         solver: `QR`, `Arnoldi`, `InverseIteration` or `PowerIteration`. By default it is QR, or
             Arnoldi for a band and a count among more than 1,000 states.
         min_damping: The damping ratio below which the report calls a mode poorly damped.
-        flow: The power flow of `grid`. By default it is solved, to 1e-10.
+        flow: The power flow of `grid`. By default it is solved as for `simulate`.
         small_dead_band: A model's `dead_band` up to this counts as absent. A wider one opens
             its loop.
     """
@@ -100,7 +106,7 @@ def modes(
         band_hz, count = band_hz or SWING_BAND_HZ, count or _SEARCH_COUNT
     request = _Request(solver, band_hz, solver.own_count or count, swing_only, float(min_damping))
     if is_tracing((linear, request)):
-        return _traced(linear, request)
+        return dataclasses.replace(_traced(linear, request), roles=linear.roles)
     return _on_host(request.count, linear, request)
 
 
@@ -146,7 +152,7 @@ def _result(linear: Linearisation, request: _Request, pairs: Eigenpairs, *verdic
         np.asarray(linear.frozen),
     )
     static: Any = request.whole, request.min_damping, linear.roles
-    return Modes(*arrays, *static)
+    return Modes(*arrays, *static, off_stored_state=np.asarray(linear.off_stored_state))
 
 
 def _solve(linear: Linearisation, request: _Request) -> tuple[Eigenpairs, ModeStatus, float, int]:
@@ -182,7 +188,7 @@ def _solve(linear: Linearisation, request: _Request) -> tuple[Eigenpairs, ModeSt
 def _traced(linear: Linearisation, request: _Request) -> Modes:
     states = linear.x0.size
     slots = request.count or states
-    blank = eqx.tree_at(lambda each: each.frozen, linear, np.zeros(states, bool))
+    blank = dataclasses.replace(linear, frozen=np.zeros(states, bool), off_stored_state=np.False_)
     shapes = _result(blank, request, Eigenpairs.blank(slots, states), 0, 0, 0)
     result = jax.pure_callback(
         functools.partial(_on_host, slots),
@@ -191,7 +197,9 @@ def _traced(linear: Linearisation, request: _Request) -> Modes:
         vmap_method="sequential",
     )
     pairs = Eigenpairs(result.eigenvalues, result.right, result.left)
-    return eqx.tree_at(lambda each: each.eigenvalues, result, _eigenvalues(linear, pairs))
+    plain = {name: getattr(result, name) for name in ("right", "left", "growth")}
+    plain = lacking_derivative(plain, linear.values.sum(), "An eigenvector, like `growth`,")
+    return dataclasses.replace(result, eigenvalues=_eigenvalues(linear, pairs), **plain)
 
 
 @jax.custom_jvp

@@ -94,8 +94,8 @@ def summary(result: Any) -> str:
         value = np.round(result.eigenvalues[mode], 8) + 0.0
         pair = f"± j{value.imag:.4f}" if value.imag else ""
         lines.append(
-            f"{mode + 1:4} {value.real:9.4f} {pair:11} {result.frequency_hz[mode]:6.3f} "
-            f"{percent(result.damping[mode]):6.2f} % {flag[mode]:8} {kind[mode]:11} {notes[mode]}"
+            f"{mode + 1:4} {value.real:z9.4f} {pair:11} {result.frequency_hz[mode]:6.3f} "
+            f"{percent(result.damping[mode]):z6.2f} % {flag[mode]:8} {kind[mode]:11} {notes[mode]}"
         )
     if len(notes) < len(swings) + len(others):
         lines.append(f"The tables hold {len(swings) + len(others) - len(notes)} more like these.")

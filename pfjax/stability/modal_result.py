@@ -9,8 +9,9 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Complex, Float, Int
 
+from pfjax.dynamics.start import AbstractDynamicResult
 from pfjax.errors import CaseError
-from pfjax.grid.results import AbstractResult, Status
+from pfjax.grid.results import Status
 from pfjax.numerics.eigen import damping_ratio
 from pfjax.stability.roles import Roles
 
@@ -29,7 +30,7 @@ class ModeStatus(Status):
     NO_POWER_FLOW = 5
 
 
-class Modes(AbstractResult):
+class Modes(AbstractDynamicResult):
     """Real eigenvalues, and of each conjugate pair the one with a positive imaginary part.
 
     Angles are in radians, speeds per unit and eigenvalues in 1/s. The zeros that come from the

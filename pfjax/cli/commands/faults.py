@@ -8,7 +8,7 @@ import typer
 
 import pfjax as pf
 from pfjax.cli import dynamics_options as shared
-from pfjax.cli.options import Case, Json, Out, Plot, QLimits, positive
+from pfjax.cli.options import Case, Json, Out, Plot, positive
 from pfjax.cli.output import finish, records
 from pfjax.errors import CaseError
 
@@ -27,19 +27,22 @@ def command(
     loads: shared.Loads = shared.LoadKind.IMPEDANCE,
     dt: shared.Dt = 0.01,
     max_spread: shared.MaxSpread = 180.0,
-    q_limits: QLimits = False,
+    q_limits: shared.StartLimits = None,
     skip_unknown: shared.SkipUnknown = False,
     json: Json = False,
     plot: Plot = None,
     out: Out = None,
 ) -> None:
     """Screen bolted three-phase faults for a loss of synchronism."""
+    from pfjax.grid.equipment import inner_buses
+
     grid, models, flow = shared.read_study(case, dyr, skip_unknown, loads, q_limits)
-    buses = grid.bus_index(bus) if bus else np.arange(len(grid.buses))
+    buses = grid.bus_index(bus) if bus else np.flatnonzero(~inner_buses(grid))
     opened = np.full(len(buses), -1)
     if branches:
         ends = np.stack([grid.branches.from_bus, grid.branches.to_bus], axis=-1)
-        opened, end = np.nonzero(np.isin(ends, buses) & np.asarray(grid.branches.closed)[:, None])
+        can_trip = np.asarray(grid.branches.closed) & (grid.branches.element >= 0)
+        opened, end = np.nonzero(np.isin(ends, buses) & can_trip[:, None])
         buses = ends[opened, end]
         if not len(buses):
             raise CaseError("No closed branch ends at these buses. Leave out --branches.")
@@ -55,5 +58,8 @@ def command(
         max_spread=math.radians(max_spread),
         progress=True,
     )
-    document = {"faults": records(screen.tables()["faults"])} if json else None
-    finish(screen, document, solved=bool(flow.converged), plot=plot, out=out)
+    document = {
+        "off_stored_state": bool(screen.off_stored_state),
+        "faults": records(screen.tables()["faults"]),
+    }
+    finish(screen, document if json else None, solved=bool(flow.converged), plot=plot, out=out)

@@ -8,7 +8,7 @@ import typer
 import pfjax as pf
 from pfjax.cli import dynamics_options as shared
 from pfjax.cli.dynamics_options import LoadKind
-from pfjax.cli.options import Case, Json, Out, Plot, QLimits, finite
+from pfjax.cli.options import Case, Json, Out, Plot, finite
 from pfjax.cli.output import finish, records
 
 
@@ -36,7 +36,7 @@ def command(
     ] = 0.05,
     brief: Annotated[bool, typer.Option("--brief", help="Print the summary alone.")] = False,
     loads: shared.Loads = LoadKind.IMPEDANCE,
-    q_limits: QLimits = False,
+    q_limits: shared.StartLimits = None,
     skip_unknown: shared.SkipUnknown = False,
     json: Json = False,
     plot: Plot = None,
@@ -60,7 +60,7 @@ def command(
     text = None
     if not (brief or json) and result.found.any():
         table = result.tables()["modes"].drop(columns="condition")
-        text = f"{table.to_string(float_format='{:.4f}'.format)}\n\n{result.summary()}"
+        text = f"{table.to_string(float_format='{:z.4f}'.format)}\n\n{result.summary()}"
     document = _document(result) if json else None
     finish(result, document, solved=bool(result.converged), text=text, plot=plot, out=out)
 
@@ -75,6 +75,7 @@ def _document(result: Any) -> dict[str, Any]:
         "stable": bool(result.stable) if decided else None,
         "status": status.word,
         "summary": result.summary(),
+        "off_stored_state": bool(result.off_stored_state),
         "eigenvalues": [[value.real, value.imag] for value in result.spectrum().tolist()],
         "reference_modes": result.reference_modes,
         "modes": records(tables["modes"]),

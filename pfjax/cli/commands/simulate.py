@@ -11,7 +11,7 @@ import typer
 import pfjax as pf
 from pfjax.cli import dynamics_options as shared
 from pfjax.cli.dynamics_options import FaultKind, LoadKind, branch_between, fields, repeated
-from pfjax.cli.options import Case, Json, Out, Plot, QLimits, positive
+from pfjax.cli.options import Case, Json, Out, Plot, positive
 from pfjax.cli.output import finish
 from pfjax.errors import CaseError, CaseWarning
 
@@ -46,7 +46,7 @@ def command(
     ] = False,
     save_every: Annotated[float, typer.Option(callback=positive, help="Seconds.")] = 0.01,
     max_spread: shared.MaxSpread = 180.0,
-    q_limits: QLimits = False,
+    q_limits: shared.StartLimits = None,
     skip_unknown: shared.SkipUnknown = False,
     json: Json = False,
     plot: Plot = None,
@@ -98,6 +98,9 @@ def _branch_fault(grid: Any, text: str, kind: FaultKind) -> Any:
     if kind != FaultKind.THREE_PHASE:
         raise CaseError("--branch-fault is three-phase. For another kind, give --fault at a bus.")
     branch = branch_between(grid, one, other, circuit)
+    ends = grid.buses.id[[grid.branches.from_bus[branch], grid.branches.to_bus[branch]]]
+    if other not in ends:
+        raise CaseError(f"--branch-fault {text} spans several windings. Give --fault at a bus.")
     forwards = grid.branches.from_bus[branch] == grid.bus_index(one)
     return pf.dynamics.BranchFault(branch, on, off, position=share if forwards else 1 - share)
 
@@ -132,6 +135,7 @@ def _document(run: Any) -> dict[str, Any]:
         "stable": bool(run.stable),
         "status": pf.dynamics.SimulationStatus(int(run.status)).word,
         "summary": run.summary(),
+        "off_stored_state": bool(run.off_stored_state),
         "lost_at_s": run.lost_at,
         "failed_at_s": run.failed_at,
         "time_s": np.round(np.asarray(run.time), 9),

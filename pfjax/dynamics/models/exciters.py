@@ -130,9 +130,7 @@ class IEEEX1(_Rotating):
     def faults(self) -> Faults:
         yield from super().faults()
         yield (self.vrmin > self.vrmax) & (self.vrmax != 0), "has vrmin above vrmax. Correct them."
-        unknown = (
-            (self.vrmax == 0) & (self.ke <= 0) & (self.se1 * self.e1 + self.se2 * self.e2 == 0)
-        )
+        unknown = (self.vrmax == 0) & (self._ceiling() <= 0)
         yield unknown, "has vrmax = 0 and no saturation to derive it from. Give a limit."
 
     def initialise(self, s: Signals) -> tuple[State, Any]:
@@ -151,9 +149,13 @@ class IEEEX1(_Rotating):
     def _lag(self) -> Array:
         return self.ta
 
+    def _ceiling(self) -> Array:
+        """What holds the higher saturation point, even if the other switches saturation off."""
+        ke, first = self.ke * (self.ke > 0), self.e1 > self.e2
+        return first * (ke + self.se1) * self.e1 + ~first * (ke + self.se2) * self.e2
+
     def _limits(self, s: Signals) -> tuple[Array, Array]:
-        top = jnp.maximum(self.e1, self.e2)
-        ceiling = jnp.maximum(self.ke, 0) * top + self._excess(top)
+        ceiling = self._ceiling()
         scale, derived = jnp.where(self.limits_scale, s.vm, 1), self.vrmax == 0
         low, high = (
             jnp.where(derived, -ceiling, self.vrmin),

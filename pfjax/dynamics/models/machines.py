@@ -38,6 +38,7 @@ class GENCLS(AbstractMachine):
     xd1: Values = value(MACHINE_PU)
 
     positive = ("xd1",)
+    linear_stator = True
 
     def q_axis(self, v: Array, current: Array) -> Array:
         return v + (self.ra + 1j * self.xd1) * current
@@ -55,6 +56,7 @@ class _Salient(AbstractMachine):
     xd1: Values = value(MACHINE_PU)
 
     positive: ClassVar[tuple[str, ...]] = ("xd1", "xq")
+    linear_stator: ClassVar[bool] = True
 
     def q_axis(self, v: Array, current: Array) -> Array:
         return v + (self.ra + 1j * self.xq) * current
@@ -208,6 +210,8 @@ class PotierMachine(SixthOrderMachine):
     c: Values = value()
     n: Values = value()
 
+    linear_stator = False
+
     def q_axis(self, v: Array, current: Array) -> Array:
         def better(axis: Array) -> Array:
             turn = 1j * jnp.conj(axis) / magnitude(axis)
@@ -249,7 +253,7 @@ class GENSAL(_Damped):
     """PSS/E's salient-pole machine, saturated on E'q. X''q is X''d."""
 
     xl: Values = value(MACHINE_PU)
-    s10: Values = value(default=0.0)  # the saturation at 1.0 pu
+    s10: Values = value(default=0.0)  # the saturation at 1.0 pu; 0 here or in s12 means none
     s12: Values = value(default=0.0)
 
     states = (*_ROTOR, "eq1", "flux_d", "ed2")

@@ -18,9 +18,12 @@ from pfjax.dynamics.threephase.plants import Plants, PlantState, PlantUnits
 from pfjax.dynamics.threephase.trajectory import ThreePhaseTrajectory
 from pfjax.dynamics.trajectory import SimulationStatus
 from pfjax.errors import CaseError
+from pfjax.grid.origin import Topic
+from pfjax.grid.study import study
 from pfjax.numerics.dae import DAE, Point
 from pfjax.numerics.dae_solvers import AbstractDAESolver, Trapezoid
 from pfjax.numerics.dae_span import FixedStep, integrate_span
+from pfjax.numerics.refusals import lacking_derivative, refuse_derivative
 from pfjax.numerics.tracing import unfolded
 from pfjax.threephase import ThreePhaseGrid, ThreePhaseSolution, three_phase_power_flow
 from pfjax.threephase.layout import Layout, layout_of
@@ -30,6 +33,7 @@ _CHECKPOINTS = 32
 _SAME_TIME = 1e-9
 
 
+@study(Topic.DYNAMICS | Topic.UNBALANCE)
 def simulate(
     grid: ThreePhaseGrid,
     plants: Plants,
@@ -99,6 +103,7 @@ def _run(
     adjoint: diffrax.AbstractAdjoint,
 ) -> ThreePhaseTrajectory:
     grid, layout = unfolded((grid, layout))
+    dt = refuse_derivative(dt, "The choice of steps by dt")
     limits = ("efd_min", "efd_max", "pgv_min", "pgv_max")
     plants = plants.replace(**{name: bounded(getattr(plants, name)) for name in limits})
     system, first = System.at_rest(grid, layout, plants, lag, flow.restart.unknowns)
@@ -125,7 +130,7 @@ def _run(
 
     one = jax.eval_shape(lambda: _observed(grid, layout, system.equations(grid), first))
     blank = jax.tree.map(lambda leaf: jnp.zeros((len(times), *leaf.shape), leaf.dtype), one)
-    (_, saved, failed_at), _ = jax.lax.scan(
+    (last, saved, failed_at), _ = jax.lax.scan(
         advance, (first, blank, jnp.where(flow.converged, jnp.inf, 0.0)), spans
     )
     known = times < failed_at
@@ -139,6 +144,7 @@ def _run(
         name: jax.vmap(jnp.where, (0, 0, None))(known, values, jnp.nan)
         for name, values in saved.items()
     }
+    failed_at = lacking_derivative(failed_at, last.v.sum(), "The time of a failure")
     return ThreePhaseTrajectory(
         time=jnp.asarray(times), **saved, status=status, failed_at=failed_at, naming=flow.naming
     )

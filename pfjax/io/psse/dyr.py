@@ -7,8 +7,10 @@ from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from pfjax.errors import CaseError, CaseWarning
-from pfjax.grid import Grid
+from pfjax.grid import BusKind, Grid
 from pfjax.io.psse.fields import split
 from pfjax.io.records import to_number, unquoted
 from pfjax.io.remarks import listing
@@ -100,21 +102,30 @@ def machine_rows(grid: Grid) -> dict[tuple[int | str, str], int]:
     return rows
 
 
+def idle_generators(grid: Grid) -> np.ndarray:
+    """Which generators are out of service, themselves or with their bus."""
+    isolated = np.asarray(grid.buses.kind)[grid.generators.bus] == BusKind.ISOLATED
+    return ~np.asarray(grid.generators.in_service) | isolated
+
+
 def match_generators(
     grid: Grid, records: Sequence[DyrRecord], models: Collection[str], *, skip: bool = False
 ) -> list[tuple[int, DyrRecord]]:
     """Each record of one of `models`, with the row of its generator.
 
     One `CaseError` names all other models and all records without a generator. With `skip`, they
-    are left out and one `CaseWarning` names them.
+    are left out and one `CaseWarning` names them. So they are if all belong to idle generators.
     """
-    rows = machine_rows(grid)
+    rows, idle, harmless = machine_rows(grid), idle_generators(grid), True
     matched, orphans = [], []
     unknown: dict[str, list[int]] = {}
     for record in records:
+        row = rows.get((record.bus, record.id.upper()))
         if record.model not in models:
+            # A load's model can have a generator's bus and id, so these are still named.
+            harmless &= row is not None and bool(idle[row])
             unknown.setdefault(record.model, []).append(record.line)
-        elif (row := rows.get((record.bus, record.id.upper()))) is None:
+        elif row is None:
             orphans.append(f"{record.model} {record.id!r} at bus {record.bus} (line {record.line})")
         else:
             matched.append((row, record))
@@ -126,7 +137,7 @@ def match_generators(
         faults.append(f"These records have no generator in the case: {listing(orphans, 100)}.")
     if faults:
         message = f"{records[0].path}: {' '.join(faults)}"
-        if not skip:
+        if not skip and (orphans or not harmless):
             raise CaseError(f"{message} Correct them, or ask for such records to be skipped.")
         warnings.warn(f"{message} They are skipped.", CaseWarning, stacklevel=2)
     return matched

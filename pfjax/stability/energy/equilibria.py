@@ -18,6 +18,7 @@ from pfjax.numerics.equations import Held
 from pfjax.numerics.implicit import implicit_root
 from pfjax.numerics.line_search import CubicNewton, RobustNewton, squared_mismatch
 from pfjax.numerics.newton import AbstractSolver, Newton, Root, find_root
+from pfjax.numerics.refusals import lacking_derivative
 from pfjax.numerics.tracing import is_tracing
 from pfjax.sparse.pattern import Vector
 from pfjax.stability.energy.fault_case import Disturbance
@@ -64,9 +65,11 @@ def stable_equilibrium(case: Disturbance, *, solver: Solver | None = None) -> Eq
 def unstable_start(case: Disturbance, sep: Equilibrium, mode: ArrayLike) -> UnstableStart:
     """Stage 3: the corner, corrected corner and ray point of a mode.
 
-    `mode` lists the positions of the generators that advance, or is a mask of the machines.
+    `mode` lists the positions of the generators that advance, or is a mask of the machines. The
+    starts have no derivative, and the equilibrium needs none of them.
     """
-    return start_of(case.network, sep.angle, mode_mask(case, mode))
+    start = start_of(case.network, sep.angle, mode_mask(case, mode))
+    return lacking_derivative(start, sep.angle.sum(), "The start of a search")
 
 
 def unstable_equilibrium(
@@ -224,8 +227,9 @@ def as_equilibrium(
         found_by,
         found.steps,
         found.rejected_steps,
-        found.mismatch,
+        lacking_derivative(found.mismatch, angle.sum(), "The mismatch of an iterate"),
         machines.generator,
         case._naming,
         status=status,
+        off_stored_state=case.off_stored_state,
     )

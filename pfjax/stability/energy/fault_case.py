@@ -21,7 +21,9 @@ from pfjax.dynamics.simulation import as_numbers, check_positive, prepare
 from pfjax.dynamics.system import DynamicSystem
 from pfjax.errors import CaseError
 from pfjax.grid.model import Grid
+from pfjax.grid.origin import Topic
 from pfjax.grid.results import Naming
+from pfjax.grid.study import study
 from pfjax.numerics.tracing import unfolded
 from pfjax.powerflow.solution import PowerFlowSolution
 from pfjax.stability.energy.fault_on import AbstractFaultOn, HeunSteps, Sustained
@@ -80,6 +82,7 @@ class Form(NamedTuple):
     heun_steps: int | None
 
 
+@study(Topic.DYNAMICS)
 def disturbance(
     grid: Grid,
     models: GivenModels,
@@ -172,5 +175,13 @@ def disturb(
     angle, speed = jnp.where(system.converged & solved, state, jnp.nan)
     longest = jnp.asarray(form.longest)
     return Disturbance(
-        cleared, fault_on, clearing_s, angle, speed, longest, system.naming, status=status
+        cleared,
+        fault_on,
+        clearing_s,
+        angle,
+        speed,
+        longest,
+        system.naming,
+        status=status,
+        off_stored_state=system.off_stored_state,
     )

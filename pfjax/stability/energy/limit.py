@@ -15,12 +15,16 @@ from jaxtyping import Array, Bool, Float, Int
 from pfjax.dynamics.compiling import stepping_jit
 from pfjax.dynamics.events import AbstractEvent
 from pfjax.dynamics.simulation import as_numbers, check_positive
+from pfjax.dynamics.start import AbstractDynamicResult
 from pfjax.errors import CaseError
 from pfjax.grid.elements import BusKind
 from pfjax.grid.model import Grid
+from pfjax.grid.origin import Topic
 from pfjax.grid.positions import checked_positions
-from pfjax.grid.results import AbstractResult, Naming, Status
+from pfjax.grid.results import Naming, Status
+from pfjax.grid.study import study
 from pfjax.numerics.crossing import Crossing, find_crossing, implicit_crossing
+from pfjax.numerics.refusals import lacking_derivative
 from pfjax.numerics.tracing import is_tracing
 from pfjax.stability.energy.controlling import controlling_equilibrium
 from pfjax.stability.energy.equilibria import (
@@ -51,7 +55,7 @@ class LimitStatus(Status):
     NO_MARGIN = 3  # the power flow or an equilibrium is lost before the margin reaches zero
 
 
-class StabilityLimit(AbstractResult):
+class StabilityLimit(AbstractDynamicResult):
     """The output of one unit at which a fault's energy margin is zero."""
 
     p: Float[Array, ""]  # per unit; NaN unless it was found
@@ -98,6 +102,7 @@ class StabilityLimit(AbstractResult):
         }
 
 
+@study(Topic.DYNAMICS)
 def stability_limit(
     grid: Grid,
     models: GivenModels,
@@ -147,15 +152,16 @@ def stability_limit(
         # Implicit derivatives would take an infinite limit for 0.
         bounded = jax.tree.map(lambda leaf: jnp.nan_to_num(leaf, False, 0, 1e12, -1e12), deficit)
         crossing = crossing._replace(x=implicit_crossing(bounded, crossing))
-    return _limit(crossing, p, row, mode, case._naming)
+    return _limit(crossing, p, row, mode, case)
 
 
 def _checked_unit(grid: Grid, generator: Any) -> Array:
     units = grid.generators
     row = checked_positions(generator, len(units), "generator", ndim=0)
-    if not any(isinstance(x, jax.core.Tracer) for x in (row, grid.buses.kind, units.in_service)):
-        at = int(row)
-        first = np.flatnonzero((units.bus == units.bus[at]) & np.asarray(units.in_service))[:1]
+    needed = row, grid.buses.kind, units.in_service, units.holds_voltage
+    if not any(isinstance(x, jax.core.Tracer) for x in needed):
+        at, holding = int(row), np.asarray(units.in_service) & np.asarray(units.holds_voltage)
+        first = np.flatnonzero((units.bus == units.bus[at]) & holding)[:1]
         slack = np.asarray(grid.buses.kind)[units.bus[at]] == BusKind.SLACK and at in first
         if slack or not np.asarray(units.in_service)[at]:
             state = "is the slack" if slack else "is out of service"
@@ -178,8 +184,12 @@ def _shortfall(rule: Rule, case: Disturbance, uep: Equilibrium) -> Array:
 
 
 @stepping_jit
-def _limit(crossing: Crossing, p: Array, row: Array, mode: Mode, naming: Naming) -> StabilityLimit:
+def _limit(
+    crossing: Crossing, p: Array, row: Array, mode: Mode, case: Disturbance
+) -> StabilityLimit:
     outcomes = [crossing.found, crossing.negative, crossing.positive]
     status = jnp.select(outcomes, range(len(outcomes)), LimitStatus.NO_MARGIN.value)
     limit, trials = crossing.x + unless(crossing.found), crossing.trials * jnp.array([1, -1])
-    return StabilityLimit(limit, p, row, mode, trials, status, naming)
+    trials = lacking_derivative(trials, limit, "A trial of a search")
+    fields = limit, p, row, mode, trials, status, case._naming
+    return StabilityLimit(*fields, off_stored_state=case.off_stored_state)

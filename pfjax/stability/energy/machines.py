@@ -51,7 +51,10 @@ def check_classical(grid: Grid, models: Models) -> None:
 
 
 class Machines(eqx.Module):
-    """Constant voltages behind impedances, on the system base. An idle one has no weight."""
+    """Constant voltages behind impedances, on the system base. An idle one has no weight.
+
+    Both are as the bus sees them, through any step-up transformer in the generator's record.
+    """
 
     generator: Int[Array, " machine"]
     bus: Int[Array, " machine"]
@@ -71,15 +74,18 @@ class Machines(eqx.Module):
         h, ra, xd1 = map(plant.per_machine, ("h", "ra", "xd1"))
         inertia = 2 * jnp.where(h > 0, h, _INFINITE_H) * scale / plant.omega
         weight, angle = inertia * reciprocal(inertia.sum()), plant.rotors(system.start.x[0])[0]
+        emf, z = plant.efd, ra + 1j * xd1  # a classical machine reports its voltage as efd
+        if plant.step_up is not None:
+            emf, z = emf * plant.step_up.tap, plant.step_up.seen_from_bus(z)
         return cls(
             layout.plant.generator,
             layout.generator_bus[layout.plant.generator],
             running,
             inertia,
             weight,
-            plant.efd,  # which is how a classical machine reports its voltage
+            emf,
             plant.pm * scale,
-            scale / (ra + 1j * xd1),
+            scale / z,
             jnp.where(running, angle - weight @ angle, 0),
         )
 

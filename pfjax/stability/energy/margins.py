@@ -13,6 +13,7 @@ from pfjax.dynamics.compiling import stepping_jit
 from pfjax.errors import CaseError
 from pfjax.numerics.crossing import Crossing, find_crossing, implicit_crossing
 from pfjax.numerics.implicit import finite
+from pfjax.numerics.refusals import lacking_derivative
 from pfjax.stability.energy.exit_point import ExitPoint, exit_point
 from pfjax.stability.energy.fault_case import Disturbance, check_count
 from pfjax.stability.energy.machines import Angles, Mode
@@ -129,6 +130,7 @@ def margin_of(
 
     normalised = finite(terms.margin) * reciprocal(terms.kinetic)
     values = {"margin": terms.margin, "normalised_margin": normalised, **terms._asdict()}
+    trials = jnp.where(uep.converged, crossing.trials * jnp.array([1, -1]), jnp.nan)
     return EnergyMargin(
         **jax.tree.map(lambda each: jnp.where(status == EnergyStatus.FOUND, each, jnp.nan), values),
         cct_s=jnp.where(status == EnergyStatus.NO_EXIT, jnp.inf, cct),
@@ -137,8 +139,9 @@ def margin_of(
         clearing_s=case.clearing_s,
         clearing_angle=case.clearing_angle,
         clearing_speed=case.clearing_speed,
-        trials=jnp.where(uep.converged, crossing.trials * jnp.array([1, -1]), jnp.nan),
+        trials=lacking_derivative(trials, terms.margin, "A trial of a search"),
         sep=sep,
         uep=uep,
         status=status,
+        off_stored_state=case.off_stored_state,
     )

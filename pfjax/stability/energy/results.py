@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from pfjax.dynamics.model import generator_id
-from pfjax.grid.results import AbstractResult, Naming, Status
+from pfjax.dynamics.start import AbstractDynamicResult
+from pfjax.grid.results import Naming, Status
 from pfjax.stability.energy.machines import Angles, Mode
 
 if TYPE_CHECKING:
@@ -49,7 +50,7 @@ class FoundBy(enum.IntEnum):
     CANDIDATES = 2
 
 
-class AbstractStage(AbstractResult):
+class AbstractStage(AbstractDynamicResult):
     """A result with a status."""
 
     status: Int[Array, ""] = eqx.field(kw_only=True)  # an EnergyStatus
@@ -176,7 +177,7 @@ class EnergyMargin(AbstractStage):
 
     def _summary(self) -> str:
         title = f"Energy margin in {self.sep._naming.name}, cleared at {self.clearing_s:g} s"
-        margin = f"{self.margin:.4f}, or {self.normalised_margin:.3g} times the kinetic energy"
+        margin = f"{self.margin:z.4f}, or {self.normalised_margin:.3g} times the kinetic energy"
         return f"{title}: {margin if self.converged else 'unknown'}.\n{self.clearing_summary()}"
 
     def _tables(self) -> dict[str, "pd.DataFrame"]:

@@ -13,14 +13,16 @@ from pfjax.dynamics.compiling import stepping_jit
 from pfjax.dynamics.events import Fault, OpenBranch
 from pfjax.dynamics.screening import fault_columns, screen_faults
 from pfjax.dynamics.simulation import check_positive
+from pfjax.dynamics.start import AbstractDynamicResult, starting_flow
 from pfjax.dynamics.system import DynamicSystem, initialise
 from pfjax.dynamics.trajectory import SimulationStatus
 from pfjax.errors import CaseError
 from pfjax.grid.model import Grid
-from pfjax.grid.results import AbstractResult, Naming
+from pfjax.grid.origin import Topic
+from pfjax.grid.results import Naming
+from pfjax.grid.study import study
 from pfjax.numerics.tracing import is_tracing
 from pfjax.powerflow.solution import PowerFlowSolution
-from pfjax.powerflow.solve import power_flow
 from pfjax.progress import progress_bar
 from pfjax.stability.energy.fault_case import Form, GivenModels, as_models, disturb, form_of
 from pfjax.stability.energy.margins import Rule
@@ -35,7 +37,7 @@ _KEPT = "margin", "normalised_margin", "cct_s", "exit_cct_s", "mode", "status"
 _TRUSTED = 0.25
 
 
-class EnergyScreen(AbstractResult):
+class EnergyScreen(AbstractDynamicResult):
     """One entry a fault. The energies and times are those of `EnergyMargin`."""
 
     bus: Int[Array, " fault"]
@@ -95,6 +97,7 @@ class EnergyScreen(AbstractResult):
         return {"faults": pd.DataFrame(columns, index)}
 
 
+@study(Topic.DYNAMICS)
 def screen_by_energy(
     grid: Grid,
     models: GivenModels,
@@ -134,9 +137,11 @@ def screen_by_energy(
     form = form_of(grid, models, clearing_s, longest, reduced)
     columns = fault_columns(grid, buses, open_branches, clearing_s, x)
     if is_tracing((grid, models, columns, flow)):
-        raise TypeError("screen_by_energy cannot be traced. Map over energy_margin instead.")
+        raise TypeError(
+            "screen_by_energy cannot be traced, and has no derivative. Map over energy_margin."
+        )
     bus, branch, time, x = faults = np.broadcast_arrays(*map(np.asarray, columns))
-    flow = flow or power_flow(grid, tol=1e-10)
+    flow = flow or starting_flow(grid)
     system, count, parts = initialise(grid, models, flow=flow), len(bus), []
     with progress_bar("Faults", count, progress) as show:
         for rows in np.resize(np.arange(count), (math.ceil(count / batch), min(batch, count))):
@@ -156,7 +161,7 @@ def screen_by_energy(
         run = screen_faults(grid, models, bus[~clear], flow=flow, progress=progress, **close)
         status[~clear] = run.status
     fields: Any = bus, branch, time, *found, estimate, ~clear, status, system.naming
-    return EnergyScreen(*fields)
+    return EnergyScreen(*fields, off_stored_state=system.off_stored_state)
 
 
 @stepping_jit

@@ -71,7 +71,7 @@ class SparseNetwork(AbstractNetwork):
             loads,
             jax.lax.stop_gradient(_ROUNDING * size),
             live,
-            jnp.where(condition.closed[:, None, None], system.network.stamps, 0),
+            system.network.switched(condition),
             system.network.shunts(layout, condition),
             equilibria,
         )

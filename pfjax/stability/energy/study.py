@@ -7,6 +7,8 @@ from jax.typing import ArrayLike
 from pfjax.dynamics.events import AbstractEvent
 from pfjax.dynamics.sequences import SequenceData
 from pfjax.grid.model import Grid
+from pfjax.grid.origin import Topic
+from pfjax.grid.study import study
 from pfjax.powerflow.solution import PowerFlowSolution
 from pfjax.stability.energy.controlling import from_exit_point
 from pfjax.stability.energy.equilibria import (
@@ -21,6 +23,7 @@ from pfjax.stability.energy.margins import Rule, margin_of
 from pfjax.stability.energy.results import EnergyMargin
 
 
+@study(Topic.DYNAMICS)
 def energy_margin(
     grid: Grid,
     models: GivenModels,

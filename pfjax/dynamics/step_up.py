@@ -1,0 +1,63 @@
+"""The step-up transformer inside a generator's record, between the machine and its bus."""
+
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from pfjax.dynamics.frames import to_network, to_rotor
+from pfjax.dynamics.model import AbstractMachine, State
+from pfjax.grid.elements import Generators
+
+_NEWTON_STEPS = 5  # for a stator that saturates
+
+
+def may_have_step_up(units: Generators) -> bool:
+    """Whether the equations need the transformers. Most grids have none, and compile sooner."""
+    columns = (units.r_step_up, 0), (units.x_step_up, 0), (units.tap_step_up, 1)
+    return any(isinstance(c, jax.core.Tracer) or (np.asarray(c) != n).any() for c, n in columns)
+
+
+class StepUp(NamedTuple):
+    """An impedance on the machine base, and then an ideal transformer."""
+
+    z: Complex[Array, " machine"]
+    tap: Float[Array, " machine"]  # the bus's voltage over the machine's
+
+    @classmethod
+    def of(cls, units: Generators, rows: Any) -> Self:
+        """The transformers of these generators."""
+        return cls((units.r_step_up + 1j * units.x_step_up)[rows], units.tap_step_up[rows])
+
+    def behind(self, v: Array, current: Array) -> Array:
+        """The terminal voltage, from the bus's voltage and the machine's own current."""
+        return v / self.tap + self.z * current
+
+    def seen_from_bus(self, z: Array) -> Array:
+        """A machine's impedance with its transformer's."""
+        return self.tap**2 * (z + self.z)
+
+    def terminal_voltage(
+        self, machine: AbstractMachine, x: State, constants: Any, v: Array
+    ) -> Array:
+        """Where one machine's stator and its transformer carry the same current."""
+        v = to_rotor(v, x["angle"])
+
+        def excess(u: Array) -> Array:
+            return u - self.behind(v, machine.stator(x, constants, u)[0])
+
+        def newton(u: Array, _: None = None) -> tuple[Array, None]:
+            error, slope = jax.linearize(excess, u)
+            d, q = slope(jnp.ones_like(u)), slope(jnp.full_like(u, 1j))
+            step = jax.lax.complex(_cross(error, q), _cross(d, error))
+            return u - step / _cross(d, q), None
+
+        if machine.linear_stator:
+            return to_network(newton(v)[0], x["angle"])
+        return to_network(jax.lax.scan(newton, v, length=_NEWTON_STEPS)[0], x["angle"])
+
+
+def _cross(a: Array, b: Array) -> Array:
+    return a.real * b.imag - a.imag * b.real
