@@ -39,7 +39,7 @@ def load_models(path: str | os.PathLike[str], grid: Grid, *, skip_unknown: bool 
     `d_pu` and `xd_transient_pu` on the machine base. One `CaseError` names all models that are not
     supported and all records that have no generator. With `skip_unknown` they are left out with a
     `CaseWarning`, and so are the controls of a machine that is left out. A unit that is out of
-    service never stops the reading: if its records cannot be used, it gets no model. A `CaseWarning`
+    service never stops the reading: if its records cannot be used, it gets no model. A warning
     names any value of a running unit that is read and has no effect. The name "two_area" stands for
     the file of that bundled case.
     """
@@ -136,7 +136,7 @@ def _usable(grid: Grid, matched: _Matched) -> _Matched:
 
 
 def _rows(grid: Grid, matched: _Matched, *, alone: bool = False) -> dict[str, list[_Row]]:
-    """Each table's rows. A turbine loses a partner that is idle and has no records, or if `alone`."""
+    """Each table's rows. A turbine loses a partner with no records, if it is idle or `alone`."""
     rows: dict[str, list[_Row]] = defaultdict(list)
     idle, present = idle_generators(grid), {generator for generator, _ in matched}
     for generator, record in matched:

@@ -1,0 +1,137 @@
+"""Every value of a DYR record reaches the equations, or is known not to matter, or warns."""
+
+import jax
+import numpy as np
+import pytest
+
+import pfjax as pf
+from pfjax import dynamics as dy
+from pfjax.dynamics.plant import _rotor, _stator
+from pfjax.io.ledger import Modelled
+from pfjax.io.psse.dyr_ledger import LEDGERS, RECORDS
+from tests.dynamics_examples import nine_bus
+
+pytestmark = pytest.mark.filterwarnings("error::pfjax.CaseWarning")
+
+GRID = nine_bus().with_generators(x_source=[0.2, 0.22, 0.0], in_service=[True, True, False])
+ROUND = "2 'GENROU' 1 6 .04 .6 .06 4 0 1.9 1.8 .3 .5 {} .15 {} /\n"
+MACHINES = "1 'GENCLS' 1 5 0 /\n" + ROUND.format(0.22, "0 1")
+# The ICONs and CONs on each of PSS/E's data sheets.
+SHEETS = {"GENCLS": 2, "GENROU": 14, "GENSAL": 12, "IEEEVC": 2, "SEXS": 6, "IEEET1": 14}
+SHEETS |= {"IEEET2": 14, "IEEEX1": 16, "EXDC2": 16, "ESDC1A": 16, "ESDC2A": 16, "EXAC1": 17}
+SHEETS |= {"ESAC1A": 19, "EXAC4": 10, "EXST1": 12, "ESST1A": 20, "ESST3A": 21, "TGOV1": 7}
+SHEETS |= {"GAST": 9, "IEEEG1": 22, "TGOV5": 51, "HYGOV": 12, "IEEEST": 19, "ST2CUT": 20}
+TRIALS, PLACES = 300, 52
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(text):
+        (tmp_path / "case.dyr").write_text(text)
+        return pf.load_models(tmp_path / "case.dyr", GRID)
+
+    return read
+
+
+@pytest.mark.parametrize("kind", RECORDS)
+def test_every_value_is_in_the_ledger(kind):
+    assert set(RECORDS[kind].split()) == LEDGERS[kind].keys()
+    assert len(LEDGERS[kind]) == SHEETS[kind]
+
+
+def response(rows, x, s):
+    if isinstance(rows, dy.AbstractMachine):
+        return _stator(rows, x, 1.0, s.v), _rotor(rows, x, 1.0, s)
+    return rows.evaluate(x, rows.initialise(s._replace(vc=s.vm))[1], s)
+
+
+@pytest.mark.parametrize("kind", RECORDS)
+def test_just_the_modelled_values_reach_the_equations(kind):
+    """Each value in turn is drawn anew, at random points that lie on both sides of every limit."""
+    random, model = np.random.default_rng(0), getattr(dy, kind)
+    names = [name for name in RECORDS[kind].split() if name[0] != "_"]
+
+    def drawn(name=""):
+        if name in ("mode", "mode2", "vos"):
+            return np.tile(random.integers(1, 7, TRIALS), (PLACES, 1))
+        low = name.endswith("min") or name in ("uc", "vcl")
+        return np.tile(random.lognormal(0, 1, TRIALS) - 2 * low, (PLACES, 1))
+
+    columns = {name: drawn(name) for name in names}
+    for place, name in enumerate(names, 1):
+        columns[name][place] = drawn(name)[0]
+    columns = {name: column.ravel() for name, column in columns.items()}
+    columns |= {"xd1": 0.3} if kind == "GENCLS" else {}
+    s = dy.Signals(*(drawn().ravel() for _ in dy.Signals._fields))
+    s = s._replace(v=s.v + 0.1j, current=s.current - 0.1j)
+    x = {name: (drawn() - drawn()).ravel() for name in model.states}
+    outputs = jax.tree.leaves(response(model(generator=np.zeros(len(s.v), int), **columns), x, s))
+    outputs = np.array([each for each in outputs if np.ndim(each)]).reshape(-1, PLACES, TRIALS)
+    moved = (np.abs(np.nan_to_num(outputs) - np.nan_to_num(outputs[:, :1])) > 1e-9).any(axis=(0, 2))
+    reaching = {name for place, name in enumerate(names, 1) if moved[place]}
+    assert reaching == {name for name in names if isinstance(LEDGERS[kind][name], Modelled)}
+
+
+@pytest.mark.parametrize(
+    "points", [(1, 0, 1.2, 1), (1, 0.1, 1.2, 0), (3, 0.3, 2, 0), (0, 0, 1, 1), (0, 0.1, 3, 0.3)]
+)
+def test_a_zero_switches_saturation_off(points):
+    assert not dy.blocks.quadratic_saturation(np.linspace(0.5, 5, 9), *points).any()
+
+
+def test_a_derived_ceiling_outlasts_saturation_that_is_off(read):
+    exciter = read(f"{MACHINES}2 'IEEET1' 1 0 20 .1 0 0 1 .5 .1 1 0 3 0 4 .25 /")["IEEET1"]
+    np.testing.assert_allclose(exciter._ceiling(), (1 + 0.25) * 4)
+    with pytest.raises(pf.CaseError, match="vrmax = 0 and no saturation"):
+        read(f"{MACHINES}2 'IEEET1' 1 0 20 .1 0 0 1 .5 .1 1 0 0 0 0 0 /")
+
+
+@pytest.mark.parametrize(
+    ("record", "words"),
+    [
+        ("2 'IEEET1' 1 0 20 .1 5 -5 1 .5 .1 1 1 0 0 0 0 /", "switch.*IEEET1 at line 3"),
+        ("2 'IEEET1' 1 0 20 .1 5 -5 1 .5 .1 1 0 3 .1 3 .3 /", "give no curve"),
+        ("2 'EXST1' 1 0 1 -1 0 0 50 .1 5 -5 0 .1 0 /", "tf = 0.*kf is ignored"),
+        ("2 'TGOV1' 1 .05 .5 1 0 2 0 0 /", "t3 = 0.*t2 is ignored"),
+        ("1 'SEXS' 1 .1 10 100 .1 0 5 /", "SEXS at line 3 has no effect"),
+        ("2 'IEEEVC' 1 0 .05 /", "has no exciter"),
+        ("2 'IEEEG1' 1 0 0 20 0 0 .2 1 -1 1 0 .1 .5 .5 0 0 0 0 0 0 0 0 0 /", "no second machine"),
+        (
+            "2 'IEEEST' 1 1 8 0 0 0 0 0 0 0 0 0 0 1 1 5 .1 -.1 0 0 /\n2 'SEXS' 1 .1 1 9 .1 0 5 /",
+            "remote bus",
+        ),
+    ],
+)
+def test_a_value_with_no_effect_is_named(read, record, words):
+    with pytest.warns(pf.CaseWarning, match=words):
+        read(MACHINES + record)
+
+
+def test_a_source_reactance_that_is_not_the_machines_is_named(read):
+    with pytest.warns(pf.CaseWarning, match="GENROU at line 1 .* ZSORCE"):
+        read(ROUND.format(0.28, "0 0"))
+
+
+@pytest.mark.parametrize(
+    "records",
+    [
+        "3 'SEXS' 1 .1 10 100 .1 0 5 /\n3 'TGOV1' 1 .05 .5 1 0 2 6 0 /",
+        "3 'GENCLS' 1 3 0 /",
+        "3 'GENCLS' 1 0 0 /\n3 'TGOV1' 1 0 0 0 0 0 0 0 /",
+    ],
+    ids=["no machine", "no reactance", "blank governor"],
+)
+def test_an_idle_units_records_stop_nothing(read, records):
+    assert repr(read(MACHINES + records)) == "Models(1 GENCLS, 1 GENROU)"
+
+
+def test_an_idle_units_unknown_model_is_skipped(read):
+    with pytest.warns(pf.CaseWarning, match="GENTPJ.*skipped"):
+        models = read(f"{MACHINES}3 'GENTPJ' 1 1 /\n3 'SEXS' 1 .1 10 100 .1 0 5 /")
+    assert "SEXS" not in models
+
+
+@pytest.mark.parametrize("name", ["kundur/11BUS_KUNDUR", "sexs/ThreeBus"])
+def test_clean_files_give_no_warning(public_data, name):
+    raw, dyr = (next(public_data.glob(f"dyr/{name}*.{suffix}")) for suffix in ("raw", "dyr"))
+    assert "GENROU" in pf.load_models(dyr, pf.load(raw))
