@@ -213,6 +213,9 @@ def _eigenvalues_jvp(primals: Any, tangents: Any) -> Any:
     right, left = _whole_vectors(linear, pairs)
     weights = left[:, linear.places[:, 0]] * right[:, linear.places[:, 1]]
     change = jax.lax.complex(weights.real @ tangents[0].values, weights.imag @ tangents[0].values)
+    # Equal eigenvalues may part either way. Only their mean is free of the choice of vectors.
+    equal = (jnp.abs(pairs.values[:, None] - pairs.values) < NEGLIGIBLE).astype(float)
+    change = equal @ change / jnp.maximum(equal.sum(axis=1), 1)
     # The mask keeps the NaN of an empty place out of every gradient.
     return pairs.values, jnp.where(jnp.isfinite(pairs.values), change, 0)
 

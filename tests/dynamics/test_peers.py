@@ -47,9 +47,10 @@ def test_a_fault_swings_as_in_andes(name):
     with warnings.catch_warnings(action="ignore", category=pf.CaseWarning):
         models = pf.load_models((folder if "/" in case["dyr"] else DATA) / case["dyr"], grid)
     event = dy.Fault(grid.bus_index(case["bus_id"]), fault["on"], fault["off"], x=fault["x"])
-    run = pf.simulate(
-        grid, as_andes_defines(grid, models), event, times=traces["time_s"], dt=0.0025
-    )
+    # ANDES solves the case again, without the reactive limits that it is stored at.
+    options = {"times": traces["time_s"], "dt": 0.0025, "flow": pf.power_flow(grid, tol=1e-10)}
+    with pytest.warns(pf.CaseWarning, match="stored solution"):
+        run = pf.simulate(grid, as_andes_defines(grid, models), event, **options)
     error = np.degrees(run.angle) - case["angle_deg"]
     assert run.unsteadiness < 1e-9 and np.abs(error - error[:, :1]).max() < 0.1
 
