@@ -1,28 +1,62 @@
 """The options of every subcommand that samples."""
 
 import os
+import re
 import sys
+import zlib
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from pfjax.errors import CaseError
 
-_LAUNCHERS = {"ompi": "OMPI_MCA_orte_hnp_uri", "slurm": "SLURM_STEP_NODELIST"}
+
+def _job() -> dict[str, Any]:
+    """How `jax.distributed` is to find the other processes."""
+    if "OMPI_MCA_orte_hnp_uri" in os.environ:
+        return {"cluster_detection_method": "ompi"}
+    if "OMPI_COMM_WORLD_SIZE" in os.environ:  # before Slurm, whose step is then mpirun's own
+        return _open_mpi_5_job()
+    if "SLURM_STEP_NODELIST" in os.environ:
+        return {"cluster_detection_method": "slurm"}
+    raise CaseError("--distributed found no job. Start the command with srun or mpirun.")
+
+
+def _open_mpi_5_job() -> dict[str, Any]:
+    """Open MPI 5 no longer gives the address that JAX looks for."""
+    size, rank, local_size, local_rank = (
+        os.environ.get(f"OMPI_COMM_WORLD_{name}", "")
+        for name in ("SIZE", "RANK", "LOCAL_SIZE", "LOCAL_RANK")
+    )
+    job = os.environ.get("PMIX_NAMESPACE", "")
+    launcher = re.fullmatch(r"(?:prterun|mpirun|mpiexec)-(.+)-\d+@\d+", job)
+    host = "127.0.0.1" if local_size == size else launcher and launcher[1]
+    port = os.environ.get("JAX_COORDINATOR_PORT") or 61440 + zlib.crc32(job.encode()) % 4096
+    address = os.environ.get("JAX_COORDINATOR_ADDRESS") or (host and f"{host}:{port}")
+    if not (address and size.isdecimal() and rank.isdecimal()):
+        raise CaseError(
+            "--distributed cannot tell where the first task of this Open MPI 5 job runs. "
+            "Give mpirun the option -x JAX_COORDINATOR_ADDRESS=HOST:PORT, with that task's host."
+        )
+    return {
+        "coordinator_address": address,
+        "num_processes": int(size),
+        "process_id": int(rank),
+        "local_device_ids": [int(local_rank)] if local_rank.isdecimal() else None,
+        "cluster_detection_method": "deactivate",
+    }
 
 
 def _join_processes(distributed: bool) -> bool:
     """Join the other processes of the job, as soon as the option is parsed: JAX must be unused."""
     if not distributed:
         return False
-    launcher = next((name for name, sign in _LAUNCHERS.items() if sign in os.environ), None)
-    if launcher is None:
-        raise CaseError("--distributed found no job. Start the command with srun or mpirun.")
+    job = _job()
     import jax
 
     try:
-        jax.distributed.initialize(cluster_detection_method=launcher)
+        jax.distributed.initialize(**job)
     except (ValueError, RuntimeError) as error:
         raise CaseError(f"Cannot join the job's other processes: {error}") from None
     # Gloo greets its peers on descriptor 1, so our own output moves to a copy of it.
