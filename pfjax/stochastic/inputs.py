@@ -13,8 +13,10 @@ from jaxtyping import Array, Float
 
 from pfjax.errors import CaseError
 from pfjax.grid.elements import Loads
+from pfjax.grid.equipment import without_branches
 from pfjax.grid.model import Grid
 from pfjax.grid.positions import checked_positions
+from pfjax.stochastic.element_outages import deciding_rows, whole_elements
 from pfjax.stochastic.laws import AbstractLaw, Discrete, checked
 
 Positions = Sequence[int] | ArrayLike | None
@@ -147,14 +149,22 @@ class AbstractOutages(AbstractInput):
 
 
 class BranchOutages(AbstractOutages):
-    """Each branch is out with its own `probability`."""
+    """Each branch is out with its own `probability`.
+
+    An element of several rows fails as one, with the highest probability among them.
+    """
 
     table = "branches"
     stored_as = "branch outage"
 
     def apply(self, grid: Grid, values: Array) -> Grid:
         out = self._spread(grid, values, 0.0) == 1
-        return grid.with_branches(closed=grid.branches.closed & ~out)
+        return without_branches(grid, whole_elements(grid.branches, out & self.deciding(grid)))
+
+    def deciding(self, grid: Grid) -> Array:
+        """For each branch, whether its variable is the one that counts for its element."""
+        chance = jnp.broadcast_to(self.law.cumulants(1).mean, self.size(grid))
+        return deciding_rows(grid.branches, self._spread(grid, chance, 0.0))
 
 
 class GeneratorOutages(AbstractOutages):

@@ -11,14 +11,17 @@ from jaxtyping import Array, Float
 
 from pfjax.errors import CaseError
 from pfjax.grid.elements import BusKind
+from pfjax.grid.equipment import without_branches
 from pfjax.grid.model import Grid
 from pfjax.grid.results import Naming
+from pfjax.grid.study import study
 from pfjax.stochastic.cumulants import Cumulants, from_central_moments
-from pfjax.stochastic.inputs import AbstractInput, BranchOutages, Correlated, GeneratorOutages
+from pfjax.stochastic.element_outages import whole_elements
+from pfjax.stochastic.inputs import BranchOutages, Correlated, GeneratorOutages
 from pfjax.stochastic.laws import AbstractLaw, Normal
 from pfjax.stochastic.linearised_result import CumulantFlow
 from pfjax.stochastic.normals import normal_of
-from pfjax.stochastic.observation import Observer, Outputs, read
+from pfjax.stochastic.observation import TOPICS, Observer, Outputs, read
 from pfjax.stochastic.sobol import SobolPoints
 from pfjax.stochastic.uncertainty import Group, Inputs, Uncertainty, Values, split
 
@@ -28,6 +31,7 @@ Table = Float[Array, "row column"]  # the columns are K₁ to K_order, then the 
 Linear = Callable[[Array], Array]
 
 
+@study(TOPICS)
 def cumulant_flow(
     grid: Grid,
     inputs: Inputs | None = None,
@@ -68,7 +72,10 @@ def cumulant_flow(
     laws, failed = _propagate(grid, uncertainty, means, observer, _copula_draws(uncertainty), order)
     live = grid.buses.kind != BusKind.ISOLATED
     limits = jnp.stack([jnp.where(live, grid.buses.vm_min, -jnp.inf), grid.buses.vm_max])
-    return CumulantFlow(laws, observer.start.converged, failed, limits, Naming.of(grid))
+    rated = jnp.isfinite(grid.branches.rating).any()
+    return CumulantFlow(
+        laws, observer.start.converged, failed, limits, Naming.of(grid), _rated=rated
+    )
 
 
 def _is_outage(source: Any) -> bool:
@@ -202,17 +209,19 @@ def _by_copula(
 
 
 def _by_outages(
-    grid: Grid, outages: list[AbstractInput], observer: Observer, order: int
+    grid: Grid, outages: list[Any], observer: Observer, order: int
 ) -> tuple[Table, Array]:
     """Two-point sources, (3.102), and the branches whose outage has no solution."""
     every = jnp.arange(len(grid.branches))
-    rows = jnp.concatenate([every if each.rows is None else each.rows for each in outages])
+    own = [every if each.rows is None else each.rows for each in outages]
+    counts = [jnp.asarray(each.deciding(grid))[x] for each, x in zip(outages, own, strict=True)]
+    rows, counted = jnp.concatenate(own), jnp.concatenate(counts)
     weights = [_table(each.law, each.size(grid), order) for each in outages]
     before = ravel_pytree(read(observer.outputs, observer.start))[0]
 
     def response(number: Array) -> tuple[Array, Array]:
-        closed = grid.branches.closed & (every != rows[number])
-        solution = observer.solve(grid.with_branches(closed=closed))
+        lost = whole_elements(grid.branches, (every == rows[number]) & counted[number])
+        solution = observer.solve(without_branches(grid, lost))
         after = ravel_pytree(read(observer.outputs, solution))[0]
         return jnp.where(solution.converged, after - before, 0), ~solution.converged
 

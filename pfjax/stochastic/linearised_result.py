@@ -8,9 +8,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from pfjax.grid.results import AbstractResult, Naming
+from pfjax.grid.wording import significant
 from pfjax.stochastic.cumulants import Cumulants, Method, is_improper
 from pfjax.stochastic.observation import AT_LIMIT
-from pfjax.stochastic.tabulation import likeliest, tables_of
+from pfjax.stochastic.tabulation import NO_RATINGS, likeliest, tables_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -27,6 +28,7 @@ class CumulantFlow(AbstractResult):
     failed_outages: Bool[Array, " branch"]  # these have no solution, and are left out
     _vm_limits: Float[Array, "2 bus"]
     _naming: Naming = eqx.field(static=True)
+    _rated: Bool[Array, ""] = eqx.field(kw_only=True, default=np.True_)
 
     def __getitem__(self, name: str) -> Cumulants:
         if name not in self.laws:
@@ -60,11 +62,14 @@ class CumulantFlow(AbstractResult):
         lines, ids = [f"{head}: {', '.join(self.laws)}"], naming.buses["id"]
         if "losses" in self.laws:
             mean, std = naming.base_mva * np.array([self["losses"].mean, self["losses"].std])
-            lines.append(f"  Losses      mean {mean:,.6g} MW, deviation {std:,.4g} MW")
+            lines.append(
+                f"  Losses      mean {significant(mean)} MW, deviation {significant(std, 4)} MW"
+            )
         if "vm" in self.laws:
             std = np.asarray(self["vm"].std)
             lines.append(
-                f"  Voltage     deviation up to {std.max():.2g} pu at bus {ids[std.argmax()]}"
+                f"  Voltage     deviation up to {significant(std.max(), 2)} pu "
+                f"at bus {ids[std.argmax()]}"
             )
         chances = {name: np.asarray(each) for name, each in self.violations().items()}
         for name, each in chances.items():
@@ -73,6 +78,8 @@ class CumulantFlow(AbstractResult):
                     f"of branch {naming.branch(i)}" if name == "overload" else f"at bus {ids[i]}"
                 )
                 lines.append(f"  Probability of {name.replace('_', ' ')} {place}: {each[i]:.4g}")
+        if not self._rated:
+            lines.append(f"  {NO_RATINGS}")
         if improper := sum(int(is_improper(each).sum()) for each in chances.values()):
             lines.append(
                 f"  The series leaves 0 to 1 at {improper} limits. Check with monte_carlo."
@@ -88,4 +95,8 @@ class CumulantFlow(AbstractResult):
         columns = {name: {"mean": law.mean, "std": law.std} for name, law in self.laws.items()}
         for name, each in self.violations().items():
             columns[name] = {"probability": each, "improper": is_improper(each)}
-        return tables_of(self._naming, columns)
+        tables = tables_of(self._naming, columns)
+        if np.any(self.failed_outages):
+            every = self._naming.table("branches", failed=self.failed_outages)
+            tables["failed_outages"] = every[every["failed"]]
+        return tables

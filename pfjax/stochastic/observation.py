@@ -11,13 +11,16 @@ from jaxtyping import Array
 
 from pfjax.errors import CaseError
 from pfjax.grid.elements import BusKind
+from pfjax.grid.equipment import inner_buses
 from pfjax.grid.model import Grid
+from pfjax.grid.origin import Topic
 from pfjax.numerics.tracing import is_tracing
 from pfjax.powerflow.solution import PowerFlowSolution, PowerFlowStatus
 from pfjax.powerflow.solve import power_flow
 
 Outputs = Sequence[str] | Callable[[PowerFlowSolution], dict[str, Array]]
 
+TOPICS = Topic.RATINGS | Topic.LOAD_SCALING
 FIELDS = (
     *("vm", "va", "p_from", "q_from", "p_to", "q_to", "loading"),
     *("generator_p", "generator_q", "losses", "lost_load", "lost_generation"),
@@ -89,6 +92,7 @@ def violations(grid: Grid, solution: PowerFlowSolution) -> dict[str, Array]:
     """The limits that are broken. A bus that has lost its supply has a low voltage."""
     buses = grid.buses
     low = (solution.vm < buses.vm_min - AT_LIMIT) & (buses.kind != BusKind.ISOLATED)
+    low &= solution.energised | ~inner_buses(grid)  # a star point goes out with its transformer
     high, overload = solution.vm > buses.vm_max + AT_LIMIT, solution.loading > 1
     return {
         "low_voltage": low,

@@ -9,10 +9,12 @@ from jaxtyping import Array, Complex
 from pfjax.grid.bridges import bridges
 from pfjax.grid.model import Grid
 from pfjax.grid.positions import checked_positions
+from pfjax.grid.study import study
 from pfjax.powerflow.solve import power_flow
 from pfjax.stochastic.inputs import with_plants
 
 
+@study()
 @functools.partial(jax.jit, static_argnames="branch")
 def outage_injection(grid: Grid, branch: int) -> Complex[Array, "2"]:
     """The P + jQ into the from and to buses that opens the branch at this position, if linear.

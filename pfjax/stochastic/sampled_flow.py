@@ -13,10 +13,12 @@ from jaxtyping import Array
 from pfjax.errors import CaseError
 from pfjax.grid.model import Grid
 from pfjax.grid.results import Naming
+from pfjax.grid.study import study, warn
+from pfjax.stochastic.inputs import AbstractOutages
 from pfjax.stochastic.normals import normal_of
-from pfjax.stochastic.observation import Observer, Outputs, violations
+from pfjax.stochastic.observation import TOPICS, Observer, Outputs, violations
 from pfjax.stochastic.random_bits import random_bits
-from pfjax.stochastic.runner import Outcome, Stop, run_samples
+from pfjax.stochastic.runner import Outcome, Statistic, Stop, run_samples
 from pfjax.stochastic.runner.arguments import key_of, sample_count
 from pfjax.stochastic.runner.digest import Identity
 from pfjax.stochastic.sampled_result import MonteCarloFlow
@@ -29,6 +31,7 @@ SOBOL_REPLICATES = 16
 _RESIDUAL = " less its linear part"
 
 
+@study(TOPICS)
 def monte_carlo(
     grid: Grid,
     inputs: Inputs | Sampler | None = None,
@@ -100,14 +103,14 @@ def monte_carlo(
     if sobol:
         scramble = jax.random.fold_in(key, 2**32 - 1)  # the one index that no sample has
         points = SobolPoints.of(draws.dimensions, samples, SOBOL_REPLICATES, scramble)
-    study = _Study(grid, draws, observer, points, means if control_variates else None)
+    data = _Study(grid, draws, observer, points, means if control_variates else None)
     if control_variates and stop:
         shapes = jax.eval_shape(observer.quantities, observer.start)
         sharpened = {name: name + _RESIDUAL for name in shapes if shapes[name].dtype == float}
         stop = dataclasses.replace(stop, outcomes=tuple(sharpened.get(n, n) for n in stop.outcomes))
     run = run_samples(
         _sample,
-        study,
+        data,
         samples=samples,
         seed=key,
         quantiles=observer.with_histograms() if quantiles else (),
@@ -123,9 +126,22 @@ def monte_carlo(
         if (residual := run.statistics.get(name + _RESIDUAL)) and not run.failed:
             statistics[name] = plain.with_mean_of(residual)
     limits = np.stack([grid.buses.vm_min, grid.buses.vm_max])
-    return MonteCarloFlow(
+    if means is not None and any(isinstance(each, AbstractOutages) for each in draws.inputs):
+        statistics["lost_load"] = _allowing_for_unseen(statistics["lost_load"], central)
+    result = MonteCarloFlow(
         run.samples, run.failed, run.reached_target, statistics, run.kept, limits, Naming.of(grid)
     )
+    for doubt in result._doubts():
+        warn(grid, doubt)
+    return result
+
+
+def _allowing_for_unseen(lost: Statistic, grid: Grid) -> Statistic:
+    """If no sample has cut load off, one more might have cut off all of it."""
+    if lost.max != 0:
+        return lost
+    load = np.clip(grid.loads.p * grid.loads.in_service, 0, None).sum()
+    return dataclasses.replace(lost, stderr=np.asarray(1.5 * load / lost.count))
 
 
 class _Study(eqx.Module):

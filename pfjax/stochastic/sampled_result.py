@@ -6,11 +6,14 @@ import equinox as eqx
 import numpy as np
 
 from pfjax.grid.results import AbstractResult, Naming
+from pfjax.grid.wording import significant
 from pfjax.stochastic.runner import Statistic
-from pfjax.stochastic.tabulation import likeliest, spread_of, tables_of
+from pfjax.stochastic.tabulation import NO_RATINGS, likeliest, run_table, spread_of, tables_of
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_SHORT = 256
 
 
 class MonteCarloFlow(AbstractResult):
@@ -47,7 +50,17 @@ class MonteCarloFlow(AbstractResult):
         if self.failed == self.samples:
             return f"{head}. Check the case with a single power flow, or narrow the inputs."
         lines = [head + ", which the figures leave out" * bool(self.failed)]
-        return "\n".join(lines + self._quantity_lines() + self._violation_lines())
+        lines += self._quantity_lines() + self._violation_lines()
+        return "\n".join(lines + [f"  {doubt}" for doubt in self._doubts()])
+
+    def _doubts(self) -> list[str]:
+        # Even a normal sample leans on its extremes while it is short.
+        means = {"losses": "losses", "lost_load": "load cut off"} if self.samples >= _SHORT else {}
+        return [
+            f"Too few samples carry the mean {words} to trust its error. Draw more."
+            for name, words in means.items()
+            if self[name].few_samples
+        ]
 
     def _quantity_lines(self) -> list[str]:
         naming, vm, loading = self._naming, self["vm"], self["loading"]
@@ -58,13 +71,15 @@ class MonteCarloFlow(AbstractResult):
             self["lost_load"],
         )
         lines = [
-            f"  Losses      mean {losses.mean * base:,.6g} ± {losses.stderr * base:.2g} MW, "
-            f"deviation {losses.std * base:,.4g} MW"
+            f"  Losses      mean {significant(losses.mean * base)} ± "
+            f"{significant(losses.stderr * base, 2)} MW, "
+            f"deviation {significant(losses.std * base, 4)} MW"
         ]
         low, high = np.where(vm.max > 0, vm.min, np.inf).argmin(), vm.max.argmax()
         lines.append(
             f"  Voltage     {vm.min[low]:.4f} pu at bus {ids[low]} to {vm.max[high]:.4f} pu at bus "
-            f"{ids[high]}; deviation up to {np.max(vm.std):.2g} pu at bus {ids[vm.std.argmax()]}"
+            f"{ids[high]}; deviation up to {significant(np.max(vm.std), 2)} pu "
+            f"at bus {ids[vm.std.argmax()]}"
         )
         if loading.max.any():
             worst = int(loading.max.argmax())
@@ -73,7 +88,8 @@ class MonteCarloFlow(AbstractResult):
             )
         if lost.max > 0:
             lines.append(
-                f"  Cut off     mean {lost.mean * base:,.4g} ± {lost.stderr * base:.2g} MW"
+                f"  Cut off     mean {significant(lost.mean * base, 4)} ± "
+                f"{significant(lost.stderr * base, 2)} MW"
             )
         return lines
 
@@ -86,7 +102,7 @@ class MonteCarloFlow(AbstractResult):
                     f"    {kind} at bus {self._naming.buses['id'][bus]}: {_chance(event, bus)}"
                 )
         if not self["loading"].max.any():
-            return [*lines, "  No branch has a rating, so none can be overloaded."]
+            return [*lines, f"  {NO_RATINGS}"]
         lines.append(f"  Probability of an overload: {_chance(self['any_overload'])}")
         for row in likeliest(self["overload"].mean):
             lines.append(f"    branch {self._naming.branch(row)}: {_chance(self['overload'], row)}")
@@ -97,13 +113,20 @@ class MonteCarloFlow(AbstractResult):
         for name, each in self.statistics.items():
             if each.is_event:
                 columns[name] = {"probability": each.mean, "stderr": each.stderr}
+                columns[name] |= zip(("low95", "high95"), each.interval(), strict=True)
             else:
                 columns[name] = {"mean": each.mean, "stderr": each.stderr} | spread_of(each)
-        return tables_of(self._naming, columns)
+                if np.any(each.few_samples):
+                    columns[name]["few_samples"] = each.few_samples
+        run = run_table(self.samples, self.failed, few_samples=bool(self._doubts()))
+        return tables_of(self._naming, columns) | {"run": run}
 
 
 def _chance(event: Statistic, where: Any = ()) -> str:
     mean, error = event.mean[where], event.stderr[where]
     if mean == 0:
         return f"never seen (under {min(3 * error, 1):.2g}, with 95 % confidence)"
+    if mean < 1 and event.few_samples[where]:
+        low, high = (np.asarray(end)[where] for end in event.interval())
+        return f"{mean:.4g}, from few samples ({low:.4g} to {high:.4g}, with 95 % confidence)"
     return "in every sample" if mean == 1 else f"{mean:.4g} ± {error:.2g}"

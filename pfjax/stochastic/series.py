@@ -9,9 +9,11 @@ from jaxtyping import Array
 
 from pfjax.errors import CaseError
 from pfjax.grid.model import Grid
+from pfjax.grid.origin import Topic
 from pfjax.grid.results import Naming
+from pfjax.grid.study import study
 from pfjax.stochastic.laws import checked
-from pfjax.stochastic.observation import Observer, Outputs, violations
+from pfjax.stochastic.observation import TOPICS, Observer, Outputs, violations
 from pfjax.stochastic.runner import Outcome, run_samples
 from pfjax.stochastic.runner.digest import Identity
 from pfjax.stochastic.series_result import TimeSeries
@@ -33,6 +35,7 @@ class Injections(Protocol):
     def generator_p(self) -> np.ndarray: ...
 
 
+@study(TOPICS | Topic.TIME_SERIES)
 def time_series(
     grid: Grid,
     injections: Injections,

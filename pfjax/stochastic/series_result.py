@@ -6,9 +6,10 @@ import equinox as eqx
 import numpy as np
 
 from pfjax.grid.results import AbstractResult, Naming
+from pfjax.grid.wording import significant
 from pfjax.powerflow.solution import PowerFlowStatus
 from pfjax.stochastic.runner import Statistic
-from pfjax.stochastic.tabulation import likeliest, spread_of, tables_of
+from pfjax.stochastic.tabulation import NO_RATINGS, likeliest, run_table, spread_of, tables_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -59,8 +60,8 @@ class TimeSeries(AbstractResult):
 
         base, (peak, when) = naming.base_mva, extreme("losses", np.nanargmax)
         lines.append(
-            f"  Losses      mean {self['losses'].mean * base:,.6g} MW, "
-            f"up to {peak * base:,.6g} MW in step {when}"
+            f"  Losses      mean {significant(self['losses'].mean * base)} MW, "
+            f"up to {significant(peak * base)} MW in step {when}"
         )
         low, high = extreme("vm_min", np.nanargmin), extreme("vm_max", np.nanargmax)
         lines.append(
@@ -81,6 +82,8 @@ class TimeSeries(AbstractResult):
             )
             counts = self._counts("overload")
             lines += [f"    branch {naming.branch(i)}: {counts[i]:,}" for i in likeliest(counts)]
+        else:
+            lines.append(f"  {NO_RATINGS}")
         return "\n".join(lines)
 
     def _counts(self, event: str) -> np.ndarray:
@@ -105,4 +108,5 @@ class TimeSeries(AbstractResult):
             for name, each in self.statistics.items()
         }
         table = pd.DataFrame(outline, pd.Index(self.names, name="step"))
-        return {"steps": table} | tables_of(self._naming, columns)
+        run = run_table(len(self.names), self.failed)
+        return {"steps": table} | tables_of(self._naming, columns) | {"run": run}

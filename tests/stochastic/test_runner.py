@@ -169,3 +169,28 @@ def test_a_damaged_checkpoint_is_refused(tmp_path):
         assert path.read_bytes() == content
     with pytest.raises(CaseError, match="no folder"):
         run(checkpoint=tmp_path / "missing" / "run")
+
+
+def test_a_weighted_event_that_every_sample_sees_has_the_error_of_its_weights():
+    def inside(rate, key, index):
+        return Outcome({"event": index >= 0}, log_weight=jnp.log(rate * jax.random.uniform(key)))
+
+    event = run_samples(inside, 2e-5, samples=4096)["event"]
+    assert event.stderr == pytest.approx(2e-5 / np.sqrt(12 * 4096), rel=0.05)
+    assert not event.few_samples
+
+
+@pytest.mark.parametrize("replicates", [1, 16])
+def test_intervals_of_rare_events_cover(replicates):
+    def rare(chances, key, index):
+        event = jax.random.uniform(key) < chances
+        return {"event": event, "cost": 5.0 * event}
+
+    chances, covered = np.array([0.3, 2.2, 5, 12]) / 512, 0
+    for seed in range(100):
+        result = run_samples(rare, chances, samples=512, seed=seed, replicates=replicates)
+        low, high = result["event"].interval()
+        covered += (low <= chances) & (chances <= high)
+        seen = (512 * result["event"].mean).round()
+        assert result["cost"].few_samples[(seen > 0) & (seen < 10)].all()
+    assert (covered >= 88).all()

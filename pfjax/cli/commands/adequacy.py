@@ -46,7 +46,7 @@ def command(
         str | None,
         typer.Option(
             metavar="FILE",
-            help="A table with a load_scale for each hour, or rts79. "
+            help="A table with a load_scale for each hour or time stamp, or rts79. "
             "By default the case's own load stands for 8760 hours.",
         ),
     ] = None,
@@ -113,6 +113,7 @@ def command(
             "hours": result.hours,
             "samples": result.samples,
             "failed": result.failed,
+            "few_losses": result.few_losses,
             "seed": seed,
             "reached_target": result.reached_target,
             "chains": result.chains and result.chains._asdict(),

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from pfjax.grid.elements import BusKind
+from pfjax.grid.equipment import without_branches
 from pfjax.grid.islands import island_references
 from pfjax.grid.model import Grid
 from pfjax.powerflow.solve import power_flow
@@ -29,19 +30,19 @@ def violations(
     net_load = jnp.zeros(size).at[loads.bus].add(loads.in_service * factors * loads.p)
     scale = factors * jnp.where(net_load < 0, used, served)[loads.bus]
 
-    # Each island's slack is its bus with the most capacity.
+    # Each island's slack is its bus with the most capacity that can hold a voltage.
     island = island_references(transmission.grid.with_branches(closed=state.closed))
-    own = jnp.zeros(size).at[units.bus].add(capacity)
+    own = jnp.zeros(size).at[units.bus].add(capacity * jnp.where(units.holds_voltage, 1, 1e-9))
     largest = (own > 0) & (own == jax.ops.segment_max(own, island, size)[island])
     slack = jax.ops.segment_min(jnp.where(largest, jnp.arange(size), size), island, size)[island]
     kind = jnp.where(grid.buses.kind == BusKind.SLACK, BusKind.PV, grid.buses.kind)
     kind = jnp.where(slack == jnp.arange(size), BusKind.SLACK, kind)
 
-    case = grid.with_buses(kind=kind).with_branches(closed=state.closed)
+    case = without_branches(grid.with_buses(kind=kind), grid.branches.closed & ~state.closed)
     case = case.with_loads(p=scale * loads.p, q=scale * loads.q).with_generators(
         p=capacity * used[units.bus],
         in_service=units.in_service & (available > 0),
-        participation=capacity,
+        participation=capacity * jnp.where(units.dispatchable, 1, 1e-9),
     )
     solution = power_flow(case, start="flat", q_limits=True, distributed_slack=True)
     outside = jnp.maximum(grid.buses.vm_min - solution.vm, solution.vm - grid.buses.vm_max)

@@ -13,7 +13,8 @@ from pfjax.stochastic.runner import Sampled
 # every weight by 10, and the last keeps looking for losses that training has missed.
 _FIRST_SHARES, _SHARES = np.array([0.1, 0.6, 0.3]), np.array([0.1, 0.8, 0.1])
 LARGEST_WEIGHT = 1 / _SHARES[0]
-_BRANCHES_OUT = 1.5
+_BRANCHES_OUT, _MORE_UNITS_OUT = 1.5, 2.0
+_BROAD_SHARE = 0.07
 _MOST_OUT = 0.95
 _STEEPEST = 12.0  # the log of the most that a tilt multiplies odds by
 
@@ -52,13 +53,37 @@ def next_mixture(system: System, last: Mixture, trial: Sampled) -> Mixture:
     return _mixture(system, _SHARES, learnt, _tilted_load(system, tilt))
 
 
+def widened(system: System, mixture: Mixture, share: float) -> Mixture:
+    """`mixture` with a law in which units and branches fail together, whatever their size.
+
+    It is to draw this `share` of the samples. The true law keeps its part of them all.
+    """
+    units, out = len(system.capacity), 1.0 * (system.levels.share_lost > 0)
+    chance = system.levels.probability[:units]
+    more = min(_MORE_UNITS_OUT, np.count_nonzero(chance * out[:units]) / 4)
+    by_units = _with_outages(chance, out[:units], (chance * out[:units]).sum() + more)
+    broad = np.concatenate([by_units, mixture.probability[2, units:]])
+    shares = np.append(mixture.shares * [1, 1, 0.5], _BROAD_SHARE) / share
+    shares[1] += 1 - shares.sum()
+    return Mixture(
+        shares,
+        np.concatenate([mixture.probability, broad[None]]),
+        np.concatenate([mixture.load_probability, mixture.load_probability[:2].mean(0)[None]]),
+    )
+
+
 def _mixture(system: System, shares: np.ndarray, learnt: np.ndarray, load: np.ndarray) -> Mixture:
     chance, lost = system.levels.probability, np.array(system.levels.share_lost)
     lost[: len(system.capacity)] = 0
     wanted = min(_BRANCHES_OUT, np.count_nonzero(chance * lost) / 4)
-    tilt = _root(lambda tilt: (_tilted(chance, lost, tilt) * lost).sum() - wanted, _STEEPEST)
-    laws = np.stack([chance, learnt, _tilted(chance, lost, tilt)])
+    laws = np.stack([chance, learnt, _with_outages(chance, lost, wanted)])
     return Mixture(shares, laws, np.stack([system.load.probability, load, load]))
+
+
+def _with_outages(chance: np.ndarray, out: np.ndarray, wanted: float) -> np.ndarray:
+    """The law with all odds of being `out` raised alike, until so many are out on average."""
+    tilt = _root(lambda tilt: (_tilted(chance, out, tilt) * out).sum() - wanted, _STEEPEST)
+    return _tilted(chance, out, tilt)
 
 
 def _tilted(probability: np.ndarray, values: np.ndarray, tilt: float) -> np.ndarray:

@@ -11,9 +11,11 @@ from jaxtyping import Array, Float
 
 from pfjax.errors import CaseError
 from pfjax.grid.model import Grid
+from pfjax.grid.origin import Topic
 from pfjax.grid.results import AbstractResult, Naming
+from pfjax.grid.study import study
 from pfjax.stochastic.reliability import capacity_table as tables
-from pfjax.stochastic.reliability.load_law import LoadLaw, connected
+from pfjax.stochastic.reliability.load_law import LoadLaw, connected, greatest_output
 from pfjax.stochastic.reliability.outages import Levels, Outages, fitted, levels_of
 
 if TYPE_CHECKING:
@@ -52,7 +54,7 @@ class GenerationAdequacy(AbstractResult):
             f"Generation adequacy of {self._naming.name} over {self.hours:,.0f} hours",
             f"  LOLP       {self.lolp:.6g}",
             f"  LOLE       {self.lole_hours:,.6g} h; {self.lole_days:.6g} daily peaks",
-            f"  EENS       {self.eens_mwh:,.6g} MWh",
+            f"  EENS       {self.eens_mwh:z,.6g} MWh",
         ]
         if np.isfinite(self.duration_hours):
             lines.append(f"  Frequency  {self.lolf:.6g} losses of {self.duration_hours:.4g} h")
@@ -69,6 +71,7 @@ class GenerationAdequacy(AbstractResult):
         return {"outages": table[table["probability"] > 0]}
 
 
+@study(Topic.ADEQUACY | Topic.LOAD_SCALING)
 def generation_adequacy(
     grid: Grid,
     outages: Outages,
@@ -83,7 +86,8 @@ def generation_adequacy(
     options fix the length of the table, so they must be concrete.
 
     Args:
-        grid: Gives each unit's `p_max`, and the loads.
+        grid: Gives each unit's `p_max`, or its `p` if it is not dispatchable,
+            and the loads.
         outages: Those of the branches are ignored.
         load_profile: A factor on the loads for each hour, or a row of one for each load. The
             period is taken as cyclic. By default the grid's load stands for 8760 hours.
@@ -91,10 +95,10 @@ def generation_adequacy(
         step_mw: The table's step. By default the largest that divides every outage.
     """
     outages, load = fitted(outages, grid), LoadLaw.of(grid, load_profile, load_std)
-    units = grid.generators
-    if any(isinstance(x, jax.core.Tracer) for x in (units.p_max, outages.generator_share_lost)):
+    most = greatest_output(grid.generators)
+    if any(isinstance(x, jax.core.Tracer) for x in (most, outages.generator_share_lost)):
         raise CaseError("The sizes of the units cannot be traced. Set them outside jit and grad.")
-    sizes = np.maximum(np.asarray(units.p_max), 0)
+    sizes = np.maximum(most, 0)
     for row in np.flatnonzero(np.isinf(sizes))[:1]:
         raise CaseError(f"Generator {row + 1} has no capacity limit. Give it a finite p_max.")
     lost = sizes[:, None] * np.pad(outages.generator_share_lost, ((0, 0), (1, 0)))
@@ -104,12 +108,20 @@ def generation_adequacy(
             f"step_mw is {step_mw}. Give a positive step that is not minute, such as 1."
         )
     steps = (lost / step).round(6)
-    return _indices(grid, levels_of(outages), load, sizes, steps, step, tables.table_size(steps))
+    shape = tables.table_size(steps), max(round(24 / load.step_hours), 1)
+    return _indices(grid, levels_of(outages), load, sizes, steps, step, *shape)
 
 
-@functools.partial(jax.jit, static_argnames="size")
+@functools.partial(jax.jit, static_argnames=("size", "day"))
 def _indices(
-    grid: Grid, levels: Levels, load: LoadLaw, sizes: Array, steps: Array, step: Array, size: int
+    grid: Grid,
+    levels: Levels,
+    load: LoadLaw,
+    sizes: Array,
+    steps: Array,
+    step: Array,
+    size: int,
+    day: int,
 ) -> GenerationAdequacy:
     running, units = connected(grid, grid.generators), len(sizes)
     rates = jnp.where(running[:, None], levels.net_rate[:units], 0)
@@ -124,8 +136,9 @@ def _indices(
         return values.mean(axis=0) @ load.error_probability
 
     rises = jnp.maximum(short.probability - jnp.roll(short.probability, 1, axis=0), 0)
-    days = jnp.pad(short.probability, ((0, -len(rises) % 24), (0, 0)))
-    peaks = days.reshape(-1, 24, days.shape[1]).max(axis=1)
+    rises /= load.step_hours
+    days = jnp.pad(short.probability, ((0, -len(rises) % day), (0, 0)))
+    peaks = days.reshape(-1, day, days.shape[1]).max(axis=1)
     lolp, edns, frequency = mean(short.probability), mean(short.mean), mean(short.frequency + rises)
     return GenerationAdequacy(
         lolp=lolp,

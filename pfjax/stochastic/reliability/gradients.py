@@ -11,17 +11,20 @@ from jaxtyping import Array, Float
 from pfjax.errors import CaseError
 from pfjax.grid.model import Grid
 from pfjax.grid.results import AbstractResult, Naming
+from pfjax.grid.study import study, warn
+from pfjax.stochastic.reliability.error_bars import is_vague
 from pfjax.stochastic.reliability.indices import estimate
 from pfjax.stochastic.reliability.load_law import LoadLaw
 from pfjax.stochastic.reliability.outages import Outages
-from pfjax.stochastic.reliability.proposals import AbstractProposal
-from pfjax.stochastic.reliability.result import Estimate
+from pfjax.stochastic.reliability.proposals import AbstractProposal, AllStates
+from pfjax.stochastic.reliability.result import FEW_LOSSES, Estimate
 from pfjax.stochastic.reliability.samplers import AbstractSampler, Gibbs, Sequential
 from pfjax.stochastic.reliability.snapshots import Snapshots
 from pfjax.stochastic.reliability.study import checked, planned
-from pfjax.stochastic.reliability.system import Detail, Draws, FlowModel, System, assess
+from pfjax.stochastic.reliability.system import TOPICS, Detail, Draws, FlowModel, System, assess
 from pfjax.stochastic.runner import Sampled, run_samples
 from pfjax.stochastic.runner.digest import Identity
+from pfjax.stochastic.tabulation import run_table
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -35,7 +38,7 @@ class Sensitivities(NamedTuple):
     value: Estimate
     generator_unavailability: Estimate  # (generator, mode)
     branch_unavailability: Estimate
-    capacity: Estimate  # by each generator's `p_max`
+    capacity: Estimate  # by each generator's `p_max`, or its `p` if it is not dispatchable
     load: Estimate  # by each load's `p`
     rating: Estimate
 
@@ -54,6 +57,7 @@ class AdequacyGradients(AbstractResult):
     failed: Any  # samples in which some state had no solution
     _unavailability: Any  # (component, mode)
     _naming: Naming = eqx.field(static=True)
+    few_losses: Any = eqx.field(default=np.False_, kw_only=True)  # as in `Adequacy`
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -109,6 +113,8 @@ class AdequacyGradients(AbstractResult):
             lines.append(f"  {each.Index:2}  {what:<42}{saved} MWh")
         if len(lines) == 1:
             lines.append("  None was seen to help.")
+        if self.few_losses:
+            lines.append(f"  {FEW_LOSSES}")
         if self.failed:
             lines.append(f"  {self.failed:,} samples had a state with no solution.")
         return "\n".join(lines)
@@ -127,7 +133,8 @@ class AdequacyGradients(AbstractResult):
             ):
                 columns[table] |= slope.times(per_mw).columns(f"{name}_per_mw")
         tables = {name: self._naming.table(name, **each) for name, each in columns.items()}
-        return {"reinforcements": self.reinforcements()} | tables
+        run = run_table(self.samples, self.failed, few_losses=bool(self.few_losses))
+        return {"reinforcements": self.reinforcements()} | tables | {"run": run}
 
 
 class _Data(eqx.Module):
@@ -137,6 +144,7 @@ class _Data(eqx.Module):
     paired: bool = eqx.field(static=True)
 
 
+@study(TOPICS)
 def adequacy_gradients(
     grid: Grid,
     outages: Outages,
@@ -165,7 +173,8 @@ def adequacy_gradients(
         smoothing_mw: The shedding over which a loss is phased in, for the derivatives of LOLP by
             powers. By default 1 % of the peak load. Less gives less bias and more noise.
     """
-    sampler, load = checked(sampler), LoadLaw.of(grid, load_profile, load_std)
+    sampler = checked(sampler, checkpoint, devices)
+    load = LoadLaw.of(grid, load_profile, load_std)
     if isinstance(sampler, Gibbs | Sequential):
         raise CaseError(f"{type(sampler).__name__} sampling gives no gradients. Choose another.")
     system = System.of(grid, outages, load, model, Detail.SLOPES)
@@ -207,7 +216,12 @@ def adequacy_gradients(
         parts = (Estimate(*(x[part] for x in outage)) for part in (np.s_[:units], np.s_[units:, 0]))
         return Sensitivities(value, *parts, *slopes)  # type: ignore[call-arg]
 
+    indices = [estimate(sampled, name, plan.source) for name in ("loss", "shed")]
+    few_losses = is_vague(*indices) or not (indices[0].value or isinstance(plan.source, AllStates))
+    if few_losses:
+        warn(grid, FEW_LOSSES)
     return AdequacyGradients(
+        few_losses=np.bool_(few_losses),
         eens_mwh=sensitivities("shed", load.hours * grid.base_mva),
         lolp=sensitivities("loss", 1),
         smoothing=np.float64(smoothing),

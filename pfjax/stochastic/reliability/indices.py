@@ -1,23 +1,49 @@
 """From the statistics of a run to the indices of adequacy."""
 
 import numpy as np
+from scipy.special import ndtri, stdtrit
 
 from pfjax.errors import CaseError
 from pfjax.grid.results import Naming
 from pfjax.stochastic.reliability.cross_entropy import LARGEST_WEIGHT
-from pfjax.stochastic.reliability.proposals import AllStates, Mixture
+from pfjax.stochastic.reliability.defence import Defended
+from pfjax.stochastic.reliability.proposals import AllStates, Mixture, ScrambledSobol
 from pfjax.stochastic.reliability.result import AcCheck, Adequacy, ChainDiagnostics, Estimate
 from pfjax.stochastic.reliability.system import System
 from pfjax.stochastic.reliability.walks import Chain, Hours
 from pfjax.stochastic.runner import Sampled
 
 _UNKNOWN = Estimate(np.float64(np.nan), np.float64(np.nan))
+_FEW_GROUPS = 16  # below it, Student's interval is over a tenth wider than the normal one
 
 
 def estimate(sampled: Sampled, name: str, source: object) -> Estimate:
     """The mean of one outcome."""
-    mean, stderr = sampled[name].mean[()], sampled[name].stderr[()]
-    return Estimate(mean, np.zeros_like(mean)[()] if isinstance(source, AllStates) else stderr)
+    found = sampled[name]
+    mean, stderr = found.mean[()], found.stderr[()]
+    if isinstance(source, AllStates):
+        return Estimate(mean, np.zeros_like(mean)[()])
+    if isinstance(source, Defended):
+        # A large weight that was met once may be more common than it seems.
+        stderr = np.hypot(stderr, np.maximum(found.max - mean, mean - found.min) / found.count)
+    groups = len(found.replicate_means) if isinstance(source, ScrambledSobol) else sampled.samples
+    if 1 < groups < _FEW_GROUPS:
+        stderr = stderr * stdtrit(groups - 1, 0.975) / ndtri(0.975)
+    return Estimate(mean, stderr)
+
+
+def worst_losses(system: System, source: object, samples: int) -> dict[str, float]:
+    """What one loss of all the load, as long as the longest repair, would add to each index."""
+    share = (LARGEST_WEIGHT if isinstance(source, Mixture) else 1) / samples
+    if isinstance(source, Hours):
+        repairs = system.levels.repairs_per_hour
+        share *= min(max(1 / repairs[repairs > 0].min(initial=np.inf), 1) / system.load.hours, 1)
+    return {"lolp": share, "edns": share * _peaks(system).sum()}
+
+
+def _peaks(system: System) -> np.ndarray:
+    peaks = system.loads * system.load.profile.max(axis=0) * system.load.error.max()
+    return np.bincount(system.grid.loads.bus, peaks).clip(0)
 
 
 def indices_of(system: System, source: object, sampled: Sampled, controlled: bool) -> Adequacy:
@@ -40,6 +66,9 @@ def indices_of(system: System, source: object, sampled: Sampled, controlled: boo
         if controlled:
             # The network may have changed no sample yet, which does not make the control exact.
             stderr = np.hypot(stderr, value / max(losses, 1))
+        elif isinstance(source, ScrambledSobol):
+            # Nor does it when every replicate happens to hold the same losses.
+            stderr = np.maximum(stderr, value / max(losses, 1))
         return Estimate(value, np.where(value == 0, unseen * largest, stderr)[()])  # type: ignore[operator]
 
     def by_bus(name: str, largest: np.ndarray) -> Estimate:
@@ -47,8 +76,7 @@ def indices_of(system: System, source: object, sampled: Sampled, controlled: boo
         columns[:, system.load_buses] = index(name, largest[system.load_buses])
         return Estimate(*columns)
 
-    peaks = system.loads * system.load.profile.max(axis=0) * system.load.error.max()
-    peaks = np.bincount(system.grid.loads.bus, peaks).clip(0)
+    peaks = _peaks(system)
     lolp, onsets, duration = index("loss"), _UNKNOWN, _UNKNOWN
     if _has_frequency(system, source):
         onsets = index("onset", np.nan)
@@ -71,6 +99,7 @@ def indices_of(system: System, source: object, sampled: Sampled, controlled: boo
         ac=AcCheck(*(estimate(sampled, f"ac_{n}", source) for n in checks)) if checked else None,
         chains=_diagnostics(sampled, int(source.length)) if isinstance(source, Chain) else None,
         _naming=Naming.of(system.grid),
+        _rated=bool(np.isfinite(system.grid.branches.rating).any()),
     )
 
 

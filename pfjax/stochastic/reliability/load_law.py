@@ -2,17 +2,40 @@
 
 from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy.special import ndtr
 
 from pfjax.errors import CaseError
-from pfjax.grid.elements import BusKind
+from pfjax.grid.elements import BusKind, Generators
 from pfjax.grid.model import Grid
 from pfjax.stochastic.reliability.outages import HOURS_A_YEAR
 
 _STEPS = np.arange(-3, 4)  # in standard deviations
+
+
+class LoadProfile(np.ndarray):
+    """Factors on the load, with the hours that each row lasts. Slices and products keep those."""
+
+    step_hours: float
+
+    @classmethod
+    def of(cls, factors: np.ndarray, step_hours: float) -> Self:
+        """These factors, one for each step of this length."""
+        profile = factors.view(cls)
+        profile.step_hours = step_hours
+        return profile
+
+    def __array_finalize__(self, source: Any) -> None:
+        self.step_hours = getattr(source, "step_hours", 1.0)
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        return super().__array_wrap__(array, context) if array.ndim else array[()]
+
+    def __reduce__(self) -> Any:
+        return self.of, (np.array(self), self.step_hours)
 
 
 class LoadLaw(NamedTuple):
@@ -35,7 +58,13 @@ class LoadLaw(NamedTuple):
         if load_profile is None:
             return cls(np.ones((1, 1)), error, probability, np.float64(HOURS_A_YEAR))
         profile = _checked(load_profile, len(grid.loads))
-        return cls(profile, error, probability, np.float64(len(profile)))
+        hours = len(profile) * getattr(load_profile, "step_hours", 1.0)
+        return cls(profile, error, probability, np.float64(hours))
+
+    @property
+    def step_hours(self) -> Any:
+        """How long a row of the profile lasts. A steady load is looked at once an hour."""
+        return self.hours / len(self.profile) if len(self.profile) > 1 else 1.0
 
     @property
     def probability(self) -> Float[Any, " level"]:
@@ -57,6 +86,18 @@ class LoadLaw(NamedTuple):
 def connected(grid: Grid, table: Any) -> Any:
     """The loads or generators that are in service, on a bus that is."""
     return table.in_service & (grid.buses.kind != BusKind.ISOLATED)[table.bus]
+
+
+def greatest_output(units: Generators) -> Any:
+    """What each unit can give. It is not above 0 for one that can only draw power.
+
+    A row that stands for a controllable load is no supply. Concrete columns give NumPy's answer.
+    """
+    with jax.ensure_compile_time_eval():
+        is_free = not isinstance(units.dispatchable, jax.core.Tracer) and np.all(units.dispatchable)
+        most = units.p_max if is_free else units.p_range()[1]
+        most = jnp.where(units.technology == "load", -1.0, most)
+    return most if isinstance(most, jax.core.Tracer) else np.asarray(most)
 
 
 def _checked(given: Any, loads: int) -> np.ndarray:

@@ -17,10 +17,12 @@ from pfjax.errors import CaseError
 from pfjax.grid.islands import conducting
 from pfjax.grid.model import Grid
 from pfjax.grid.results import AbstractResult, Naming
+from pfjax.grid.study import study
+from pfjax.powerflow.dc import ratings
 from pfjax.stochastic.reliability.capacity_table import natural_step
 from pfjax.stochastic.reliability.load_law import LoadLaw
 from pfjax.stochastic.reliability.outages import Outages
-from pfjax.stochastic.reliability.system import Detail, FlowModel, System
+from pfjax.stochastic.reliability.system import TOPICS, Detail, FlowModel, System
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -100,6 +102,7 @@ class NetworkFlows(AbstractResult):
         return tables
 
 
+@study(TOPICS)
 def network_flows(grid: Grid, outages: Outages, *, step_mw: float | None = None) -> NetworkFlows:
     """List the paths and feasible flows of a small grid, which obey no angle equation.
 
@@ -111,13 +114,17 @@ def network_flows(grid: Grid, outages: Outages, *, step_mw: float | None = None)
     branches, buses = system.grid.branches, len(grid.buses)
     if len(system.codes) > _MOST_ARCS:
         raise CaseError(f"{grid.origin.name} is too large to list. Use {_SAMPLE_IT}.")
+    if (system.levels.probability[len(system.capacity) :, 1] * (branches.element > 0)).any():
+        raise CaseError(
+            f"The rows of one element cannot fail together in a list. Use {_SAMPLE_IT}."
+        )
     demand = np.bincount(grid.loads.bus, system.loads, buses)
     if demand.min() < 0:
         raise CaseError(
             f"Bus {grid.buses.id[demand.argmin()]} has a negative load. Make it a generator."
         )
     sizes = np.append(
-        branches.rating * np.where(jax.jit(conducting)(grid), 1, np.nan), system.capacity
+        ratings(branches) * np.where(jax.jit(conducting)(grid), 1, np.nan), system.capacity
     )
     sizes = np.nan_to_num(sizes, posinf=demand.sum())
     chances, lost = (np.roll(column, len(branches), axis=0) for column in system.levels[:2])

@@ -125,9 +125,11 @@ def fitted(outages: Any, grid: Grid) -> Outages:
     if hasattr(outages, "generator_failures_per_year"):
         outages = Outages.from_rates(*outages)
     if not isinstance(outages, Outages):
+        is_list = type(outages).__name__ == "Outages"
+        kind = "pfjax.Outages, a list of contingencies" if is_list else type(outages).__name__
         raise TypeError(
-            f"outages is a {type(outages).__name__}. Give Outages, "
-            "or read a table with pfjax.io.read_outages(path, grid)."
+            f"outages is a {kind}, and holds no failure rates. Give a "
+            "pfjax.stochastic.reliability.Outages, or a table from pfjax.io.read_outages."
         )
     modes = np.atleast_2d(np.empty(outages.generator_unavailability.shape)).shape[-1]
     if modes > _MOST_MODES:

@@ -70,14 +70,21 @@ class Mixture(AbstractProposal):
 
     def draw(self, system: System, keys: Array, index: Array) -> tuple[Draws, Array]:
         uniform = jax.vmap(uniforms, (0, None))(keys, len(system.codes) + 1)
+        draws = self.states_at(system, uniform)
+        return draws, 1 / self.density(system, draws)
+
+    def states_at(self, system: System, uniform: Float[Array, "state component+1"]) -> Draws:
+        """The states that uniform numbers stand for."""
         joint = (self.shares[:, None] * self.load_probability).ravel().cumsum()
         law, load = jnp.divmod(position_in(joint, uniform[:, 0]), len(system.load_totals))
-        level = levels_at(uniform[:, 1:], self.probability[law])
+        return Draws(levels_at(uniform[:, 1:], self.probability[law]), load)
+
+    def density(self, system: System, draws: Draws) -> Float[Array, " state"]:
+        """How many times more often these states are drawn than they occur."""
         true = system.levels.probability
         ratios = jnp.log(jnp.where(true > 0, self.probability / true, 1))
-        of_load = (self.load_probability / system.load.probability)[:, load]
-        densities = jnp.exp(jax.vmap(summed, (0, None))(ratios, level)) * of_load
-        return Draws(level, load), 1 / (self.shares @ densities)
+        of_load = (self.load_probability / system.load.probability)[:, draws.load]
+        return self.shares @ (jnp.exp(jax.vmap(summed, (0, None))(ratios, draws.level)) * of_load)
 
 
 class ScrambledSobol(AbstractProposal):

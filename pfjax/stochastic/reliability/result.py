@@ -7,11 +7,16 @@ import numpy as np
 from scipy.special import ndtri
 
 from pfjax.grid.results import AbstractResult, Naming
+from pfjax.stochastic.tabulation import NO_RATINGS, run_table
 
 if TYPE_CHECKING:
     import pandas as pd
 
 LARGEST_R_HAT = 1.01
+FEW_LOSSES = (
+    "Too few losses carry these figures to trust their errors. "
+    "Draw more samples, or use the cross-entropy sampler."
+)
 
 
 class Estimate(NamedTuple):
@@ -41,9 +46,9 @@ class Estimate(NamedTuple):
 
     def __str__(self) -> str:
         if np.ndim(self.value) or not 0 < self.stderr < np.inf:
-            return repr(self) if np.ndim(self.value) else f"{self.value:,.7g}"
+            return repr(self) if np.ndim(self.value) else f"{self.value:z,.7g}"
         places = int(np.clip(1 - np.floor(np.log10(self.stderr)), 0, 15))
-        return f"{self.value:,.{places}f} ± {self.stderr:,.{places}f}"
+        return f"{self.value:z,.{places}f} ± {self.stderr:,.{places}f}"
 
 
 class AcCheck(NamedTuple):
@@ -88,6 +93,8 @@ class Adequacy(AbstractResult):
     ac: AcCheck | None
     chains: ChainDiagnostics | None
     _naming: Naming = eqx.field(static=True)
+    few_losses: Any = eqx.field(default=np.False_, kw_only=True)  # under ten losses' worth
+    _rated: bool = eqx.field(static=True, default=True, kw_only=True)
 
     @property
     def lole_hours(self) -> Estimate:
@@ -107,6 +114,11 @@ class Adequacy(AbstractResult):
     @property
     def batch_shape(self) -> tuple[int, ...]:
         return ()
+
+    def _doubts(self) -> list[str]:
+        unmixed = "The chains have not mixed. Lengthen them, or flip blocks."
+        doubts = {FEW_LOSSES: self.few_losses, unmixed: self.chains and not self.chains.mixed}
+        return [sentence for sentence, holds in doubts.items() if holds]
 
     def _summary(self) -> str:
         lines = [
@@ -136,8 +148,7 @@ class Adequacy(AbstractResult):
                 lines.append(
                     f"  Chains     {name.upper()}: R-hat {r_hat:.3f}, worth {size:,.0f} samples"
                 )
-            if not self.chains.mixed:
-                lines.append("  The chains have not mixed. Lengthen them, or flip blocks.")
+        lines += [f"  {each}" for each in self._doubts() + [NO_RATINGS] * (not self._rated)]
         if self.failed:
             lines.append(
                 f"  {self.failed:,} states had no solution, so the indices are lower bounds."
@@ -154,4 +165,5 @@ class Adequacy(AbstractResult):
             rows |= {f"ac_{name}": each for name, each in self.ac._asdict().items()}
         indices = pd.DataFrame(rows.values(), pd.Index(rows, name="index"), dtype=float)
         columns = self.bus_lolp.columns("lolp") | self.bus_eens_mwh.columns("eens_mwh")
-        return {"indices": indices, "buses": self._naming.table("buses", **columns)}
+        run = run_table(self.samples, self.failed, few_losses=bool(self.few_losses))
+        return {"indices": indices, "buses": self._naming.table("buses", **columns), "run": run}

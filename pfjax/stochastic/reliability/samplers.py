@@ -12,6 +12,7 @@ import numpy as np
 
 from pfjax.errors import CaseError
 from pfjax.stochastic.reliability import cross_entropy
+from pfjax.stochastic.reliability.defence import defended, retrained
 from pfjax.stochastic.reliability.outages import OutageState
 from pfjax.stochastic.reliability.proposals import (
     AbstractProposal,
@@ -25,7 +26,7 @@ from pfjax.stochastic.runner import Sampled
 
 _TRAINING_CHUNK = 4096
 
-Trial = Callable[[AbstractProposal, int, jax.Array], Sampled]
+Trial = Callable[..., Sampled]
 
 
 class Plan(NamedTuple):
@@ -45,7 +46,7 @@ class AbstractSampler(abc.ABC):
 
     @abc.abstractmethod
     def plan(self, system: System, samples: int, key: jax.Array, trial: Trial) -> Plan:
-        """The run. `trial(proposal, samples, key)` makes a short one to learn from."""
+        """The run. `trial(proposal, samples, key, keep=())` makes a short one to learn from."""
 
 
 def whole(name: str, value: Any, least: int) -> int:
@@ -82,12 +83,35 @@ class Sobol(AbstractSampler):
 
 @dataclasses.dataclass(frozen=True)
 class CrossEntropy(AbstractSampler):
-    """Importance sampling, for rare losses. The law is learnt in `rounds` of samples of its own."""
+    """Importance sampling, for rare losses. The law is learnt in `rounds` of samples of its own.
+
+    The outages of low order are solved first. They, and two laws with many outages, keep a share
+    of the samples whatever the training finds.
+    """
 
     rounds: int = 2
     training_samples: int = _TRAINING_CHUNK  # in each round
     largest_chunk: ClassVar[int] = _TRAINING_CHUNK  # so that one compiled program serves both
-    stored_as = "cross-entropy"
+    stored_as = "defended cross-entropy"
+
+    def plan(self, system: System, samples: int, key: jax.Array, trial: Trial) -> Plan:
+        training = whole("training_samples", self.training_samples, 2)
+        rounds = whole("rounds", self.rounds, 0)
+
+        def solve(proposal: AbstractProposal, states: int) -> np.ndarray:
+            return trial(proposal, max(states, training), key, ["own_shed"]).kept["own_shed"]
+
+        proposal = defended(system, cross_entropy.first_mixture(system), solve)
+        for number in range(rounds):
+            found = trial(proposal, training, jax.random.fold_in(key, number))
+            learnt = cross_entropy.next_mixture(system, proposal, found)
+            proposal = retrained(system, proposal, learnt, found)
+        return Plan(proposal, samples)
+
+
+@dataclasses.dataclass(frozen=True)
+class UndefendedCrossEntropy(CrossEntropy):
+    """The stream that a checkpoint of version 1 began, and must go on with."""
 
     def plan(self, system: System, samples: int, key: jax.Array, trial: Trial) -> Plan:
         mixture = cross_entropy.first_mixture(system)

@@ -36,7 +36,8 @@ def solve_program(
     builder.add_elements(_source, np.column_stack([source, np.tile(bus, 2)]), price)
 
     # With free routes no flow need exceed the demand, and a bound keeps loop flows from drifting.
-    limit = jnp.minimum(branches.rating, jnp.where(kirchhoff, jnp.inf, 2 * state.demand.sum() + 1))
+    plenty = jnp.where(kirchhoff, jnp.inf, 2 * state.demand.sum() + 1)
+    limit = jnp.minimum(transmission.rating, plenty)
     limit, give = jnp.where(live, limit, 0), jnp.where(live & kirchhoff, 0, jnp.inf)
     flow = add(len(branches), lower=-limit, upper=limit, sum_lower=-give, sum_upper=give)
     b = susceptances(branches)

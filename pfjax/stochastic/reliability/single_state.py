@@ -10,10 +10,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from pfjax.grid.model import Grid
+from pfjax.grid.origin import Topic
 from pfjax.grid.results import AbstractResult, Naming
+from pfjax.grid.study import study
+from pfjax.grid.wording import fixed
+from pfjax.numerics.refusals import lacking_derivative, refuse_derivative
 from pfjax.numerics.tracing import is_tracing, quick_jit, unfolded
 from pfjax.stochastic.reliability.capacity_table import LOSS_MW
-from pfjax.stochastic.reliability.load_law import connected
+from pfjax.stochastic.reliability.load_law import connected, greatest_output
 from pfjax.stochastic.reliability.shedding import shed_batch
 from pfjax.stochastic.reliability.system import FlowModel
 from pfjax.stochastic.reliability.transmission import Conditions, Transmission, slopes
@@ -37,7 +41,7 @@ class Shedding(AbstractResult):
         return self.total.shape
 
     def _summary(self) -> str:
-        total = f"{float(self.total) * self._naming.base_mva:,.3f} MW"
+        total = f"{fixed(self.total * self._naming.base_mva)} MW"
         if not self.converged:
             return f"No dispatch of {self._naming.name} was found. It sheds at least {total}."
         return f"{self._naming.name} sheds {total} at {np.count_nonzero(self.shed)} buses."
@@ -51,11 +55,13 @@ class Shedding(AbstractResult):
         }
 
 
+@study(Topic.ADEQUACY | Topic.RATINGS)
 def least_shedding(grid: Grid, *, model: FlowModel = FlowModel.DC) -> Shedding:
     """Dispatch every unit from 0 to `p_max`, within the ratings, to shed the least load.
 
-    It works under `jit` and `vmap`. Only `total` has derivatives, and those are by the units'
-    `p_max`, the loads' `p` and the branches' `rating`. At a kink they are those of one side.
+    A unit that is not dispatchable gives at most its `p`. It works under `jit` and `vmap`. Only
+    `total` has derivatives, by those capacities, the loads' `p` and the branches' `rating`. At a
+    kink they are those of one side. One by a reactance, tap or phase shift raises.
     """
     grid.refuse_devices("Least shedding")
     kirchhoff = np.bool_(FlowModel(model) is FlowModel.DC)
@@ -68,9 +74,13 @@ def least_shedding(grid: Grid, *, model: FlowModel = FlowModel.DC) -> Shedding:
 
 @functools.partial(quick_jit, static_argnums=2)
 def _solve(given: Grid, kirchhoff: Any, thorough: bool) -> Shedding:
-    grid = unfolded(jax.lax.stop_gradient(given))
+    names = "x", "tap", "shift", "current_scale_from", "current_scale_to"
+    network = {name: getattr(given.branches, name) for name in names}
+    network = refuse_derivative(network, "Least shedding, as a function of the impedances,")
+    grid = unfolded(jax.lax.stop_gradient(given.with_branches(**network)))
     units, loads = grid.generators, connected(grid, grid.loads) * grid.loads.p
-    capacity = jnp.where(jnp.isposinf(units.p_max), 2 * jnp.abs(loads).sum() + 1, units.p_max)
+    most = greatest_output(units)
+    capacity = jnp.where(jnp.isposinf(most), 2 * jnp.abs(loads).sum() + 1, most)
     capacity = connected(grid, units) * capacity.clip(0)
     state = Conditions.of(grid, capacity, loads, grid.branches.closed)
     transmission, batch = Transmission.of(grid), jax.tree.map(lambda x: x[None], state)
@@ -79,7 +89,7 @@ def _solve(given: Grid, kirchhoff: Any, thorough: bool) -> Shedding:
 
     loss, one = answer.shed.sum() > LOSS_MW / grid.base_mva, jnp.ones(())
     shed, slope = loss * answer.shed, slopes(grid, one, one, loads, answer, loss)
-    inputs = given.generators.p_max, given.loads.p, given.branches.rating
+    inputs = greatest_output(given.generators), given.loads.p, given.branches.rating
     linear = sum(
         slope[name] @ jnp.where(jnp.isfinite(x), x, 0)
         for name, x in zip(("capacity", "load", "rating"), inputs, strict=True)
@@ -87,4 +97,6 @@ def _solve(given: Grid, kirchhoff: Any, thorough: bool) -> Shedding:
     used = answer.generation / jnp.where(state.supply > 0, state.supply, 1)
     flow = transmission.network(state.closed).solve(answer.generation + shed - state.demand).flow
     total = shed.sum() + (linear - jax.lax.stop_gradient(linear))
-    return Shedding(total, shed, capacity * used[units.bus], flow, answer.solved, Naming.of(grid))
+    dispatch = shed, capacity * used[units.bus], flow
+    dispatch = lacking_derivative(dispatch, total, "The dispatch of least shedding")
+    return Shedding(total, *dispatch, answer.solved, Naming.of(grid))

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from pfjax.stochastic.reliability.control import Control
+from pfjax.stochastic.reliability.defence import Defended
 from pfjax.stochastic.reliability.proposals import AbstractProposal, Mixture
 from pfjax.stochastic.reliability.system import Draws, System, assess, outcomes, summed
 
@@ -30,6 +31,8 @@ def sample_states(data: Snapshots, keys: Array, index: Array) -> dict[str, Array
     values, rate = outcomes(system, assess(system, draws)), net_rate(system, draws)
     values["onset"] = values["loss"] * rate
     counts = {"failed": values.pop("failed"), "seen": values["loss"]}
+    if isinstance(proposal, Defended):
+        counts["own_shed"] = values["shed"]
     if weight is not None:
         # The root weighs a state between its worth to LOLP and to EENS.
         severity = weight * jnp.sqrt(values["shed"])

@@ -1,5 +1,7 @@
 """Composite adequacy: the risk that generation and network together cannot serve the load."""
 
+import dataclasses
+import functools
 import math
 import os
 from collections.abc import Sequence
@@ -10,32 +12,41 @@ import numpy as np
 
 from pfjax.errors import CaseError
 from pfjax.grid.model import Grid
+from pfjax.grid.study import study, warn
+from pfjax.stochastic.reliability import error_bars
 from pfjax.stochastic.reliability.control import Control
-from pfjax.stochastic.reliability.indices import indices_of
+from pfjax.stochastic.reliability.defence import Defended
+from pfjax.stochastic.reliability.indices import indices_of, worst_losses
 from pfjax.stochastic.reliability.load_law import LoadLaw
 from pfjax.stochastic.reliability.outages import Outages
-from pfjax.stochastic.reliability.proposals import AbstractProposal, Mixture
+from pfjax.stochastic.reliability.proposals import AbstractProposal, AllStates, Mixture
 from pfjax.stochastic.reliability.result import Adequacy
 from pfjax.stochastic.reliability.samplers import (
     AbstractSampler,
+    CrossEntropy,
     Enumeration,
     Gibbs,
     Independent,
     Plan,
     Sequential,
+    UndefendedCrossEntropy,
 )
 from pfjax.stochastic.reliability.snapshots import Snapshots, sample_states
-from pfjax.stochastic.reliability.system import Detail, FlowModel, System
+from pfjax.stochastic.reliability.system import TOPICS, Detail, FlowModel, System
 from pfjax.stochastic.reliability.walks import SEGMENT, AbstractWalk, Walks, sample_walks
 from pfjax.stochastic.runner import Sampled, Stop, run_samples
 from pfjax.stochastic.runner.arguments import key_of, sample_count
-from pfjax.stochastic.runner.digest import Identity
+from pfjax.stochastic.runner.checkpoint import stored_version
+from pfjax.stochastic.runner.digest import Identity, digest
 
 _MOST_SAMPLES_TO_TARGET = 10**9
 _LONG_RUN = 10**7  # of states; beside it, compiling the interior point is nothing
 _STOPPING_CHUNK = 2**14
+_CHECK_SAMPLES = 2**12, 2**18  # the least and the most
+_last_trained: dict[str, Any] = {}  # so that many seeds of one system share the check's training
 
 
+@study(TOPICS)
 def adequacy(
     grid: Grid,
     outages: Outages,
@@ -56,8 +67,9 @@ def adequacy(
 ) -> Adequacy:
     """Sample outages and loads, and shed the least load in each state. It runs on the host.
 
-    Units run from 0 to `p_max`, branches stay within `rating`, and every island serves its own
-    load. The result depends on neither `chunk` nor `devices`, to rounding.
+    Units run from 0 to `p_max`, or to `p` if they are not dispatchable. Branches stay within
+    `rating`, and every island serves its own load. The result depends on neither `chunk` nor
+    `devices`, to rounding. If too few losses carry it, it has `few_losses` and there is a warning.
 
     Args:
         grid: The network, at the load that `load_profile` scales.
@@ -77,8 +89,12 @@ def adequacy(
         devices: By default all, of every process.
         checkpoint: A file to save the run in, and to resume it from.
         progress: Show a bar.
+
+    Returns:
+        LOLP, EENS, frequency and duration, of the system and by bus, each with its standard error.
     """
-    sampler, detail = checked(sampler), Detail.BUSES | Detail.AC if ac_check else Detail.BUSES
+    sampler = checked(sampler, checkpoint, devices)
+    detail = Detail.BUSES | Detail.AC if ac_check else Detail.BUSES
     _refuse_conflicts(sampler, control_variates, relative_error, ac_check, FlowModel(model))
     system = System.of(grid, outages, LoadLaw.of(grid, load_profile, load_std), model, detail)
     control = Control.of(system) if control_variates else None
@@ -92,7 +108,7 @@ def adequacy(
     spread = {"chunk": chunk, "devices": devices}
     plan = planned(Snapshots(system, None, control), sampler, samples, seed, spread)  # type: ignore[arg-type]
 
-    def run(system: System) -> Sampled:
+    def run(stop: Stop | None, system: System) -> Sampled:
         walking = isinstance(plan.source, AbstractWalk)
         data = Walks(system, plan.source) if walking else Snapshots(system, plan.source, control)  # type: ignore[arg-type]
         length = plan.source.length if walking else 1  # type: ignore[union-attr]
@@ -102,7 +118,7 @@ def adequacy(
             samples=plan.samples,
             seed=seed,
             replicates=plan.replicates,
-            stop=None if relative_error is None else _stop(relative_error, plan, control),
+            stop=stop,
             batched=True,
             checkpoint=checkpoint,
             identity=Identity((system.given(), sampler, length, control_variates), data),
@@ -111,14 +127,60 @@ def adequacy(
         )
 
     short = plan.samples <= _LONG_RUN or relative_error is not None
-    sampled = system.run(run, hopeful=short and checkpoint is None)
-    return indices_of(system, plan.source, sampled, control_variates)
+    stop = None if relative_error is None else _stop(relative_error, plan, control)
+    while True:
+        sampled = system.run(functools.partial(run, stop), hopeful=short and checkpoint is None)
+        result = indices_of(system, plan.source, sampled, control_variates)
+        result = _with_sound_errors(result, Snapshots(system, plan.source, control), seed, devices)  # type: ignore[arg-type]
+        if stop is None or relative_error is None:
+            break
+        # The run stopped by the errors of its samples, which the check may have widened.
+        excess = np.max([result.lolp.relative_error, result.edns.relative_error]) / relative_error
+        result = dataclasses.replace(result, reached_target=sampled.reached_target & (excess <= 1))
+        if result.reached_target or sampled.samples >= plan.samples:
+            break
+        least = sampled.samples * np.clip(np.nan_to_num(excess**2), 1.5, 16)
+        stop = dataclasses.replace(stop, min_samples=math.ceil(least))
+    is_vague = error_bars.is_vague(result.lolp, result.edns)
+    result = dataclasses.replace(result, few_losses=np.bool_(is_vague))
+    for doubt in result._doubts():
+        warn(grid, doubt)
+    return result
 
 
-def checked(sampler: Any) -> AbstractSampler:
-    """The sampler that a user gave, or the default."""
+def _with_sound_errors(result: Adequacy, data: Snapshots, seed: int, devices: Any) -> Adequacy:
+    """`result` with errors that allow for the losses that its samples did not meet."""
+    system, source, control = data
+    if isinstance(source, AllStates | Defended):
+        return result
+    worst = worst_losses(system, source, int(result.samples))
+    if getattr(source, "log_probability", None) is not None:
+        return error_bars.allowing_for(result, worst)  # its law cannot be drawn from directly
+    if not error_bars.is_doubtful(result, worst):
+        return result
+    system = dataclasses.replace(system, detail=Detail.BUSES)
+    spread = {"chunk": min(system.batch_size, CrossEntropy.largest_chunk), "devices": devices}
+    key = jax.random.fold_in(key_of(seed), 2**32 - 2)
+    samples = int(np.clip(0.25 / worst["lolp"], *_CHECK_SAMPLES))
+    if (proposal := _last_trained.get(name := digest(system.given()))) is None:
+        proposal = planned(data._replace(system=system), CrossEntropy(), samples, 0, spread).source
+        _last_trained.clear()
+        _last_trained[name] = proposal
+
+    def run(system: System) -> Sampled:
+        given = Snapshots(system, proposal, control)  # type: ignore[arg-type]
+        return run_samples(sample_states, given, samples=samples, seed=key, batched=True, **spread)
+
+    check = indices_of(system, proposal, system.run(run, hopeful=True), control is not None)
+    return error_bars.reconciled(result, check, may_replace=control is not None)
+
+
+def checked(sampler: Any, checkpoint: Any, devices: Any) -> AbstractSampler:
+    """The sampler that a user gave, or the default, with the stream that the checkpoint began."""
     if not isinstance(sampler, AbstractSampler | None):
         raise TypeError(f"sampler is {sampler!r}. Give an object, such as CrossEntropy().")
+    if isinstance(sampler, CrossEntropy) and stored_version(checkpoint, devices) == 1:
+        return UndefendedCrossEntropy(sampler.rounds, sampler.training_samples)
     return sampler or Independent()
 
 
@@ -127,9 +189,9 @@ def planned(
 ) -> Plan:
     """The sampler's plan, after any training."""
 
-    def trial(proposal: AbstractProposal, samples: int, key: jax.Array) -> Sampled:
-        given = data._replace(proposal=proposal)
-        return run_samples(sample_states, given, samples=samples, seed=key, batched=True, **spread)
+    def trial(proposal: AbstractProposal, samples: int, key: jax.Array, keep: Any = ()) -> Sampled:
+        given, options = data._replace(proposal=proposal), spread | {"keep": keep, "batched": True}
+        return run_samples(sample_states, given, samples=samples, seed=key, **options)
 
     # No sample has this number, so the sampler's own draws are independent of them all.
     key = jax.random.fold_in(key_of(seed), 2**32 - 1)

@@ -13,14 +13,19 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt64
 
 from pfjax.grid.model import Grid
+from pfjax.grid.origin import Topic
+from pfjax.grid.study import warn
 from pfjax.numerics.tracing import unfolded
+from pfjax.stochastic.element_outages import deciding_rows, whole_elements
 from pfjax.stochastic.reliability import ac_check
 from pfjax.stochastic.reliability.batches import first_alike, in_tiles, rows_of
 from pfjax.stochastic.reliability.capacity_table import LOSS_MW
-from pfjax.stochastic.reliability.load_law import LoadLaw, connected
+from pfjax.stochastic.reliability.load_law import LoadLaw, connected, greatest_output
 from pfjax.stochastic.reliability.outages import Levels, fitted, levels_of
 from pfjax.stochastic.reliability.shedding import shed_batch
 from pfjax.stochastic.reliability.transmission import Conditions, Transmission, slopes
+
+TOPICS = Topic.ADEQUACY | Topic.OUTAGES | Topic.RATINGS | Topic.LOAD_SCALING
 
 
 class FlowModel(enum.Enum):
@@ -75,8 +80,9 @@ class System(eqx.Module):
             connected(grid, grid.loads) * grid.loads.p,
         )
         plenty = 2 * np.abs(load.totals(np.abs(loads))).max() + 1
-        capacity = running * np.nan_to_num(grid.generators.p_max, posinf=plenty).clip(0)
-        present = np.concatenate([running, grid.branches.closed])[:, None]
+        capacity = running * np.nan_to_num(greatest_output(grid.generators), posinf=plenty).clip(0)
+        failing = _failing_branches(grid, levels.probability[len(running) :, 1])
+        present = np.concatenate([running, failing])[:, None]
         levels = Levels(*(present * np.where(present, column, 0) for column in levels))
         levels.probability[:, :1] += ~present
 
@@ -127,6 +133,22 @@ class System(eqx.Module):
         return study(dataclasses.replace(self, thorough=True))
 
 
+def _failing_branches(grid: Grid, unavailability: np.ndarray) -> np.ndarray:
+    """The closed rows whose outage data count: one for each piece of equipment."""
+    branches = grid.branches
+    chance = np.where(branches.closed, unavailability, 0)
+    deciding = np.asarray(deciding_rows(branches, np.where(branches.closed, chance, -1)))
+    used = dict(zip(branches.element[deciding], chance[deciding], strict=True))
+    # One figure for every branch is no statement about any row.
+    for row in np.flatnonzero(~deciding & (chance > 0) & (len(set(unavailability)) > 1)):
+        if branches.element[row] < 0:
+            warn(grid, "Branches inside an equivalent cannot fail, so their rates are ignored.")
+        elif chance[row] != used[branches.element[row]]:
+            sentence = "Rows of one element, such as a three-winding transformer, have different "
+            warn(grid, sentence + "outage rates. It fails as one, with the highest.")
+    return branches.closed & deciding
+
+
 def summed(table: Array, level: Int[Array, "... component"]) -> Array:
     """The sum over the components of each one's entry of a (component, level) table."""
 
@@ -150,7 +172,7 @@ def assess(system: System, draws: Draws) -> dict[str, Array]:
 
     def parts(level: Array, load: Array) -> tuple[Array, Array, Array]:
         lost = sum((level == k) * column for k, column in enumerate(system.levels.share_lost.T))
-        closed = grid.branches.closed & (lost[units:] == 0)  # type: ignore[index]
+        closed = grid.branches.closed & ~whole_elements(grid.branches, lost[units:] != 0)  # type: ignore[index]
         return 1 - lost[:units], system.load.factors(load), closed  # type: ignore[index]
 
     def solve(rows: Array) -> dict[str, Array]:

@@ -10,8 +10,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from pfjax.grid.elements import BusKind, Generators
 from pfjax.grid.model import Grid
-from pfjax.powerflow.dc import DCNetwork, dc_network
-from pfjax.stochastic.reliability.load_law import connected
+from pfjax.powerflow.dc import DCNetwork, dc_network, ratings
+from pfjax.stochastic.reliability.load_law import connected, greatest_output
 
 TOLERANCE = 1e-9  # per unit, on ratings and balances
 _LEAST_DETOUR = 1e-4  # the share of a transfer across a branch that takes other routes
@@ -60,7 +60,7 @@ class Transmission(eqx.Module):
     @property
     def rating(self) -> Float[Array, " branch"]:
         """The most that each branch may carry."""
-        return self.grid.branches.rating
+        return ratings(self.grid.branches)
 
     def network(self, closed: Bool[Array, " branch"]) -> DCNetwork:
         """The factors with these branches closed."""
@@ -111,7 +111,7 @@ def with_one_open(network: DCNetwork, flow: Array, branch: Array) -> Float[Array
 def slopes(
     grid: Grid, available: Array, factors: Array, loads: Array, answer: Dispatch, loss: Array
 ) -> dict[str, Array]:
-    """The derivatives of the shedding by each unit's `p_max`, load's `p` and branch's `rating`."""
+    """The derivatives of the shedding by each unit's capacity, load's `p` and branch's `rating`."""
 
     def cleaned(prices: Array) -> Array:
         return jnp.where(loss & (jnp.abs(prices) > _LEAST_PRICE), prices, 0)
@@ -121,8 +121,10 @@ def slopes(
     # More load can always be shed, and more supply can always be left idle.
     of_load = jnp.where(exports, jnp.maximum(price, 0), jnp.minimum(price, 1))
     of_supply = -jnp.maximum(price, 0)[grid.generators.bus]
+    supplies = connected(grid, grid.generators) & (greatest_output(grid.generators) >= 0)
+    per_rating = ratings(grid.branches, jnp.ones(len(grid.branches)))
     return {
-        "capacity": of_supply * available * connected(grid, grid.generators),
+        "capacity": of_supply * available * supplies,
         "load": of_load[at] * factors * connected(grid, grid.loads),
-        "rating": -jnp.abs(cleaned(answer.congestion)),
+        "rating": -jnp.abs(cleaned(answer.congestion)) * jnp.nan_to_num(per_rating, posinf=0),
     }

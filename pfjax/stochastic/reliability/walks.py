@@ -36,7 +36,7 @@ class AbstractWalk(eqx.Module):
 
 
 class Hours(AbstractWalk):
-    """Each component fails and is repaired at constant rates, and is looked at once an hour."""
+    """Each component fails and is repaired at constant rates, and is looked at once a step."""
 
     transition: Float[Any, "component level level"]
 
@@ -52,7 +52,10 @@ class Hours(AbstractWalk):
         rates = np.zeros((len(system.codes), *identity.shape))
         rates[:, 0], rates[:, 1:, 0] = levels.failures_per_hour, levels.repairs_per_hour[:, 1:]
         rates -= rates.sum(axis=2, keepdims=True) * identity
-        return cls(np.int64(system.load.hours), np.int64(1), expm(rates).clip(0))
+        step = system.load.step_hours
+        return cls(
+            np.int64(round(system.load.hours / step)), np.int64(1), expm(rates * step).clip(0)
+        )
 
     def start(self, system: System, key: Array) -> tuple[Array, Array]:
         uniform = uniforms(key, len(system.codes) + 1)
@@ -141,7 +144,8 @@ def sample_walks(data: Walks, keys: Array, index: Array) -> dict[str, Array]:
         )
         loss, shed = values["loss"], values["shed"]
         if isinstance(walk, Hours):
-            values["onset"] = loss & ~jnp.concatenate([was_loss[None], loss[:-1]])
+            onset = loss & ~jnp.concatenate([was_loss[None], loss[:-1]])
+            values["onset"] = onset / system.load.step_hours
         else:
             values["onset"] = loss * net_rate(system, draws)
         first_half = (2 * steps < walk.length)[:, None, None]

@@ -3,7 +3,7 @@
 import io
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,7 +13,7 @@ from jax.sharding import Mesh
 
 from pfjax.errors import CaseError
 from pfjax.files import atomic_path
-from pfjax.stochastic.runner.devices import from_leader, leads
+from pfjax.stochastic.runner.devices import from_leader, leads, mesh_of
 from pfjax.stochastic.runner.totals import Frame, Totals
 
 FORMAT = "pfjax checkpoint"
@@ -125,6 +125,11 @@ class Checkpoint:
             f"The checkpoint {self.path} {reason}. It was left untouched; "
             "name another file, or remove this one to start afresh."
         )
+
+
+def stored_version(path: str | os.PathLike[str] | None, devices: Sequence[Any] | None) -> int:
+    """The version of this checkpoint, or that of a new one."""
+    return VERSION if path is None else Checkpoint(path, 0, mesh_of(devices)).version
 
 
 def _names(state: State) -> list[str]:

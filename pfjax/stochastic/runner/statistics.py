@@ -10,6 +10,9 @@ from numpy.typing import ArrayLike
 from pfjax.stochastic.runner.histogram import Histogram
 from pfjax.stochastic.runner.totals import WHOLE, Frame, Totals
 
+FEW = 10  # samples; an estimate that rests on fewer has no error that can be trusted
+_AMPLE = 50
+
 
 class Statistic(eqx.Module):
     """One outcome over the samples that did not fail. Arrays have the outcome's shape.
@@ -28,6 +31,7 @@ class Statistic(eqx.Module):
     histogram: Histogram | None
     is_event: bool = eqx.field(static=True)
     is_binomial: bool = eqx.field(static=True)  # an event, in independent and unweighted draws
+    _is_weighted: bool = eqx.field(static=True, default=False, kw_only=True)
 
     @property
     def relative_error(self) -> np.ndarray:
@@ -35,20 +39,45 @@ class Statistic(eqx.Module):
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.where(self.mean == 0, np.inf, self.stderr / np.abs(self.mean))
 
+    @property
+    def few_samples(self) -> np.ndarray:
+        """Where under ten samples carry the estimate, so that `stderr` is not to be trusted.
+
+        The `interval` of an event in unweighted draws holds even then.
+        """
+        if self._is_weighted:
+            is_vague = self.mean**2 <= FEW * self.stderr**2
+            return is_vague & (self.is_event | (self.min >= 0) | (self.max <= 0))
+        if self.is_event:
+            return np.minimum(self.mean, 1 - self.mean) * self.count < FEW - 0.5
+        farthest = np.maximum(self.max - self.mean, self.mean - self.min)
+        varies = self.max - self.min > 1e-7 * np.maximum(np.abs(self.mean), 1e-2)
+        return varies & (self.count * self.std**2 < FEW * farthest**2)
+
     def interval(self, confidence: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
-        """A confidence interval of the mean: Clopper and Pearson's if binomial, else Student's."""
+        """A confidence interval of the mean: Clopper and Pearson's if binomial, else Student's.
+
+        In replicates, that of a rare event spans both.
+        """
         from scipy.special import betaincinv, stdtrit
 
-        tail = (1 - confidence) / 2
-        if self.is_binomial:
-            seen = np.round(self.mean * self.count)
-            unseen = self.count - seen
-            low = np.where(seen == 0, 0.0, betaincinv(seen, unseen + 1, tail))
-            return low, np.where(unseen == 0, 1.0, betaincinv(seen + 1, unseen, 1 - tail))
-        replicates = len(self.replicate_means)
+        tail, replicates = (1 - confidence) / 2, len(self.replicate_means)
         freedom = (replicates if replicates > 1 else self.count) - 1
         reach = stdtrit(freedom, 1 - tail) * self.stderr
-        return self.mean - reach, self.mean + reach
+        low, high = self.mean - reach, self.mean + reach
+        if not self.is_event:
+            return low, high
+        if not self._is_weighted:
+            seen = np.round(self.mean * self.count)
+            unseen = self.count - seen
+            least = np.where(seen == 0, 0.0, betaincinv(seen, unseen + 1, tail))
+            most = np.where(unseen == 0, 1.0, betaincinv(seen + 1, unseen, 1 - tail))
+            if self.is_binomial:
+                return least, most
+            is_rare = np.minimum(seen, unseen) < _AMPLE
+            low = np.where(is_rare, np.minimum(low, least), low)
+            high = np.where(is_rare, np.maximum(high, most), high)
+        return np.clip(low, 0, 1), np.clip(high, 0, 1)
 
     def quantile(self, share: ArrayLike) -> np.ndarray:
         """The value below which this share of the samples lies, read from a histogram."""
@@ -89,7 +118,8 @@ def _estimates(whole: dict[str, Any], sums: dict[str, Any], frame: Frame | None)
         stderr = np.sqrt(variance / (count - 1))
     if frame is None:
         low, high = first >= weight, first > 0
-        stderr = np.where(low | ~high, 1 / count, stderr)
+        # Weights vary even if every sample sees the event, and replicates may agree by chance.
+        stderr = np.where(~high | (stderr == 0) | (low & (not weighted)), 1 / count, stderr)
     else:
         low, high = sums["min"], sums["max"]
     low, high, stderr = (np.where(count > 0, each, np.nan) for each in (low, high, stderr))
@@ -106,6 +136,7 @@ def _estimates(whole: dict[str, Any], sums: dict[str, Any], frame: Frame | None)
         else None,
         "is_event": frame is None,
         "is_binomial": frame is None and not weighted and len(counts) == 1,
+        "_is_weighted": weighted,
     }
 
 

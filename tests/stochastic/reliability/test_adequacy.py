@@ -104,7 +104,8 @@ def test_merging_changes_no_result_and_a_checkpoint_extends(tmp_path):
 
 
 def test_no_loss_seen_gives_a_bound_and_not_a_zero_error():
-    result = study(outages=Outages(), samples=2000)
+    with pytest.warns(pf.CaseWarning, match="Too few losses"):
+        result = study(outages=Outages(), samples=2000)
     assert tuple(result.lolp) == (0, 1 / 2000)
     assert result.eens_mwh.stderr == pytest.approx(2850 * 8760 / 2000)
     assert "below 0.0015" in result.summary()
