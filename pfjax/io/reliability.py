@@ -9,13 +9,10 @@ import numpy as np
 from pfjax.cases.catalogue import BUNDLED
 from pfjax.grid import Grid
 from pfjax.io.formats import load
-from pfjax.io.tables.reader import Column, read_table
+from pfjax.io.tables.reader import Column
+from pfjax.io.tables.steps import read_steps
+from pfjax.stochastic.reliability.load_law import LoadProfile
 from pfjax.stochastic.reliability.outages import HOURS_A_YEAR, Outages
-
-_PROFILE = (
-    Column("hour", dtype=str, default="", aliases=("time", "scenario")),
-    Column("load_scale", minimum=0),
-)
 
 
 class ReliabilityCase(NamedTuple):
@@ -45,5 +42,11 @@ def rts79() -> ReliabilityCase:
 
 
 def read_load_profile(path: str | os.PathLike[str]) -> np.ndarray:
-    """Read a table with one row an hour, whose column `load_scale` multiplies all loads."""
-    return read_table(path, _PROFILE, sheet="load")["load_scale"]
+    """Read a table whose column `load_scale` multiplies all loads.
+
+    A row is an hour, unless a column `hour`, `time` or `date` says otherwise. The array keeps the
+    step as `step_hours`, and the adequacy studies use it; `np.asarray` would drop it. Totals,
+    blanks and gaps are treated as in `read_scenarios`.
+    """
+    rows, _, step_hours = read_steps(path, Column("load_scale", minimum=0), "load")
+    return LoadProfile.of(rows["load_scale"], step_hours)

@@ -45,7 +45,7 @@ DEVICES = (
 STUDY_TABLES = {
     read_outages: "kind,row,failures_per_year,repair_hours\nbranch,9,0.5,10\ngenerator,2,4,50\n",
     read_machines: "bus;id;h_s;d_pu;xd_transient_pu\n3;1;3,01;;0,18\n1;;23,64;2;0,06\n",
-    read_scenarios: "hour,load_scale,load_5_mw,generator_2_mw\n0,0.5,45,80\n1,,180,90\n",
+    read_scenarios: "hour,load_scale,load_5_mw,generator_2_mw\n0,0.5,45,80\n1,1,180,90\n",
 }
 
 

@@ -265,7 +265,7 @@ def test_machines(file):
 def test_scenarios(file):
     grid = load("case9")  # 90 + j30 at bus 5, 100 + j35 at bus 7, 125 + j50 at bus 9
     text = "Hour,load_scale,Load 5 (MW),load_7_mvar,generator_2_mw\n"
-    text += "00:00,0.5,45,10,80\n01:00,,180,0,90"
+    text += "00:00,0.5,45,10,80\n01:00,1,180,0,90"
     hours = read_scenarios(file(text), grid)
     assert hours.names == ("00:00", "01:00")
     assert_allclose(hours.load_p, [[0.45, 0.5, 0.625], [1.8, 1, 1.25]])

@@ -6,15 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pfjax.grid import Grid
-from pfjax.io.tables.reader import Column, Rows, plain, read_table
+from pfjax.grid import BusKind, Grid
+from pfjax.io.tables.reader import Column, Rows
+from pfjax.io.tables.steps import read_steps, warn_of
 
 MAX_ENTRIES = 200_000_000
-_COLUMNS = (
-    Column("scenario", dtype=str, default="", aliases=("hour", "time")),
-    Column("load_scale", default=1.0),
-)
-_SUMMARIES = {"total", "totals", "grand_total", "sum", "summe"}
+_SCALE = Column("load_scale", default=1.0)
 _INJECTION = re.compile(r"(load|generator)_?(\d{1,15})_(mw|mvar)")
 
 
@@ -40,15 +37,16 @@ def read_scenarios(path: str | os.PathLike[str], grid: Grid) -> Scenarios:
     `scenario` (or `hour`, `time`) names the row. `load_scale` multiplies all loads. `load_7_mw` and
     `load_7_mvar` set the load at the bus with id 7; MW alone keeps the power factor.
     `generator_2_mw` sets the output of the generator in row 2, counted from 1.
+
+    A blank cell or a row of totals is refused. There is a warning of a gap or a repeat in the
+    times, and of a column for a generator that is out of service.
     """
-    rows = read_table(path, _COLUMNS, sheet="scenarios", more=_injection)
+    rows, names, _ = read_steps(path, _SCALE, "scenarios", _injection)
     injections = [found for name in rows.columns if (found := _INJECTION.fullmatch(name))]
     if not injections and not rows.given["load_scale"].any():
         raise rows.sheet.error("sets nothing. Add columns like load_7_mw or generator_2_mw.")
     if len(rows) * (2 * len(grid.loads) + len(grid.generators)) > MAX_ENTRIES:
         raise rows.sheet.error(f"gives over the limit of {MAX_ENTRIES} injections. Split it.")
-    is_summary = [plain(name) in _SUMMARIES for name in rows["scenario"].tolist()]
-    rows.refuse(is_summary, "{} looks like a summary. Remove or rename the row.", rows["scenario"])
     base = {"mw": np.asarray(grid.loads.p), "mvar": np.asarray(grid.loads.q)}
     loads = {unit: np.outer(rows["load_scale"], power) for unit, power in base.items()}
     output = np.tile(np.asarray(grid.generators.p), (len(rows), 1))
@@ -63,6 +61,12 @@ def read_scenarios(path: str | os.PathLike[str], grid: Grid) -> Scenarios:
             if not 1 <= number <= len(grid.generators):
                 raise _no_such(rows, found[0], f"{len(grid.generators)} generators, counted from 1")
             output[:, number - 1] = power
+            if power.any() and not _is_running(grid, number - 1):
+                warn_of(
+                    rows,
+                    f"Generator {number} is out of service, so {found[0]} changes nothing. "
+                    "Put it in service in the case.",
+                )
             continue
         if not (shared := at_bus.get(number)):
             raise _no_such(rows, found[0], f"no load in service at bus {number}")
@@ -71,8 +75,12 @@ def read_scenarios(path: str | os.PathLike[str], grid: Grid) -> Scenarios:
         loads[unit][:, shared] = np.outer(power, shares)
         if unit == "mw" and total and f"load_{number}_mvar" not in rows.columns:
             loads["mvar"][:, shared] = np.outer(power / total, base["mvar"][shared])
-    names = tuple(name or str(row) for row, name in enumerate(rows["scenario"].tolist(), 1))
     return Scenarios(names, loads["mw"], loads["mvar"], output)
+
+
+def _is_running(grid: Grid, row: int) -> bool:
+    units = grid.generators
+    return bool(units.in_service[row] and grid.buses.kind[units.bus[row]] != BusKind.ISOLATED)
 
 
 def _no_such(rows: Rows, header: str, what: str) -> Exception:
