@@ -14,6 +14,7 @@ from pfjax.grid.model import Grid
 from pfjax.grid.origin import Topic
 from pfjax.grid.results import AbstractResult
 from pfjax.grid.study import study
+from pfjax.grid.wording import fixed
 from pfjax.market.bids import Bids, Contracts, check_offers
 from pfjax.market.capability import warn_of_dents
 from pfjax.market.formulation import Formulation
@@ -76,7 +77,7 @@ class Redispatch(AbstractResult):
         }
         for name, amounts in changes.items():
             if (total := np.sum(np.asarray(amounts))) > _NEGLIGIBLE:
-                lines.append(f"  {name:<11} {total * naming.base_mva:,.3f} MW")
+                lines.append(f"  {name:<11} {fixed(total * naming.base_mva)} MW")
         if self.converged and len(lines) == 1:
             return f"{lines[0]}\n  The schedule needs no change."
         return "\n".join([*lines, *self.flow._details()])
@@ -175,6 +176,10 @@ def _add_offers(form: Formulation, schedule: Array, bids: Bids, contracts: Contr
     headroom = jnp.maximum(units.p_max - schedule, 0) + sold + 1
     curtailable = jnp.minimum(bids.max_load_cut, loads.p - bought)
     cuttable = jnp.where(movable[contracts.generator], amount, 0)
+
+    # Bids that pay a unit to rise and fall at once are refused, unless traced. Then they stall.
+    sound = bids.increase_per_mwh + bids.decrease_per_mwh >= 0
+    bids = bids._replace(increase_per_mwh=jnp.where(sound, bids.increase_per_mwh, jnp.nan))
 
     seller, buyer = form.unit[contracts.generator], loads.bus[contracts.load]
     kinds: list[Any] = [  # each lever's two nodes, its shares at them, its price, and its most

@@ -1,6 +1,6 @@
 """Generators' cost curves as terms of a program."""
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,15 @@ from jaxtyping import Array, Bool, Float
 from pfjax.errors import CaseError
 from pfjax.grid.elements import Costs
 from pfjax.grid.model import Grid
+from pfjax.grid.study import warn
+from pfjax.grid.wording import listing
 from pfjax.numerics.program import ProgramBuilder, Terms
+
+_NAMES = "cost", "reactive cost"
+# Published curves are rounded, which bends a straight one a little. These are shares of a slope.
+_ROUNDING, _MOST_DENT = 2e-5, 1e-3
+_LEVEL = 1e-7  # $/h per pu
+_AT_POINT, _FAR = 1e-5, 1e3  # pu
 
 
 def cost_curves(grid: Grid, width: int) -> list[Costs]:
@@ -19,31 +27,72 @@ def cost_curves(grid: Grid, width: int) -> list[Costs]:
 
 
 def check(grid: Grid, *, reactive: bool) -> None:
-    """Refuse missing costs, and a piecewise-linear curve whose slope falls, unless it is traced."""
+    """Refuse missing costs, and piecewise-linear ones that are not convex. Warn of other dents.
+
+    Traced curves cannot be looked at. One that would be refused leaves the search `stalled`.
+    """
     if grid.costs is None:
         raise CaseError(
             f"{grid.origin.name} has no generator costs. Add a gencost table or "
             "grid.replace(costs=pfjax.Costs(...)), or minimise losses instead."
         )
-    for costs in cost_curves(grid, 1 + reactive):
-        given = costs.point_output, costs.point_cost, grid.generators.in_service
-        if not costs.points.any() or any(isinstance(each, jax.core.Tracer) for each in given):
-            continue
-        outputs, prices, in_service = map(np.asarray, given)
-        for unit in np.flatnonzero(costs.points * in_service):
-            if not _is_convex(outputs[unit, : costs.points[unit]], prices[unit]):
-                raise CaseError(
-                    f"The piecewise-linear cost of generator {unit + 1} is not convex. "
-                    "Give two or more points of rising output, with slopes that never fall."
+    units = grid.generators
+    ranges = (units.p_min, units.p_max), (units.q_min, units.q_max)
+    for costs, name, limits in zip(cost_curves(grid, 1 + reactive), _NAMES, ranges, strict=False):
+        if given := _on_host(costs.point_output, costs.point_cost, units.in_service):
+            _check_pieces(grid, name, costs.points * given[2], *given[:2])
+        if given := _on_host(costs.coefficients, *limits, units.in_service, units.dispatchable):
+            coefficients, least, most, in_service, dispatchable = given
+            curved = (coefficients[:, 2:3] < 0).any(axis=1) | coefficients[:, 3:].any(axis=1)
+            rows = np.flatnonzero(curved & in_service & dispatchable & (costs.points == 0))
+            if dented := [n + 1 for n in rows if _sags(coefficients[n], least[n], most[n])]:
+                warn(
+                    grid,
+                    f"The marginal {name} of generator {listing(dented)} falls as its output "
+                    "rises, so the optimum may be only a local one. Try another start.",
                 )
 
 
-def _is_convex(outputs: np.ndarray, prices: np.ndarray) -> bool:
-    if len(outputs) < 2 or (np.diff(outputs) <= 0).any():
+def _on_host(*arrays: Any) -> list[np.ndarray]:
+    traced = any(isinstance(each, jax.core.Tracer) for each in arrays)
+    return [] if traced else [np.asarray(each) for each in arrays]
+
+
+def _check_pieces(
+    grid: Grid, name: str, points: np.ndarray, outputs: np.ndarray, prices: np.ndarray
+) -> None:
+    if not points.any():
+        return
+    used = np.arange(1, outputs.shape[1]) < points[:, None]
+    widths = np.where(used, np.diff(outputs), 1)
+    slopes = np.diff(prices) / np.where(widths > 0, widths, np.nan)
+    for unit in np.flatnonzero((points == 1) | _dented(np, slopes, used, _MOST_DENT))[:1]:
+        raise CaseError(
+            f"The piecewise-linear {name} of generator {unit + 1} is not convex. "
+            "Give two or more points of rising output, with slopes that never fall."
+        )
+    if len(rows := np.flatnonzero(_dented(np, slopes, used, _ROUNDING))):
+        warn(
+            grid,
+            f"The slope of the piecewise-linear {name} of generator {listing(rows + 1)} falls a "
+            f"little, so the objective may overstate that cost by up to {_MOST_DENT:.1%}.",
+        )
+
+
+def _dented(xp: Any, slopes: Any, used: Any, share: float) -> Any:
+    """The curves with a slope that is NaN, or under an earlier one by this share of itself."""
+    earlier = xp.maximum.accumulate(slopes, axis=1)
+    return (used & ~(earlier - slopes <= share * abs(slopes) + _LEVEL)).any(axis=1)
+
+
+def _sags(coefficients: np.ndarray, least: float, most: float) -> bool:
+    """Whether a polynomial's slope falls anywhere between these outputs."""
+    if not np.isfinite(coefficients).all():
         return False
-    slopes = np.diff(prices[: len(outputs)]) / np.diff(outputs)
-    # Published curves are rounded, which bends a straight one a little.
-    return bool((np.diff(slopes) >= -1e-3 * np.abs(slopes).max()).all())
+    slope = np.polynomial.Polynomial(coefficients).deriv()
+    ends = np.clip([least, most], -_FAR, _FAR)
+    turns = np.sort(np.append(ends, slope.deriv().roots().real.clip(*ends)))
+    return bool(_dented(np, slope(turns)[None], True, _ROUNDING)[0])
 
 
 def generation_cost(grid: Grid, output: Float[Array, "generator b"], running: Array) -> Array:
@@ -54,8 +103,19 @@ def generation_cost(grid: Grid, output: Float[Array, "generator b"], running: Ar
     total = jax.vmap(polynomial_cost)(output, polynomials(curves, running)).sum()
     for axis, costs in enumerate(curves):
         if len(rows := np.flatnonzero(costs.points > 1)):
-            total += _Lines.of(costs, rows, running).highest(output[rows, axis]).sum()
+            total += _Lines.of(costs, rows, running).at(output[rows, axis]).sum()
     return total
+
+
+def beyond_points(grid: Grid, output: Array, running: Array) -> Bool[Array, " generator"]:
+    """The units whose output lies outside the points of a piecewise-linear cost."""
+    beyond = jnp.zeros(len(output), bool)
+    for axis, costs in enumerate(cost_curves(grid, output.shape[1])):
+        if len(rows := np.flatnonzero(costs.points > 1)):
+            first, last = (costs.point_output[rows, at] for at in (0, costs.points[rows] - 1))
+            outside = jnp.maximum(first - output[rows, axis], output[rows, axis] - last)
+            beyond = beyond.at[rows].max(outside > _AT_POINT)
+    return beyond & running
 
 
 def polynomials(curves: list[Costs], running: Array) -> list[Float[Array, "generator power"]]:
@@ -82,10 +142,13 @@ def add_piecewise_costs(
         # The variable is the cost over the steepest slope, which makes it a power.
         scale = jax.lax.stop_gradient(jnp.abs(lines.slope).max(axis=1, keepdims=True))
         scale = jnp.where(scale > 0, scale, 1)
+        scale = jnp.where(
+            _dented(jnp, lines.slope, lines.used, _MOST_DENT)[:, None], jnp.nan, scale
+        )
         free = running[rows, None] & (np.arange(builder.width) == 0)
         own = builder.add_nodes(
             len(rows),
-            start=jnp.where(free, lines.highest(start[rows, axis])[:, None] / scale + 1, 0),
+            start=jnp.where(free, lines.at(start[rows, axis])[:, None] / scale + 1, 0),
             lower=jnp.where(free, -jnp.inf, 0),
             upper=jnp.where(free, jnp.inf, 0),
         )
@@ -101,6 +164,7 @@ class _Lines(NamedTuple):
     """The segments of some piecewise-linear curves, extended without end."""
 
     used: Bool[Array, "curve segment"]
+    start: Float[Array, "curve segment"]
     slope: Float[Array, "curve segment"]
     intercept: Float[Array, "curve segment"]
 
@@ -109,11 +173,12 @@ class _Lines(NamedTuple):
         outputs, prices = costs.point_output[rows], costs.point_cost[rows]
         used = running[rows, None] & (np.arange(1, outputs.shape[1]) < costs.points[rows, None])
         slope = jnp.where(used, jnp.diff(prices) / jnp.where(used, jnp.diff(outputs), 1), 0)
-        return cls(used, slope, prices[:, :-1] - slope * outputs[:, :-1])
+        return cls(used, outputs[:, :-1], slope, prices[:, :-1] - slope * outputs[:, :-1])
 
-    def highest(self, output: Float[Array, " curve"]) -> Float[Array, " curve"]:
-        values = jnp.where(self.used, self.intercept + self.slope * output[:, None], -jnp.inf)
-        return jnp.where(self.used[:, 0], values.max(axis=1), 0)
+    def at(self, output: Float[Array, " curve"]) -> Float[Array, " curve"]:
+        segment = jnp.sum((self.used & (self.start <= output[:, None]))[:, 1:], axis=1)
+        values = self.intercept + self.slope * output[:, None]
+        return jnp.where(self.used[:, 0], values[np.arange(len(output)), segment], 0)
 
 
 def _epigraph(x: Array, curve: tuple[Array, Array, Array]) -> Terms:

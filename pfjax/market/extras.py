@@ -1,8 +1,9 @@
 """Users' own cost terms and constraints, as JAX functions of a few elements' state."""
 
+import copy
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -17,6 +18,7 @@ from pfjax.grid.table import Labels
 from pfjax.market.devices import added_power
 from pfjax.market.formulation import Formulation, as_pairs
 from pfjax.numerics.program import Rows, Terms
+from pfjax.numerics.staging import Staged
 
 _MOST_NODES = 500  # of one term, whose Hessian is dense
 
@@ -37,7 +39,26 @@ class LocalState(NamedTuple):
 class _Extra(eqx.Module):
     function: Callable[..., ArrayLike] = eqx.field(static=True)
     positions: Labels = eqx.field(static=True)
+    _code: Staged | None
     parameters: Any
+
+    def _staged(self) -> Self:
+        """A copy that holds what the function computes now, with its captured values as leaves."""
+
+        def of_one_term(leaf: Any) -> jax.ShapeDtypeStruct:
+            return jax.ShapeDtypeStruct(jnp.shape(leaf)[len(self._shape) :], jnp.result_type(leaf))
+
+        buses, units, branches = (
+            jax.ShapeDtypeStruct(given.shape[-1:], float)
+            for given in self.positions.arrays.values()
+        )
+        shapes = [LocalState(*[buses] * 2, *[units] * 2, *[branches] * 4)]
+        if self.parameters is not None:
+            shapes.append(jax.tree.map(of_one_term, self.parameters))
+        code = Staged.of(lambda *a: jnp.asarray(self.function(*a), float), *shapes)
+        staged = copy.copy(self)
+        vars(staged).update(function=None, _code=code)
+        return staged
 
     @property
     def _shape(self) -> tuple[int, ...]:
@@ -46,6 +67,8 @@ class _Extra(eqx.Module):
 
     def _wire(self, form: Formulation) -> tuple[Callable[[Array, Any], Array], np.ndarray, Any]:
         """The function of a term's nodes; and each term's nodes and parameters."""
+        code = self._code or self._staged()._code
+        assert code is not None
         name, count = type(self).__name__, math.prod(self._shape)
         for table, given in self.positions.arrays.items():
             checked_positions(given.ravel(), len(form.grid.tables()[table]), f"{name}'s {table}")
@@ -71,7 +94,7 @@ class _Extra(eqx.Module):
             flows = sum(map(jax.vmap(added_power), at_devices, devices), flows).reshape(-1, 4)
             state = LocalState(*as_pairs(at_buses, 1).T, *as_pairs(at_units).T, *flows.T)
             arguments = (state,) if self.parameters is None else (state, parameters)
-            return jnp.asarray(self.function(*arguments), float)
+            return code(*arguments)
 
         def by_term(leaf: Any) -> Array:
             shared = not self._shape or not jnp.ndim(leaf)
@@ -89,7 +112,8 @@ class CostTerm(_Extra):
 
     `function(state)` gets the `LocalState` of the listed positions, and then `parameters` if there
     are any. Positions with two axes make one term of each row, with a row of `parameters` each,
-    which keeps the problem sparse. The function must be twice differentiable.
+    which keeps the problem sparse. The function must be twice differentiable. It is traced at each
+    solve, and compiles again only if its operations change, not the values that it uses.
     """
 
     def __init__(
@@ -101,7 +125,7 @@ class CostTerm(_Extra):
         branches: Any = None,
         parameters: Any = None,
     ) -> None:
-        self.function, self.parameters = function, parameters
+        self.function, self.parameters, self._code = function, parameters, None
         self.positions = _positions(buses=buses, generators=generators, branches=branches)
 
     def add_to(self, form: Formulation) -> None:
@@ -134,7 +158,8 @@ class Constraint(_Extra):
     ) -> None:
         if lower is None and upper is None:
             raise CaseError("A Constraint has no bound. Give lower, upper or both.")
-        self.function, self.parameters, self.total = function, parameters, total
+        self.function, self.parameters, self._code = function, parameters, None
+        self.total = total
         self.positions = _positions(buses=buses, generators=generators, branches=branches)
         self.lower = jnp.asarray(-np.inf if lower is None else lower, float)
         self.upper = jnp.asarray(np.inf if upper is None else upper, float)

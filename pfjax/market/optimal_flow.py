@@ -79,11 +79,11 @@ def optimal_power_flow(
 
 
 def read_extras(extras: Extra | Iterable[Extra]) -> tuple[Extra, ...]:
-    """The user's terms as a tuple."""
+    """The user's terms as a tuple, each with its function traced."""
     found = tuple(extras) if isinstance(extras, Iterable) else (extras,)
     if not all(isinstance(each, Extra) for each in found):
         raise TypeError("Wrap each of the extras in pfjax.market.CostTerm or Constraint.")
-    return found
+    return tuple(each._staged() for each in found)
 
 
 def read_settings(tol: ArrayLike, max_steps: ArrayLike) -> dict[str, Any]:

@@ -19,6 +19,7 @@ from pfjax.market.steps import nearest_step
 from pfjax.numerics.interior_point import Optimum
 from pfjax.numerics.optimum_search import ProgramStatus
 from pfjax.numerics.program import Program, Rows
+from pfjax.numerics.refusals import lacking_derivative
 
 Picker = Callable[[Rows], Array]
 
@@ -62,6 +63,7 @@ def solution_of(
     known = ok | (optimum.status == ProgramStatus.INFEASIBLE)
     last = jax.lax.stop_gradient(optimum.x)
     overload = form.branches.overloads(last, form.flows(last))
+    overload = lacking_derivative(overload, optimum.cost, "A violation")
     states, set_points = form.devices.results(x, optimum.binding, ok) if form.devices else ({}, {})
     dead = ~energised & (grid.buses.kind != BusKind.ISOLATED)
     lost = grid.loads.in_service & ~energised[grid.loads.bus]
@@ -98,6 +100,7 @@ def solution_of(
         iterations=optimum.steps,
         history=optimum.history,
         _nearest_steps=steps,
+        _beyond_cost_curve=costs.beyond_points(grid, output, form.running),
         _rated=jnp.isfinite(form.branches.rating).any(),
         _options=form.options,
         _naming=Naming.of(grid),

@@ -36,7 +36,9 @@ _ON_STEP = 1e-4  # as a ratio, in degrees or in Mvar
 _ADVICE = {
     OptimalFlowStatus.INFEASIBLE: "No dispatch was found within the limits. The nearest is this:",
     OptimalFlowStatus.UNBOUNDED: "The cost falls without end. Give every unit finite limits.",
-    OptimalFlowStatus.STALLED: "Check that the data are finite, raise max_steps or give a start.",
+    OptimalFlowStatus.STALLED: (
+        "Check that the data are finite and the costs convex, raise max_steps or give a start."
+    ),
 }
 
 
@@ -46,6 +48,7 @@ class OptimalFlowSolution(AbstractResult):
     A dead bus has `vm` = 0 and a price of 0. With no solution the physical values and prices are
     NaN, and their derivatives 0. If the case is infeasible, `violation` is the least that is
     possible in total, and `binding` and `shadow_prices` tell which limits keep it from falling.
+    `violation` and `history` have no derivatives.
     """
 
     objective: Float[Array, ""]  # $/h; when losses are minimised, MW
@@ -77,6 +80,7 @@ class OptimalFlowSolution(AbstractResult):
     iterations: Int[Array, ""]
     history: Progress | None
     _nearest_steps: dict[str, Array]  # the settings that the regulators can take, by control
+    _beyond_cost_curve: Bool[Array, " generator"]
     _rated: Bool[Array, ""]  # whether any branch in use has a rating
     _options: Options = eqx.field(static=True)
     _naming: Naming = eqx.field(static=True)
@@ -149,6 +153,12 @@ class OptimalFlowSolution(AbstractResult):
             lines.append(
                 f"  Buses with no source: {len(ids) - len(live)}, with "
                 f"{fixed(float(self.lost_load) * base)} MW of load"
+            )
+        beyond = np.flatnonzero(self._beyond_cost_curve) + 1
+        if len(beyond) and self._options.objective is Objective.COST:
+            lines.append(
+                f"  Generator {listing(beyond)} runs beyond the points of its cost curve, "
+                "whose end segment was extended."
             )
         if not self._rated:
             lines.append("  No branch has a rating, so no flow was checked.")

@@ -25,19 +25,26 @@ def implicit_root(equations: AbstractEquations, given: Vector, held: Held, root:
     return root._replace(x=x, residual=residual)
 
 
-def sparse_jvp(function: Callable[..., Any], primals: Any, tangents: Any) -> Any:
+def sparse_jvp(function: Callable[..., Any], primals: Any, tangents: Any, ok: Any = None) -> Any:
     """The tangent of `function(*primals)`, tracing nothing for tangents that are symbolic zeros.
 
-    Non-finite entries of the primals count as 0, to keep a failed member's NaN to itself.
+    A failed member keeps its NaN to itself. With `ok`, its tangent is 0 and no cotangent leaves
+    it. Without, whatever is not finite counts as 0, which is wrong if a primal may be infinite.
     """
     tree: Any = jax.tree.structure(primals)
-    leaves = [finite(leaf) for leaf in jax.tree.leaves(primals)]
+    leaves = jax.tree.leaves(jax.tree.map(finite, primals) if ok is None else primals)
     moving = {i: t for i, t in enumerate(tree.flatten_up_to(tangents)) if _moves(t)}
 
     def of_moving(values: dict[int, Array]) -> Any:
-        return function(*tree.unflatten([values.get(i, leaf) for i, leaf in enumerate(leaves)]))
+        values = values if ok is None else _fixed_unless(ok, values)
+        result = function(*tree.unflatten([values.get(i, leaf) for i, leaf in enumerate(leaves)]))
+        return result if ok is None else _fixed_unless(ok, result)
 
     return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))[1]
+
+
+def _fixed_unless(ok: Array, tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: jnp.where(ok, leaf, jax.lax.stop_gradient(leaf)), tree)
 
 
 @jax.custom_jvp
@@ -80,15 +87,16 @@ def _identity_jvp(primals: Any, tangents: Any) -> Any:
         return moved, equations.residual(x + moved if _moves(tangents[1]) else x)
 
     fixed_given = finite(given)
-    held_change, imbalance = sparse_jvp(at_root, (equations, given), tuple(tangents[:2]))
+    held_change, imbalance = sparse_jvp(at_root, (equations, given), tuple(tangents[:2]), ok)
     inverse = jax.lax.stop_gradient(equations).inverse(jax.lax.stop_gradient(x), held)
+    shielded = jax.tree.map(
+        lambda leaf, tangent: _fixed_unless(ok, leaf) if _moves(tangent) else leaf,
+        equations,
+        tangents[0],
+    )
 
     def jacobian_times(z: Vector) -> Vector:
-        change = sparse_jvp(
-            lambda equations, x: equations.residual(x),
-            (equations, x),
-            (jax.tree.map(_no_tangent, equations), jnp.where(held, 0, z)),
-        )
+        change = jax.jvp(shielded.residual, (x,), (jnp.where(held, 0, z),))[1]
         return change - jnp.where(held, z, 0)
 
     z = jax.lax.custom_linear_solve(
@@ -98,7 +106,3 @@ def _identity_jvp(primals: Any, tangents: Any) -> Any:
         transpose_solve=lambda _, rhs: jnp.where(ok, inverse(rhs, transposed=True), 0),
     )
     return found, (jnp.where(held, held_change, z), jnp.where(held, z, 0))
-
-
-def _no_tangent(leaf: Any) -> SymbolicZero:
-    return SymbolicZero(jax.typeof(leaf).to_tangent_aval())

@@ -14,6 +14,7 @@ from pfjax.numerics.kkt import Linearisation
 from pfjax.numerics.newton import Root
 from pfjax.numerics.optimum_search import ProgramStatus, Progress, search
 from pfjax.numerics.program import Flat, Program, Rows
+from pfjax.numerics.refusals import lacking_derivative
 from pfjax.sparse.pattern import Vector
 
 MAX_STEPS = 300
@@ -54,7 +55,7 @@ def interior_point(
     many steps to keep a record of.
 
     Derivatives are by the elements' parameters and the bounds. They are those of the constraints
-    that bind, and jump where that set changes.
+    that bind, and jump where that set changes. `violation`, `error` and `history` have none.
     """
     settings = jnp.asarray(tol, float), jnp.asarray(max_steps, jnp.int32)
     found = search(*jax.lax.stop_gradient((program, *settings)), jnp.full((history, 4), jnp.nan))
@@ -71,16 +72,20 @@ def interior_point(
     point = implicit_root(conditions, safe, jnp.zeros(len(point), bool), root).x
     x, multipliers = conditions.split(point)
     binding = jnp.where(found.compliance < 1, jnp.sign(found.multipliers), 0).astype(jnp.int8)
+    cost = _optimal_cost(conditions, jnp.where(ok, point, safe), ok, x)
+    violation, error, log = lacking_derivative(
+        (found.violation, found.error, found.log), cost, "A search's violation, error or history"
+    )
     return Optimum(
         x=x,
-        cost=_optimal_cost(conditions, jnp.where(ok, point, safe), ok, x),
+        cost=cost,
         multipliers=program.split(multipliers / weight),
-        violation=program.split(found.violation),
+        violation=program.split(violation),
         binding=program.split(binding),
         status=found.status,
         steps=found.steps,
-        error=found.error,
-        history=Progress(*found.log.T) if history else None,
+        error=error,
+        history=Progress(*log.T) if history else None,
     )
 
 
@@ -125,5 +130,5 @@ def _optimal_cost(conditions: _Conditions, safe_point: Array, ok: Array, x: Vect
 def _optimal_cost_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     # The envelope theorem: the optimum's own movement changes nothing, so no solve is needed.
     conditions, point, ok, _ = primals
-    change = sparse_jvp(lambda c: c.lagrangian(point), (conditions,), tuple(tangents[:1]))
-    return _optimal_cost(*primals), jnp.where(ok, change / conditions.weight, 0)
+    change = sparse_jvp(lambda c: c.lagrangian(point), (conditions,), tuple(tangents[:1]), ok)
+    return _optimal_cost(*primals), change / conditions.weight

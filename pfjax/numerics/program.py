@@ -22,6 +22,8 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int
 
 from pfjax.numerics.assembly import Assembly, Elements, Local, analyse_elements, block_places
+from pfjax.numerics.staging import Staged
+from pfjax.numerics.tracing import is_tracing
 from pfjax.sparse.ordering import adjacency, minimum_degree
 from pfjax.sparse.pattern import Pattern, Vector, device_indices
 from pfjax.sparse.symbolic import analyse_graph
@@ -148,7 +150,6 @@ class ProgramBuilder:
         """Add an element on each row of `nodes`, and return the group's place in `Rows.limits`.
 
         `lower` and `upper` bound the elements' limits, and are broadcast to (element, limit).
-        Parameters must be finite. Outside `jit`, a new function object compiles anew.
         """
         nodes = np.asarray(nodes, np.int32)
         nodes = nodes[:, None] if nodes.ndim == 1 else nodes
@@ -194,16 +195,13 @@ class ProgramBuilder:
 
 
 def _as_pytree(local: Callable[..., Terms], *shapes: Any) -> tuple[Partial, Terms]:
-    """`local`, with any traced values that it closes over as leaves; and its result's shapes."""
-    closed, terms = jax.make_jaxpr(local, return_shape=True)(*shapes)
-    if not any(isinstance(value, jax.core.Tracer) for value in closed.consts):
-        return Partial(local), terms
-
-    def opened(values: list[Array], *arguments: Any) -> Terms:
-        leaves = jax.core.eval_jaxpr(closed.jaxpr, values, *jax.tree.leaves(arguments))
-        return jax.tree.unflatten(jax.tree.structure(terms), leaves)
-
-    return Partial(opened, list(closed.consts)), terms
+    """`local`, with the values that it closes over as leaves; and its result's shapes."""
+    if is_tracing(()):
+        closed, terms = jax.make_jaxpr(local, return_shape=True)(*shapes)
+        if not any(isinstance(value, jax.core.Tracer) for value in closed.consts):
+            return Partial(local), terms  # its numbers are constants of the code being compiled
+    staged = Staged.of(local, *shapes)
+    return Partial(Staged.__call__, staged), jax.eval_shape(Staged.__call__, staged, *shapes)
 
 
 def _filled(values: ArrayLike, shape: tuple[int, ...]) -> Array:
