@@ -10,6 +10,8 @@ import numpy as np
 from pfjax.errors import CaseError
 from pfjax.grid.device import AbstractSeriesDevice
 from pfjax.grid.model import Grid
+from pfjax.grid.origin import Topic
+from pfjax.grid.study import warn
 from pfjax.powerflow.dc import DCConvention
 
 
@@ -96,7 +98,16 @@ class Options:
                     f"Branch {branch + 1} has both a series device and one of the {control} to "
                     "optimise. Give the device a branch of its own."
                 )
+        if options.controls:
+            warn_of_omissions(grid, Topic.REGULATORS)
         return options
+
+
+def warn_of_omissions(grid: Grid, topic: Topic) -> None:
+    """Warn of what the file held on a topic that only some of a study's options depend on."""
+    for omission in grid.origin.omissions:
+        if omission.topics & topic:
+            warn(grid, omission.sentence)
 
 
 def series_branches(grid: Grid) -> list[int]:

@@ -17,6 +17,7 @@ from pfjax.market.limits import EQUATION, Entry, Limits, entries, in_words
 from pfjax.market.options import Control, Objective, Options
 from pfjax.market.prices import PriceParts
 from pfjax.numerics.optimum_search import Progress
+from pfjax.powerflow.solution import PowerFlowSolution
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -90,6 +91,8 @@ class OptimalFlowSolution(AbstractResult):
         """Whether this is an optimum. It is true of an islanded grid too."""
         return self.status <= OptimalFlowStatus.ISLANDED
 
+    device_losses = PowerFlowSolution.device_losses
+
     @property
     def price_per_mwh(self) -> Float[Array, " bus"]:
         """The nodal prices in $/MWh."""
@@ -143,6 +146,8 @@ class OptimalFlowSolution(AbstractResult):
         ]
         if self._options.dc is None:
             lines.append(f"  Losses      {significant(float(self.losses) * base)} MW")
+        if (in_devices := significant(float(self.device_losses) * base)) != "0":
+            lines[-1] += f" in AC branches, and {in_devices} MW in DC links and devices"
         price, live = np.asarray(self.price) / base, np.flatnonzero(self.energised)
         if len(live):
             low, high = live[price[live].argmin()], live[price[live].argmax()]

@@ -9,7 +9,9 @@ from jaxtyping import Array, Bool, Float
 
 from pfjax.grid.bridges import bridges
 from pfjax.grid.model import Grid
+from pfjax.grid.origin import Topic
 from pfjax.grid.positions import checked_positions
+from pfjax.grid.study import study
 from pfjax.powerflow.dc import DCConvention, DCFlow, DCNetwork, dc_network, injections
 
 # With less than this left of 1 − bχ, the reactances that remain cancel.
@@ -24,15 +26,20 @@ class DCChange(NamedTuple):
     changes_islands: Bool[Array, ""]  # which the old factors cannot follow
 
 
+@study(Topic.OUTAGES)
 def dc_outage(
     grid: Grid, branch: ArrayLike, *, convention: DCConvention = DCConvention.MATPOWER
 ) -> DCChange:
-    """The DC flow without this branch. A `vmap` over `branch` factors the grid once."""
+    """The DC flow without this branch. A `vmap` over `branch` factors the grid once.
+
+    That one row goes out, even if it is part of an element. `dc_screening` takes out whole ones.
+    """
     branch = checked_positions(branch, len(grid.branches), "branch", ndim=0)
     network = dc_network(grid, convention)
     return _outage(network, injections(grid, convention), bridges(grid), branch)
 
 
+@study()
 def dc_addition(
     grid: Grid,
     from_bus: ArrayLike,

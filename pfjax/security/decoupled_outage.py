@@ -11,9 +11,12 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Int
 
+from pfjax.grid.equipment import without_branches
 from pfjax.grid.islands import island_references
 from pfjax.grid.model import Grid
+from pfjax.grid.origin import Topic
 from pfjax.grid.positions import checked_positions
+from pfjax.grid.study import study
 from pfjax.numerics.assembly import Factored
 from pfjax.numerics.equations import AbstractEquations, Held
 from pfjax.numerics.tracing import unfolded
@@ -28,6 +31,7 @@ from pfjax.security.compensation import Correction
 _ANCHOR = 1e6
 
 
+@study(Topic.OUTAGES)
 def decoupled_outage(
     grid: Grid,
     branches: Any,
@@ -40,12 +44,13 @@ def decoupled_outage(
     """The AC power flow with one branch out, or with each of a list out together.
 
     B′ and B″ are factored for the intact grid, so a `vmap` over `branches` factors them once. The
-    mismatch is that of the grid after the outage, so the answer is `power_flow`'s.
+    mismatch is that of the grid after the outage, so the answer is `power_flow`'s. Only the listed
+    rows go out, so list every winding of a three-winding transformer.
     """
     grid.refuse_devices("The decoupled outage method")
     listed = branches if isinstance(branches, Sequence) or np.ndim(branches) else [branches]
     lost = checked_positions(listed, len(grid.branches), "branches")
-    after = grid.with_branches(closed=grid.branches.closed.at[lost].set(False, mode="drop"))
+    after = without_branches(grid, jnp.isin(np.arange(len(grid.branches)), lost))
     solver = _compensated(grid, after, layout_of(grid), lost, FastDecoupled(variant))
     tol = jnp.where(jnp.all(lost < len(grid.branches)), tol, jnp.nan)  # a traced non-branch fails
     return power_flow(after, start=start, solver=solver, tol=tol, max_steps=max_steps)

@@ -8,13 +8,18 @@ from numpy.typing import ArrayLike
 
 from pfjax.errors import CaseError
 from pfjax.grid.bridges import bridges
+from pfjax.grid.equipment import element_rows
 from pfjax.grid.model import Grid
+from pfjax.grid.origin import Topic
 from pfjax.grid.positions import checked_positions
+from pfjax.grid.study import study, warn
+from pfjax.grid.wording import listing
 from pfjax.powerflow.dc import DCConvention, DCNetwork, dc_network
 from pfjax.security.batches import map_in_batches
 from pfjax.security.dc_switching import outage_response
 
 
+@study()
 def ptdf(
     grid: Grid,
     *,
@@ -38,6 +43,7 @@ def ptdf(
     return _ptdf(dc_network(grid, convention), branches, buses, weights)
 
 
+@study(Topic.OUTAGES)
 def lodf(
     grid: Grid,
     *,
@@ -49,7 +55,14 @@ def lodf(
 
     Both default to all, so choose on a large grid. An outage that splits an island (see `bridges`)
     has a column of NaN, with derivatives of 0. One that is open already has a column of 0.
+    A column is the loss of one row: an element of several has no single flow to share out.
     """
+    if outages is None and (rows := element_rows(grid.branches)).shape[1] > 1:
+        warn(
+            grid,
+            f"Branch {listing(rows[rows[:, 1] >= 0, 0] + 1)} is part of an element of several "
+            "rows, but each column of the LODF takes out one row. dc_screening takes them all out.",
+        )
     branches = checked_positions(branches, len(grid.branches), "branches")
     outages = checked_positions(outages, len(grid.branches), "outages")
     return _lodf(dc_network(grid, convention), bridges(grid), branches, outages)

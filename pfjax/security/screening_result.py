@@ -15,6 +15,13 @@ if TYPE_CHECKING:
 _LISTED = 5
 
 
+def outage_name(naming: Naming, row: int) -> str:
+    """A lost branch as its user knows it, with the other rows of its element."""
+    element = naming.branches["element"]
+    rows = np.flatnonzero(element == element[row]).tolist() if element[row] > 0 else [row]
+    return " + ".join(map(naming.branch, rows))
+
+
 class ScreeningStatus(Status):
     """What an outage leads to."""
 
@@ -32,7 +39,7 @@ class Screening(AbstractResult):
     derivatives of 0.
     """
 
-    branch: Int[Array, " outage"]  # the position of the branch that is lost
+    branch: Int[Array, " outage"]  # the position of the branch that is lost, with its element
     status: Int[Array, " outage"]  # a ScreeningStatus
     index_change: Float[Array, " outage"]  # ΔPI
     worst_loading: Float[Array, " outage"]  # the largest |flow| over `rating`
@@ -66,15 +73,16 @@ class Screening(AbstractResult):
         outcome = ", ".join(f"{counts[s]} {s.word}" for s in ScreeningStatus if counts[s])
         lines = [f"DC screening of {naming.name}: {outcome or 'no outages'}"]
         if self.base_index == 0 and not (np.asarray(self.worst_branch) >= 0).any():
-            return f"{lines[0]}\n  No branch with a rating carries power, so none can overload."
+            return f"{lines[0]}\n  No branch with a rating carries power, so none was checked."
         lines.append(
             f"  With no outage: index {self.base_index:.5g}, {self.base_overloads} above rating"
         )
         for k in np.asarray(self._order)[:_LISTED]:
             if self.worst_branch[k] >= 0:
+                change = round(float(self.index_change[k]), 10)
                 lines.append(
-                    f"  Without {naming.branch(int(self.branch[k]))}: "
-                    f"index {self.index_change[k]:+.5g}, up to {self.worst_loading[k]:.1%} "
+                    f"  Without {outage_name(naming, int(self.branch[k]))}: "
+                    f"index {change:+z.5g}, up to {self.worst_loading[k]:.1%} "
                     f"on {naming.branch(int(self.worst_branch[k]))}"
                 )
         return "\n".join(lines)

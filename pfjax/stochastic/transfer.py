@@ -11,10 +11,14 @@ from numpy.typing import ArrayLike
 
 from pfjax.errors import CaseError
 from pfjax.grid.model import Grid
+from pfjax.grid.origin import Topic
+from pfjax.grid.study import study
 from pfjax.market.transfer.capability import capability_of, read_transfer
+from pfjax.market.transfer.left_out import compared
 from pfjax.market.transfer.limit import TransferStatus
 from pfjax.market.transfer.request import Transfer, TransferMethod
 from pfjax.market.transfer.result import TransferCapability
+from pfjax.numerics.refusals import refuse_derivative
 from pfjax.stochastic.inputs import AbstractOutages, BranchOutages, GeneratorOutages
 from pfjax.stochastic.normals import normal_of
 from pfjax.stochastic.random_bits import random_bits
@@ -38,6 +42,7 @@ class _Study(NamedTuple):
     transfer: Transfer  # with a row of weights for each pair
 
 
+@study(Topic.RATINGS | Topic.OUTAGES | Topic.LOAD_SCALING)
 def monte_carlo_transfer(
     grid: Grid,
     source: ArrayLike,
@@ -50,7 +55,7 @@ def monte_carlo_transfer(
     relative_error: float | None = None,
     **options: Any,
 ) -> MonteCarloTransfer:
-    """The law of the transfer capability over random states, and how often each element limits it.
+    """The distribution of ATC over random states, and how often each element limits it.
 
     A state that is split, short or overloaded counts, with 0. One that has no finite answer for
     some pair is counted in `failed`, and left out of the statistics.
@@ -67,12 +72,14 @@ def monte_carlo_transfer(
         options: Those of `transfer_capability`; and `progress`, `checkpoint`, `keep`, `chunk`
             and `devices`, as in `run_samples`.
     """
+    given = grid, source, sink, inputs, load_std, options
+    refuse_derivative(given, "A Monte Carlo transfer capability")
     run_options = {name: options.pop(name) for name in _RUN_OPTIONS if name in options}
     transfers = [read_transfer(grid, *pair, **options) for pair in _pairs(source, sink)]
     ends: Any = np.array([(each.source, each.sink) for each in transfers])
     transfer = dataclasses.replace(transfers[0], source=ends[:, 0], sink=ends[:, 1])
-    study = _Study(grid, Uncertainty.of(grid, inputs, load_std), transfer)
-    initial = _each_pair(grid, transfer)
+    sampled = _Study(grid, Uncertainty.of(grid, inputs, load_std), transfer)
+    initial = compared(_each_pair, grid, transfer)
     if np.isinf(initial.atc).any():
         raise CaseError(
             "No rating or capacity limits this transfer, so it has no statistics. "
@@ -80,7 +87,7 @@ def monte_carlo_transfer(
         )
     run = run_samples(
         _sample,
-        study,
+        sampled,
         samples=samples,
         seed=seed,
         quantiles=["atc"],
@@ -112,8 +119,8 @@ def _each_pair(grid: Grid, transfer: Transfer) -> TransferCapability:
     return jax.vmap(one)(transfer.source, transfer.sink)
 
 
-def _sample(study: _Study, key: Array, _: Array) -> Outcome:
-    grid, uncertainty, transfer = study
+def _sample(sampled: _Study, key: Array, _: Array) -> Outcome:
+    grid, uncertainty, transfer = sampled
     draws = uncertainty.values(normal_of(random_bits(key, uncertainty.dimensions)))
     found = _each_pair(uncertainty.apply(grid, draws), transfer)
     status, bottleneck = found.status[:, None], found.bottleneck[:, None]

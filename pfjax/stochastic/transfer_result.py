@@ -121,6 +121,7 @@ class MonteCarloTransfer(AbstractResult):
             ]
             causes = bottlenecks[bottlenecks.index == pair.Index][:_LISTED]
             lines += [f"  {each.frequency:6.1%}  {each.cause}" for each in causes.itertuples()]
+            lines += self.initial.member(pair.Index - 1)._caveats()
         return "\n".join(lines)
 
     def _tables(self) -> dict[str, "pd.DataFrame"]:

@@ -8,7 +8,7 @@ import typer
 
 import pfjax as pf
 from pfjax.cli.options import Case, Json, Out, Plot, QLimits, balanced_grid, finite
-from pfjax.cli.output import finish, records, say
+from pfjax.cli.output import finish, records
 from pfjax.cli.run_options import Checkpoint, Seed
 
 
@@ -101,12 +101,6 @@ def command(
         "q_limits": q_limits,
         "reactive_ratio": reactive_ratio,
     }
-    if (
-        method != Method.AC
-        and convention != Convention.MATPOWER
-        and any(grid.branches.shift.tolist())
-    ):
-        say("Note: this DC model leaves out phase shifts. See --convention matpower.", error=True)
     result: Any
     if samples:
         run = {"samples": samples, "seed": seed, "checkpoint": checkpoint, "progress": not json}

@@ -65,6 +65,7 @@ def command(
             "objective_unit": "MW" if losses else "$/h",
             "iterations": solution.iterations,
             "losses_mw": float(solution.losses) * grid.base_mva,
+            "device_losses_mw": float(solution.device_losses) * grid.base_mva,
             "lost_load_mw": float(solution.lost_load) * grid.base_mva,
             "notes": grid.origin.notes,
             **{name: records(table) for name, table in solution.tables().items()},

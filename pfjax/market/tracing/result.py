@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from pfjax.grid.positions import checked_positions
 from pfjax.grid.results import AbstractResult, Naming, Status
 from pfjax.grid.table import Labels
+from pfjax.grid.wording import significant
 from pfjax.market.tracing.mixing import Mixing, Streams, TracingMethod
 from pfjax.security.batches import map_in_batches
 
@@ -130,19 +131,23 @@ class PowerTrace(AbstractResult):
             return f"{head}: the power flow has no solution. pfjax.explain(grid) says why."
         if status == TraceStatus.STALLED:
             return f"{head}: elimination stalled, since power goes round a loop. Use the matrix."
-        lines = [f"{head}: {float(self.losses) * base:,.6g} MW of losses"]
+        lines = [f"{head}: {significant(float(self.losses) * base)} MW of losses"]
         for name, allocation in (
             ("generators", np.asarray(self.loss_to_generators)),
             ("loads", np.asarray(self.loss_to_loads)),
         ):
-            largest = [bus for bus in np.argsort(-allocation)[:_LISTED] if allocation[bus] > 0]
+            largest = {
+                b: significant(allocation[b] * base, 4)
+                for b in np.argsort(-allocation)[:_LISTED]
+                if allocation[b] > 0
+            }
             parts = [
-                f"{allocation[b] * base:,.4g} MW at bus {naming.buses['id'][b]}" for b in largest
+                f"{mw} MW at bus {naming.buses['id'][b]}" for b, mw in largest.items() if mw != "0"
             ]
             if parts:
                 lines.append(f"  Most to {name:<11} {', '.join(parts)}")
-        if abs(unassigned := float(self.loss_unassigned) * base) > 1e-6:
-            lines.append(f"  Unassigned: {unassigned:,.4g} MW, in branches that deliver nothing")
+        if (unassigned := significant(float(self.loss_unassigned) * base, 4)) != "0":
+            lines.append(f"  Unassigned: {unassigned} MW, in branches that deliver nothing")
         if status == TraceStatus.CYCLIC:
             lines.append("  Some power goes round a loop.")
         return "\n".join(lines)

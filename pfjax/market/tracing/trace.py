@@ -11,6 +11,7 @@ from jaxtyping import Array
 from pfjax.errors import CaseError
 from pfjax.grid.model import Grid
 from pfjax.grid.results import Naming
+from pfjax.grid.study import study
 from pfjax.market.tracing.mixing import Mixing, Streams, TracingMethod
 from pfjax.market.tracing.result import PowerTrace, TraceStatus
 from pfjax.numerics.implicit import finite
@@ -30,6 +31,7 @@ class ActiveFlows(NamedTuple):
     generator_p: ArrayLike
 
 
+@study()
 def trace_power(
     grid: Grid,
     flows: PowerFlowSolution | ActiveFlows | None = None,
@@ -39,8 +41,8 @@ def trace_power(
 ) -> PowerTrace:
     """Trace active power from generators to loads. Works under `jit`, `vmap` and `grad`.
 
-    A bus's load is whatever its flows and units leave over, so it includes shunts, and a negative
-    load is generation. Derivatives jump where a flow reverses.
+    A bus's load is whatever its flows and units leave over, so it includes shunts and storage
+    that charges, and a negative load is generation. Derivatives jump where a flow reverses.
 
     Args:
         grid: The network.
@@ -70,8 +72,7 @@ def _trace(
     ends = naming.branches["from_bus"], naming.branches["to_bus"], naming.generators["bus"]
     from_bus, to_bus, unit_bus = unfolded(ends)
     nothing = jnp.zeros(len(naming.buses["id"]))
-    gross = nothing.at[unit_bus].add(output)
-    gross = jnp.where(jnp.logical_not(netted) & (gross > 0), gross, 0)
+    gross = nothing.at[unit_bus].add(jnp.where(jnp.logical_not(netted) & (output >= 0), output, 0))
     forward = p_from > 0
     sent, received = jnp.where(forward, p_from, p_to), -jnp.where(forward, p_to, p_from)
 

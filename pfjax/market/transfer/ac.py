@@ -13,7 +13,9 @@ from pfjax.grid.islands import island_references
 from pfjax.grid.model import Grid
 from pfjax.market.transfer.limit import TOLERANCE, Limit, Outcome, TransferStatus, ratio_where
 from pfjax.market.transfer.request import Transfer
-from pfjax.market.transfer.state import unit_total
+from pfjax.market.transfer.state import balancing_units, unit_total
+from pfjax.market.units import VoltageLimits
+from pfjax.numerics.refusals import first_order_only, lacking_derivative
 from pfjax.powerflow.continuation import loadability
 from pfjax.powerflow.margin import LoadabilityStatus
 from pfjax.powerflow.solution import PowerFlowSolution
@@ -59,7 +61,7 @@ def on_ac_network(grid: Grid, transfer: Transfer) -> Outcome:
     """The source's units rise, the sink gains a constant load, and the slack covers the losses."""
     references = island_references(grid)
     transfer, island = transfer.within(references)
-    grid, towards = _ends_of_path(grid, transfer)
+    grid, towards = _ends_of_path(_with_limits(grid, references), transfer)
     base = power_flow(grid, q_limits=transfer.q_limits)
     before = jax.lax.stop_gradient(_excess(grid, base))
     sends, balances = transfer.source > 0, references == jnp.arange(len(island))
@@ -76,11 +78,15 @@ def on_ac_network(grid: Grid, transfer: Transfer) -> Outcome:
     start = jax.lax.stop_gradient(base)
     end = loadability(grid, towards, limit=watch, start=start, q_limits=transfer.q_limits, points=2)
 
-    limit = Limit.of(end.margin, TransferStatus.COLLAPSE, end.weakest_bus)
-    met = _limit_met(watch(start), watch(end.critical), [len(each) for each in before])
-    limit = limit.unless(end.status == LoadabilityStatus.LIMIT, end.margin, *met)
+    margin = first_order_only(end.margin, "AC transfer capability")
+    critical = jax.lax.stop_gradient(end.critical)
+    limit = Limit.of(margin, TransferStatus.COLLAPSE, end.weakest_bus)
+    met = _limit_met(watch(start), watch(critical), [len(each) for each in before])
+    limit = limit.unless(end.status == LoadabilityStatus.LIMIT, margin, *met)
     limit = limit.unless(~end.converged, jnp.nan, TransferStatus.FAILED)
-    unpowered = transfer.limits_capacity & sends & (unit_total(grid, jnp.ones(())) == 0)
+    unpowered = (
+        transfer.limits_capacity & sends & (unit_total(grid, grid.generators.dispatchable) == 0)
+    )
     limit = limit.unless(unpowered.any(), 0, TransferStatus.CAPACITY, unpowered.argmax())
     for excess, status in zip(violations[::-1], _VIOLATED[::-1], strict=True):
         excess = jnp.append(excess, 0)
@@ -92,24 +98,34 @@ def on_ac_network(grid: Grid, transfer: Transfer) -> Outcome:
 
     def at_limit(name: str) -> Array:
         moved = limit.applied > 0
-        return jnp.where(moved, getattr(end.critical, name), getattr(start, name))
+        values = jnp.where(moved, getattr(critical, name), getattr(start, name))
+        return lacking_derivative(values, margin, "The AC state at a transfer's limit")
 
     return Outcome(
         limit, base.p_from, at_limit("p_from"), base.loading, at_limit("loading"), vm=at_limit("vm")
     )
 
 
+def _with_limits(grid: Grid, references: Array) -> Grid:
+    """The grid with the limits that a transfer meets in `p_max`, `vm_min` and `vm_max`."""
+    units = grid.generators
+    p_max = jnp.where(balancing_units(grid, references), units.p_max, units.p_range()[1])
+    # Equal limits only keep a dispatch from moving the set point.
+    vm_min, vm_max = VoltageLimits.of(grid, units.in_service & (units.vm_min < units.vm_max)).bounds
+    return grid.with_generators(p_max=p_max).with_buses(vm_min=vm_min, vm_max=vm_max)
+
+
 def _ends_of_path(grid: Grid, transfer: Transfer) -> tuple[Grid, Grid]:
     """The grid with an idle load at every bus, and the same with one unit of transfer."""
     loads, units, size = grid.loads, grid.generators, len(grid.buses)
     grid = eqx.tree_at(lambda grid: grid.loads, grid, loads.extended(Loads(bus=np.arange(size))))
-    running = unit_total(grid, jnp.ones(()))
+    running = unit_total(grid, units.dispatchable)
     each = ratio_where(running > 0, transfer.source, running, 0)
-    # A source with no unit, which only a study without capacity has, is a negative load.
+    # A source with no unit that may move is a negative load, in a study without capacity.
     p = transfer.sink - transfer.source * (running == 0)
     q = transfer.sink * transfer.reactive_ratio
     towards = grid.with_loads(p=jnp.append(loads.p, p), q=jnp.append(loads.q, q))
-    return grid, towards.with_generators(p=units.p + each[units.bus])
+    return grid, towards.with_generators(p=units.p + units.dispatchable * each[units.bus])
 
 
 def _limit_met(before: Array, after: Array, sizes: list[int]) -> tuple[Array, Array]:

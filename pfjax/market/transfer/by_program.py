@@ -45,7 +45,7 @@ def with_best_redispatch(grid: Grid, transfer: Transfer) -> Outcome:
     supplied = program.split(program.evaluate(optimum.x)[1]).sums[: len(grid.buses), 0]
     redispatch = jnp.where(path.island & (limit.status <= TransferStatus.CAPACITY), supplied, 0)
     flow = state.flow + limit.applied * path.factor + state.response(redispatch)
-    return path.outcome(limit, flow, grid.branches.rating, redispatch=redispatch)
+    return path.outcome(limit, flow, grid, redispatch=redispatch)
 
 
 def _program(grid: Grid, path: Path, most: Array) -> Program:

@@ -10,6 +10,7 @@ from pfjax.market.transfer.relief import Relief, relieve, secure
 from pfjax.market.transfer.request import Transfer
 from pfjax.market.transfer.state import Path
 from pfjax.numerics.implicit import with_value
+from pfjax.numerics.refusals import first_order_only
 
 _UNLIMITED = 1e6  # per unit
 _RESOLUTION = 1e-10  # relative
@@ -32,14 +33,13 @@ def with_redispatch_by_rule(grid: Grid, transfer: Transfer) -> Outcome:
 
     slope = jax.jvp(lambda amount: left(fixed, amount), (high,), (jnp.ones(()),))[1]
     amount = with_value(-ratio_where(slope > 0, left(path, high), slope, 0), low)
+    amount = first_order_only(amount, "ATC2 by rule")
     limit = path.vetoed(
         Limit.of(amount, TransferStatus.BRANCH, branch).unless(low >= most, *capacity)
     )
     relief = _attempt(path, limit.applied)
     redispatch = secured.generation + relief.generation
-    return given.outcome(
-        limit, relief.state.flow, grid.branches.rating, redispatch=redispatch, shed=secured.shed
-    )
+    return given.outcome(limit, relief.state.flow, grid, redispatch=redispatch, shed=secured.shed)
 
 
 def _attempt(path: Path, amount: Array) -> Relief:

@@ -1,5 +1,7 @@
 """The transfer-capability function."""
 
+import functools
+import inspect
 from collections.abc import Collection
 from typing import Any, Literal
 
@@ -9,17 +11,21 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from pfjax.grid.model import Grid
+from pfjax.grid.origin import Topic
 from pfjax.grid.results import Naming
+from pfjax.grid.study import study
+from pfjax.market.transfer.left_out import compared
 from pfjax.market.transfer.limit import TransferStatus, not_negative
 from pfjax.market.transfer.methods import INTACT, find_limit
 from pfjax.market.transfer.outages import worst_outage
 from pfjax.market.transfer.request import LIMITS, Transfer, TransferMethod, normalised
 from pfjax.market.transfer.result import TransferCapability
 from pfjax.numerics.tracing import quick_jit
-from pfjax.powerflow.dc import DCConvention
+from pfjax.powerflow.dc import DCConvention, ratings
 from pfjax.powerflow.freezing import freeze_devices
 
 
+@study(Topic.RATINGS)
 def transfer_capability(
     grid: Grid,
     source: ArrayLike,
@@ -40,7 +46,8 @@ def transfer_capability(
 ) -> TransferCapability:
     """How much more power the units at `source` can send to a load at `sink`, and what ends it.
 
-    Works under `jit`, `vmap` and `grad`. A derivative is that of the limit that binds.
+    Works under `jit`, `vmap` and `grad`. A derivative is that of the limit that binds. Units that
+    are not `dispatchable` neither send power nor redispatch.
 
     Args:
         grid: The network. Its flows are the existing commitments. With "ac" its devices keep
@@ -50,6 +57,7 @@ def transfer_capability(
         method: "atc1" holds every other injection. "atc2" lets other units redispatch by the
             book's rule, and "atc2-lp" in the best way. "ac" is ATC1 on the AC power flow.
         outages: Branch positions, or "all". The transfer must also fit without any one of them.
+            The rows of one element, such as a three-winding transformer, go out together.
         outage_rating: The branches' ratings after an outage, if not their usual ones.
         limits: Which of "flow", "capacity" (of the source and the slack) and "voltage" count.
         ignore_violations: Pass over what is wrong before any transfer, in place of answering 0:
@@ -57,6 +65,7 @@ def transfer_capability(
         reserved: Per unit, taken off the answer: the reliability and capacity-benefit margins.
         cutoff: For "atc1", a branch that takes no more than this share of the transfer is no limit.
         convention: For the DC methods. The default has b = 1/x, and no taps, shifts or shunts.
+            If they would move the answer by over 1 %, a warning and the summary say so.
         q_limits: For "ac", hold units within their reactive limits.
         reactive_ratio: For "ac", the Q/P of the sink's new load. It is 0 by default.
         max_steps: For "atc2", the most pairs of units that move. It is a plain integer.
@@ -78,12 +87,12 @@ def transfer_capability(
         reactive_ratio=reactive_ratio,
         max_steps=max_steps,
     )
-    return capability_of(grid, transfer, progress)
+    return compared(functools.partial(capability_of, progress=progress), grid, transfer)
 
 
 def read_transfer(grid: Grid, source: Any, sink: Any, **options: Any) -> Transfer:
     """The arguments of `transfer_capability` as one pytree, for a study that repeats it."""
-    defaults = dict(transfer_capability.__kwdefaults__ or {})
+    defaults = dict(inspect.unwrap(transfer_capability).__kwdefaults__ or {})
     del defaults["progress"]
     return Transfer.of(grid, source, sink, **defaults | options)
 
@@ -106,8 +115,13 @@ def _capability(grid: Grid, transfer: Transfer, outage: Any, skipped: Any) -> Tr
         exists &= jnp.all(transfer.outages < len(grid.branches))
     limit = state.pop("limit").unless(~exists, jnp.nan, TransferStatus.FAILED)
     fit = limit.status < TransferStatus.OVERLOADED
+    rated = [
+        jnp.any(grid.branches.closed & jnp.isfinite(ratings(grid.branches, rating)))
+        for rating in (transfer.rating(grid, after) for after in (False, True))
+    ]
+    atc = jnp.where(fit, not_negative(limit.transfer - transfer.reserved), limit.transfer)
     return TransferCapability(
-        atc=jnp.where(fit, not_negative(limit.transfer - transfer.reserved), limit.transfer),
+        atc=atc,
         reserved=transfer.reserved,
         status=limit.status,
         bottleneck=limit.bottleneck,
@@ -116,6 +130,8 @@ def _capability(grid: Grid, transfer: Transfer, outage: Any, skipped: Any) -> Tr
         source=normalised(transfer.source),
         sink=normalised(transfer.sink),
         **state,
+        _rated=jnp.stack(rated),
+        _atc_with_taps=atc,
         method=transfer.method,
         _naming=Naming.of(grid),
     )

@@ -10,10 +10,15 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from pfjax.grid.model import Grid
+from pfjax.grid.origin import Topic
 from pfjax.grid.results import AbstractResult, Naming
-from pfjax.market.transfer.limit import TOLERANCE
+from pfjax.grid.study import study, warn
+from pfjax.grid.wording import fixed
+from pfjax.market.transfer.left_out import may_leave_out
+from pfjax.market.transfer.limit import TOLERANCE, ratio_where
 from pfjax.market.transfer.relief import secure
 from pfjax.market.transfer.request import check_not_negative
+from pfjax.market.transfer.result import LEFT_OUT, NOTICEABLE, REMEDY
 from pfjax.market.transfer.state import State
 from pfjax.numerics.tracing import unfolded
 from pfjax.powerflow.dc import DCConvention
@@ -31,6 +36,8 @@ class OverloadCorrection(AbstractResult):
     flow: Float[Array, " branch"]
     overload: Float[Array, " branch"]  # what is left above the rating
     converged: Bool[Array, ""]  # no overload and no shortage is left
+    _rated: Bool[Array, ""]
+    _hidden_overload: Float[Array, " branch"]  # by what the model leaves out, over the rating
     _naming: Naming = eqx.field(static=True)
 
     @property
@@ -42,15 +49,26 @@ class OverloadCorrection(AbstractResult):
         raised = np.maximum(self.redispatch, 0).sum() * naming.base_mva
         lines = [
             f"Overload correction of {naming.name}: {'secure' if self.converged else 'not secure'}",
-            f"  Generation raised  {raised:,.2f} MW",
-            f"  Load shed          {np.sum(np.asarray(self.shed)) * naming.base_mva:,.2f} MW",
+            f"  Generation raised  {fixed(raised, 2)} MW",
+            f"  Load shed          {fixed(np.sum(np.asarray(self.shed)) * naming.base_mva, 2)} MW",
         ]
         if (overload > 0).any():
             lines.append(
                 f"  Branch {naming.branch(int(overload.argmax()))} is still "
                 f"{overload.max() * naming.base_mva:,.4g} MW above its rating"
             )
-        return "\n".join(lines)
+        if not self._rated:
+            lines.append("  No branch rating was checked.")
+        return "\n  ".join(["\n".join(lines), *self._left_out()])
+
+    def _left_out(self) -> list[str]:
+        hidden = np.asarray(self._hidden_overload)
+        if not (hidden > NOTICEABLE).any():
+            return []
+        return [
+            f"With {LEFT_OUT}, branch {self._naming.branch(int(hidden.argmax()))} is overloaded "
+            f"by a further {hidden.max():.1%} of its rating. {REMEDY}"
+        ]
 
     def _tables(self) -> dict[str, "pd.DataFrame"]:
         def table(elements: str, *names: str) -> "pd.DataFrame":
@@ -64,6 +82,7 @@ class OverloadCorrection(AbstractResult):
         }
 
 
+@study(Topic.RATINGS)
 def correct_overloads(
     grid: Grid, *, max_steps: int = 100, convention: DCConvention = DCConvention.TEXTBOOK
 ) -> OverloadCorrection:
@@ -71,21 +90,33 @@ def correct_overloads(
 
     Each step takes the largest overload, and the two buses with room whose distribution factors
     on it differ most. This rule ignores cost, and can fail where an optimal power flow would not.
+    Units that are not `dispatchable` stay as they are.
     Works under `jit`, `vmap` and `grad`. `max_steps`, for each stage, is a plain integer.
     """
     check_not_negative(max_steps=max_steps)
-    return _correct(grid, int(max_steps), DCConvention(convention))
+    convention = DCConvention(convention)
+    found = _correct(grid, int(max_steps), convention, may_leave_out(grid, convention))
+    for sentence in found._left_out() if found._is_concrete() else ():
+        warn(grid, sentence)
+    return found
 
 
-@functools.partial(jax.jit, static_argnames=("max_steps", "convention"))
-def _correct(grid: Grid, max_steps: int, convention: DCConvention) -> OverloadCorrection:
-    before = State.of(unfolded(grid), convention)
+@functools.partial(jax.jit, static_argnames=("max_steps", "convention", "compare"))
+def _correct(
+    grid: Grid, max_steps: int, convention: DCConvention, compare: bool
+) -> OverloadCorrection:
+    grid = unfolded(grid)
+    before = State.of(grid, convention)
     after, generation, shed = secure(before, max_steps)
     overload, ok = jnp.where(after.excess > TOLERANCE, after.excess, 0), before.network.ok
+    whole = State.of(grid, convention, True).moved(generation, shed) if compare else after
+    hidden = jax.lax.stop_gradient(ratio_where(ok, whole.excess - overload, whole.rating, 0))
     values = {"redispatch": generation, "shed": shed, "overload": overload}
     values |= {"flow_before": before.flow, "flow": after.flow}
     return OverloadCorrection(
         **{name: jnp.where(ok, each, jnp.nan) for name, each in values.items()},
         converged=ok & ~overload.any() & (after.up.min() >= -TOLERANCE),
+        _rated=jnp.isfinite(before.rating).any(),
+        _hidden_overload=hidden,
         _naming=Naming.of(grid),
     )

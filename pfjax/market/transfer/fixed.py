@@ -11,4 +11,4 @@ def with_fixed_dispatch(grid: Grid, transfer: Transfer) -> Outcome:
     path = Path.of(grid, transfer).excusing()
     limit = path.vetoed(path.fixed_limit())
     flow = path.state.flow + limit.applied * path.factor
-    return path.outcome(limit, flow, grid.branches.rating, margins=path.margins())
+    return path.outcome(limit, flow, grid, margins=path.margins())

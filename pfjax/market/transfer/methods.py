@@ -1,9 +1,10 @@
-"""The choice among the methods, for the grid as it is or with one branch out."""
+"""The choice among the methods, for the grid as it is or with one element out."""
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
+from pfjax.grid.equipment import first_rows, without_branches
 from pfjax.grid.model import Grid
 from pfjax.market.transfer.ac import on_ac_network
 from pfjax.market.transfer.by_program import with_best_redispatch
@@ -25,10 +26,9 @@ _METHODS = {
 
 @jax.jit
 def find_limit(grid: Grid, transfer: Transfer, outage: Int[Array, ""]) -> Outcome:
-    """The limit of the transfer without this branch."""
+    """The limit of the transfer without this branch, and the rest of its element."""
     grid, transfer = unfolded((grid, transfer))
-    changed = grid.with_branches(
-        closed=grid.branches.closed & (jnp.arange(len(grid.branches)) != outage),
-        rating=transfer.rating(grid, outage != INTACT),
-    )
+    element = jnp.asarray(first_rows(grid.branches))
+    changed = without_branches(grid, (element == element[outage]) & (outage != INTACT))
+    changed = changed.with_branches(rating=transfer.rating(grid, outage != INTACT))
     return _METHODS[transfer.method](changed, transfer)

@@ -2,9 +2,11 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from pfjax.grid.bridges import bridges
+from pfjax.grid.equipment import first_rows
 from pfjax.grid.model import Grid
 from pfjax.market.transfer.limit import TOLERANCE, Limit, TransferStatus
 from pfjax.market.transfer.methods import INTACT, find_limit
@@ -50,11 +52,15 @@ def _choose(limits: Limit, outages: Array, transfer: Transfer) -> tuple[Array, A
 def _limits(grid: Grid, transfer: Transfer, outages: Array) -> Limit:
     """The limit after each outage. Only those that the intact factors cannot follow are solved."""
     grid, transfer, outages = unfolded((grid, transfer, outages))
-    closed = grid.branches.closed[outages] | (outages == INTACT)
+    branches, element = grid.branches, first_rows(grid.branches)
+    connected = branches.closed | ((branches.open_end != "") & branches.other_end_closed)
+    connected = jnp.zeros(len(element), bool).at[element].max(connected)[element]
+    closed = connected[outages] | (outages == INTACT)
     unsolved = closed
     limits = jax.vmap(lambda _: Limit.of(jnp.inf, TransferStatus.UNLIMITED))(outages)
     if transfer.method is TransferMethod.ATC1:
         limits, followed = _by_distribution_factors(grid, transfer, outages)
+        followed &= jnp.asarray(np.bincount(element)[element] == 1)[outages]
         unsolved &= ~followed | (outages == INTACT)
     queue = into_batches(jnp.argsort(~unsolved))
 

@@ -11,8 +11,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from pfjax.errors import CaseError
+from pfjax.grid.equipment import element_rows
 from pfjax.grid.model import Grid
+from pfjax.grid.origin import Topic
 from pfjax.grid.positions import checked_positions
+from pfjax.market.options import warn_of_omissions
 from pfjax.numerics.tracing import as_operand
 from pfjax.powerflow.dc import DCConvention
 
@@ -47,6 +50,7 @@ class Transfer(eqx.Module):
     convention: DCConvention = eqx.field(static=True)
     q_limits: bool = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
+    with_taps: Any = None  # if true, the DC model gains what its convention leaves out
 
     @classmethod
     def of(
@@ -79,8 +83,10 @@ class Transfer(eqx.Module):
         if all(isinstance(end, np.ndarray) for end in ends) and np.allclose(*map(normalised, ends)):
             raise CaseError("The source and the sink are the same. Give two different buses.")
         if outages is not None:
-            listed = None if isinstance(outages, str) and outages == "all" else outages
-            outages = checked_positions(listed, len(grid.branches), "outages")
+            if isinstance(outages, str) and outages == "all":
+                outages = element_rows(grid.branches)[:, 0]
+            outages = checked_positions(outages, len(grid.branches), "outages")
+            warn_of_omissions(grid, Topic.OUTAGES)
         if outage_rating is not None:
             if outages is None:
                 raise CaseError("outage_rating applies after an outage. Give outages too.")

@@ -7,11 +7,17 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from pfjax.grid.results import AbstractResult, Naming
-from pfjax.market.transfer.limit import TransferStatus
+from pfjax.grid.wording import fixed
+from pfjax.market.transfer.limit import TOLERANCE, TransferStatus
 from pfjax.market.transfer.request import TransferMethod
+from pfjax.security.screening_result import outage_name
 
 if TYPE_CHECKING:
     import pandas as pd
+
+NOTICEABLE = 0.01  # the share of a transfer, or of a rating, from which what is left out is told
+LEFT_OUT = "the taps, phase shifts and shunts that this DC model leaves out"
+REMEDY = 'To have them, use the convention "matpower".'
 
 _TITLES = {
     TransferMethod.ATC1: "ATC1",
@@ -57,7 +63,7 @@ class TransferCapability(AbstractResult):
     reserved: Float[Array, ""]
     status: Int[Array, ""]  # a TransferStatus
     bottleneck: Int[Array, ""]  # the position of a branch or a bus, as the status says; or -1
-    outage: Int[Array, ""]  # the branch whose loss sets the limit, or -1
+    outage: Int[Array, ""]  # a branch of the element whose loss sets the limit, or -1
     skipped_outages: Int[Array, ""]  # by `ignore_violations`
     source: Float[Array, " bus"]  # weights that sum to 1
     sink: Float[Array, " bus"]
@@ -69,6 +75,8 @@ class TransferCapability(AbstractResult):
     redispatch: Float[Array, " bus"] | None  # ATC2: the rise in generation, the transfer aside
     shed: Float[Array, " bus"] | None  # ATC2 by rule: to make the state secure beforehand
     vm: Float[Array, " bus"] | None  # AC
+    _rated: Bool[Array, "2"]  # whether any rating counts, before an outage and after one
+    _atc_with_taps: Float[Array, ""]
     method: TransferMethod = eqx.field(static=True)
     _naming: Naming = eqx.field(static=True)
 
@@ -88,32 +96,54 @@ class TransferCapability(AbstractResult):
 
     def headline(self) -> str:
         """The transfer and its size, in one line."""
-        naming, size = self._naming, float(self.atc) * self._naming.base_mva
-        amount = {"inf": "unlimited", "nan": "unknown"}.get(str(size), f"{size:,.2f} MW")
+        naming, amount = self._naming, self._amount(self.atc)
         ends = f"from {end_of(naming, self.source)} to {end_of(naming, self.sink)}"
         return f"{_TITLES[self.method]} of {naming.name} {ends}: {amount}"
+
+    def _amount(self, atc: Array) -> str:
+        size = float(atc) * self._naming.base_mva
+        return {"inf": "unlimited", "nan": "unknown"}.get(str(size), f"{fixed(size, 2)} MW")
+
+    def _is_moved_by_taps(self) -> np.ndarray:
+        found, whole = np.asarray(self.atc), np.asarray(self._atc_with_taps)
+        return ~np.isclose(found, whole, NOTICEABLE, 10 * TOLERANCE, equal_nan=True)
+
+    def _left_out(self) -> list[str]:
+        if not self._is_moved_by_taps():
+            return []
+        amounts = f"{self._amount(self._atc_with_taps)}, not {self._amount(self.atc)}"
+        return [f"With {LEFT_OUT}, the transfer is {amounts}. {REMEDY}"]
 
     def cause(self) -> str:
         """What ends the transfer, in words."""
         naming, outage = self._naming, int(self.outage)
         cause = cause_of(naming, TransferStatus(int(self.status)), int(self.bottleneck))
         known = 0 <= outage < len(self.flow)
-        return f"with branch {naming.branch(outage)} out, {cause}" if known else cause
+        return f"with branch {outage_name(naming, outage)} out, {cause}" if known else cause
 
     def _batch_summary(self) -> str:
         statuses, counts = np.unique(self.status, return_counts=True)
         found = zip(map(TransferStatus, statuses), counts, strict=True)
         limits = ", ".join(f"{count} {status.word}" for status, count in found)
-        return f"{self.status.size} transfer capabilities of {self._naming.name}: {limits}."
+        text = f"{self.status.size} transfer capabilities of {self._naming.name}: {limits}."
+        if moved := np.count_nonzero(self._is_moved_by_taps()):
+            text += f"\n  With {LEFT_OUT}, {moved} would move by over {NOTICEABLE:.0%}. {REMEDY}"
+        return text
+
+    def _caveats(self) -> list[str]:
+        before, after = np.asarray(self._rated)
+        when = " after an outage" if before else " before an outage" if after else ""
+        unrated = [] if before and after else [f"No branch rating was checked{when}."]
+        return [f"  {sentence}" for sentence in (*unrated, *self._left_out())]
 
     def _summary(self) -> str:
         base, status = self._naming.base_mva, TransferStatus(int(self.status))
         lines = [self.headline(), f"  Bottleneck  {self.cause()}"]
         if reserved := float(self.reserved):
-            lines.append(f"  Reserved    {reserved * base:,.2f} MW, already taken off")
+            lines.append(f"  Reserved    {fixed(reserved * base, 2)} MW, already taken off")
         if self.shed is not None and self.redispatch is not None:
             raised = np.maximum(np.asarray(self.redispatch), 0).sum()
-            lines.append(f"  Redispatch  {raised * base:,.2f} MW")
+            lines.append(f"  Redispatch  {fixed(raised * base, 2)} MW")
             if shed := np.asarray(self.shed).sum():
                 lines.append(f"  Load shed   {shed * base:,.2f} MW, to secure the grid beforehand")
         if skipped := int(self.skipped_outages):
@@ -122,7 +152,7 @@ class TransferCapability(AbstractResult):
             lines.append(
                 "  To pass over what is wrong already, use the option to ignore violations."
             )
-        return "\n".join(lines)
+        return "\n".join([*lines, *self._caveats()])
 
     def _tables(self) -> dict[str, "pd.DataFrame"]:
         naming = self._naming

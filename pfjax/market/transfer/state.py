@@ -1,14 +1,16 @@
 """The DC operating point that a transfer starts from."""
 
+import dataclasses
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from pfjax.grid.elements import holding_voltage
 from pfjax.grid.model import Grid
 from pfjax.market.transfer.limit import TOLERANCE, Limit, Outcome, TransferStatus, ratio_where
 from pfjax.market.transfer.request import Transfer
-from pfjax.powerflow.dc import DCConvention, DCNetwork, dc_network, injections
+from pfjax.powerflow.dc import DCConvention, DCNetwork, dc_network, injections, ratings
 from pfjax.security.dc_switching import finite
 
 
@@ -16,6 +18,23 @@ def unit_total(grid: Grid, values: Float[Array, " generator"]) -> Float[Array, "
     """The sum over each bus's units in service."""
     units = grid.generators
     return jnp.zeros(len(grid.buses)).at[units.bus].add(jnp.where(units.in_service, values, 0))
+
+
+def balancing_units(grid: Grid, references: Int[Array, " bus"]) -> Bool[Array, " generator"]:
+    """The units that take up their island's imbalance, whether or not they are dispatchable."""
+    units = grid.generators
+    return holding_voltage(units, grid.buses.kind) & (references[units.bus] == units.bus)
+
+
+def _dc_model(grid: Grid, convention: DCConvention, with_taps: Any) -> tuple[DCNetwork, Array]:
+    """The network and its injections. `with_taps` adds what the convention leaves out."""
+    injection, branches = injections(grid, convention), grid.branches
+    if with_taps is None:
+        return dc_network(grid, convention), injection
+    tap = jnp.where(with_taps, branches.tap, 1)
+    network = dc_network(grid.with_branches(r=tap * branches.r, x=tap * branches.x), convention)
+    network = dataclasses.replace(network, shift=jnp.where(with_taps, branches.shift, 0))
+    return network, jnp.where(with_taps, injections(grid, DCConvention.MATPOWER), injection)
 
 
 class State(NamedTuple):
@@ -29,20 +48,29 @@ class State(NamedTuple):
     load: Float[Array, " bus"]  # that could be shed
 
     @classmethod
-    def of(cls, grid: Grid, convention: DCConvention) -> Self:
+    def of(cls, grid: Grid, convention: DCConvention, with_taps: Any = None) -> Self:
         """The state of every live island."""
-        network, injection = dc_network(grid, convention), injections(grid, convention)
+        network, injection = _dc_model(grid, convention, with_taps)
         units, loads, live = grid.generators, grid.loads, network.energised
         flow = finite(network, network.solve(injection)).flow
         is_reference = network.references == jnp.arange(len(live))
         balancing = jnp.where(is_reference, network.outflow(flow) - injection, 0)
-        up = unit_total(grid, units.p_max - units.p) - balancing
-        down = unit_total(grid, units.p - units.p_min) + balancing
+        # A slack unit that is not dispatchable balances within its limits, but offers no room.
+        fixed = balancing_units(grid, network.references) & ~units.dispatchable
+        least, most = (
+            unit_total(grid, jnp.where(fixed, end - units.p, 0))
+            for end in (units.p_min, units.p_max)
+        )
+        absorbed = jnp.clip(balancing, jnp.minimum(least, 0), jnp.maximum(most, 0))
+        balancing -= jnp.where(unit_total(grid, fixed) > 0, absorbed, 0)
+        p_min, p_max = units.p_range()
+        up = unit_total(grid, p_max - units.p) - balancing
+        down = unit_total(grid, units.p - p_min) + balancing
         load = jnp.zeros(len(live)).at[loads.bus].add(jnp.where(loads.in_service, loads.p, 0))
         return cls(
             network,
             flow,
-            jnp.where(network.live, grid.branches.rating, jnp.inf),
+            jnp.where(network.live, ratings(grid.branches), jnp.inf),
             jnp.where(live & (is_reference | (up >= 0)), up, 0),
             jnp.where(live & (down >= 0), down, 0),
             jnp.where(live & (load >= 0), load, 0),
@@ -78,7 +106,7 @@ class Path(NamedTuple):
     @classmethod
     def of(cls, grid: Grid, transfer: Transfer) -> Self:
         """Other islands are left out, whatever their state."""
-        state = State.of(grid, transfer.convention)
+        state = State.of(grid, transfer.convention, transfer.with_taps)
         transfer, island = transfer.within(state.network.references)
         may_be_short = transfer.limits_capacity & ~transfer.ignores_violations
         state = state._replace(
@@ -124,9 +152,9 @@ class Path(NamedTuple):
             .unless(~state.network.ok, jnp.nan, TransferStatus.FAILED)
         )
 
-    def outcome(self, limit: Limit, flow: Array, rating: Array, **more: Any) -> Outcome:
+    def outcome(self, limit: Limit, flow: Array, grid: Grid, **more: Any) -> Outcome:
         """The outcome with these flows at the limit."""
         flows = self.state.flow, flow
-        loadings = [jnp.abs(each) * (1 / rating) for each in flows]
+        loadings = [jnp.abs(each) * (1 / ratings(grid.branches)) for each in flows]
         known = (jnp.where(self.state.network.ok, each, jnp.nan) for each in (*flows, *loadings))
         return Outcome(limit, *known, **more)

@@ -12,8 +12,11 @@ from jaxtyping import Array, Float, Int
 
 from pfjax.errors import CaseError
 from pfjax.grid.model import Grid
+from pfjax.grid.origin import Topic
 from pfjax.grid.results import AbstractResult, Status
+from pfjax.grid.study import study
 from pfjax.market.transfer.capability import capability_of, read_transfer
+from pfjax.market.transfer.left_out import compared
 from pfjax.market.transfer.limit import TOLERANCE
 from pfjax.market.transfer.request import Transfer
 from pfjax.market.transfer.result import TransferCapability
@@ -85,7 +88,7 @@ class TransferUpgrades(AbstractResult):
 
     def _summary(self) -> str:
         lines = [
-            f"  {row.gain_mw:+10,.2f} MW  {row.upgrade} (by the gradient {row.predicted_mw:+,.2f})"
+            f"  {row.gain_mw:+z10,.2f} MW  {row.upgrade} (by the gradient {row.predicted_mw:+,.2f})"
             for row in self.ranking().itertuples()
         ]
         head = "Upgrades, one at a time:" if lines else "No small upgrade raises it."
@@ -101,6 +104,7 @@ class TransferUpgrades(AbstractResult):
         return {"upgrades": self.ranking(), **tables, "generators": units}
 
 
+@study(Topic.RATINGS)
 def transfer_upgrades(
     grid: Grid,
     source: ArrayLike,
@@ -124,7 +128,9 @@ def transfer_upgrades(
     if count < 1:
         raise CaseError(f"count is {count}. Ask for 1 upgrade or more.")
 
-    return _rank(grid, read_transfer(grid, source, sink, **options), size, int(count))
+    transfer = read_transfer(grid, source, sink, **options)
+    ranked = _rank(grid, transfer, size, int(count))
+    return dataclasses.replace(ranked, base=compared(capability_of, grid, transfer, ranked.base))
 
 
 @functools.partial(jax.jit, static_argnames="count")
@@ -164,9 +170,10 @@ def _upgraded(by: Levers, grid: Grid, transfer: Transfer) -> tuple[Array, Transf
 def _steps(grid: Grid, transfer: Transfer, gradient: Levers, size: Array) -> Levers:
     branches, units = grid.branches, grid.generators
     reach = size * jnp.abs(jnp.where(jnp.isfinite(units.p_max), units.p_max, units.p))
+    reach = jnp.maximum(reach, -size * units.p)  # a unit that charges may have a p_max of 0
     room = jnp.where(gradient.dispatch > 0, units.p_max - units.p, units.p - units.p_min)
     # Lowering the source's own output would only rename power that it sends already.
-    room = jnp.where(transfer.source[units.bus] > 0, 0, room)
+    room = jnp.where((transfer.source[units.bus] > 0) | ~units.dispatchable, 0, room)
     return Levers(
         rating=size * finite(branches.rating),
         reactance=size * jnp.abs(branches.x) * jnp.sign(gradient.reactance),
