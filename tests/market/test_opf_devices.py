@@ -147,6 +147,9 @@ def test_a_power_flow_at_the_best_set_points_returns_the_optimum():
     assert best.devices["upfc"].at_limit["v_max"][0] and "v_max of upfc 1" in repr(best)
     assert best.tables()["svc"].loc[1, "at_limit"] == "b_max"
     close(best.devices["upfc"]["v"], 0.002, atol=1e-5)
+    drawn = grid.loads.p.sum() + best.losses + best.device_losses
+    close(best.generator_p.sum(), drawn, atol=1e-6)
+    assert "MW in DC links" in repr(best)
 
     ordered = grid.with_generators(p=best.generator_p, vm_set=best.vm[grid.generators.bus])
     for kind, columns in best.set_points.items():
