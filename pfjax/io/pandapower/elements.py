@@ -52,8 +52,10 @@ class Elements(InputRows):
     def number(self, name: str, default: Any = None) -> np.ndarray:
         values = np.full(len(self), np.nan)
         if self._has(name):
+            column = self.frame[name]
             try:
-                values = self.frame[name].astype("Float64").to_numpy(float, na_value=np.nan)
+                column = column if column.dtype.kind in "biuf" else column.astype("Float64")
+                values = column.to_numpy(float, copy=True, na_value=np.nan)
             except (OverflowError, TypeError, ValueError):
                 raise self.source.error(f"{self.kind}.{name} must hold numbers.") from None
         if default is None:
