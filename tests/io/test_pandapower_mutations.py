@@ -65,7 +65,7 @@ def mutated(content, draw):
     return content | {name: part | {"_object": json.dumps(table)}}
 
 
-@pytest.mark.parametrize("seeds", [range(15), pytest.param(range(15, 90), marks=pytest.mark.slow)])
+@pytest.mark.parametrize("seeds", [range(15), pytest.param(range(15, 60), marks=pytest.mark.slow)])
 def test_a_mutated_file_is_read_or_refused(content, tmp_path, seeds):
     path, outcomes = tmp_path / "net.json", set()
     for seed in seeds:

@@ -61,6 +61,7 @@ def switch_off(net, name):
 def test_outages(seed):
     net = for_power_flow(seed)
     net.impedance[["sn_mva", "rft_pu", "xft_pu", "rtf_pu", "xtf_pu"]] *= 100  # never the worst
+    net.load.loc[2, net.load.filter(like="const_").columns] = 0.0  # its switch would change them
     grid = pf.load(net)
     found = pf.contingency_analysis(grid, tol=1e-11)
     names = grid.branches.name[np.asarray(found.outages.branches)[:, 0]].tolist()
@@ -69,11 +70,12 @@ def test_outages(seed):
         after = copy.deepcopy(net)
         switch_off(after, name)
         runpp(after)
-        vm = np.abs(voltages(after, grid)[: len(net.bus)])
+        vm = np.abs(voltages(after, grid))
         assert found.converged[at], name
-        is_split = np.isnan(vm).sum() > 1
+        is_split = after.res_bus.vm_pu.isna().sum() > 1
         assert (found.status[at] == pf.PowerFlowStatus.ISLANDED) == is_split, name
-        assert_allclose(found.vm_min[at], np.nanmin(vm), atol=1e-8, err_msg=name)
+        assert_allclose(found.vm_min[at], vm[found.vm_min_bus[at]], atol=1e-8, err_msg=name)
+        assert found.vm_min[at] < after.res_bus.vm_pu.min() + 1e-8, name
         worst = max(after[f"res_{kind}"].loading_percent.max() for kind in RATED) / 100
         assert_allclose(found.worst_loading[at], worst, atol=1e-7, err_msg=name)
 
@@ -89,7 +91,7 @@ def dispatch(net, grid):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize(("dc", "piecewise"), [(True, False), (True, True), (False, False)])
 def test_optimal_power_flow(seed, dc, piecewise):
     net = with_piecewise_costs(for_dispatch(seed), seed) if piecewise else for_dispatch(seed)

@@ -64,14 +64,20 @@ def remark_on(rows: Elements) -> None:
     """Tell where one rating cannot be both pandapower's full loading and its limit."""
     if rows.kind == "impedance":
         return
-    limit = rows.number(_LIMIT, np.nan)
+    limit = rows.number(_LIMIT, 100)
     rows.omit(
-        np.isnan(limit),
+        np.isnan(rows.number(_LIMIT, np.nan)),
         f"An OPF loads {{}} to 100 % at most. Without {_LIMIT}, runopp sets no limit.",
         Topic.DISPATCH,
     )
     rows.omit(
-        np.isfinite(limit) & (limit != 100),
+        rows.number(_LIMIT_AFTER_OUTAGE, limit) != limit,
+        f"The {_LIMIT_AFTER_OUTAGE} of {{}} is its emergency rating. Contingency analysis checks "
+        f"{_LIMIT}.",
+        Topic.OUTAGES,
+    )
+    rows.omit(
+        limit != 100,
         f"The loading of {{}} is shown as a share of its {_LIMIT}.",
         Topic.NONE,
     )
