@@ -2,6 +2,8 @@
 
 import re
 
+import numpy as np
+
 from pfjax.io.source import Source
 
 MAX_LINE = 10_000
@@ -18,6 +20,29 @@ def _rule(after_quote: str) -> re.Pattern[str]:
 _END = r"\s*(?:[,/]|$)"
 _PLAIN = _rule("")
 _RULES = (_rule(rf"""(?={_END}|\s+(?:[-+.\d]|['"](?!{_END})))"""), _rule(f"(?={_END})"), _PLAIN)
+
+
+# As programs write a record: a number, then fields that only commas part, and perhaps a comment.
+# The rule sees a line's shape, in which 0 is any character of a number and `a` any other letter.
+_REGULAR = re.compile(
+    rb"(%(number)s(?:,(?:%(number)s| {0,99}+'[^',]{0,256}+' {0,99}+| {0,99}+))++)(?:/|$)"
+    % {b"number": rb" {0,99}+0{1,99}+ {0,99}+"}
+)
+_SHAPES = bytes(
+    ord("0" if char in "-+.0123456789eE" else char if char in " ,'/\n" else "a")
+    for char in map(chr, range(256))
+)
+
+
+def regular(text: str) -> tuple[np.ndarray, np.ndarray]:
+    """Each line's length without its comment, and its number of fields. Zeros if irregular."""
+    known: dict[bytes, int] = {}  # most lines have the shape of an earlier one
+    shapes = text.encode("ascii", "replace").translate(_SHAPES).split(b"\n")
+    which = [known.setdefault(shape, len(known)) for shape in shapes]
+    found = (len(shape) <= MAX_LINE and _REGULAR.match(shape) for shape in known)
+    sizes = [(match.end(1), match[1].count(b",") + 1) if match else (0, 0) for match in found]
+    lengths, counts = np.array(sizes)[which].T
+    return lengths, counts
 
 
 def split(source: Source, text: str, line: int, *, names: bool = True) -> tuple[list[str], bool]:

@@ -1,7 +1,5 @@
 """Reading a PSS/E RAW file."""
 
-from collections import Counter
-
 import numpy as np
 
 from pfjax.grid import Grid
@@ -87,11 +85,12 @@ def _add_induction_machines(raw: RawFile, draft: Draft) -> None:
 def _remark_on_repeats(raw: RawFile) -> None:
     for kind, names in _IDENTITIES.items():
         records = raw[kind]
-        keys = list(zip(*(records.text(name, "1").tolist() for name in names), strict=True))
-        counts = Counter(keys)
-        if lines := [
-            line for key, line in zip(keys, records.lines, strict=True) if counts[key] > 1
-        ]:
+        keys = [records.whole(name, 0) for name in names[:-1]]
+        keys.append(np.unique(records.text(names[-1], "1"), return_inverse=True)[1])
+        order = np.lexsort(keys)
+        repeats = ~np.diff(np.array(keys)[:, order]).any(0)
+        if len(rows := np.union1d(order[1:][repeats], order[:-1][repeats])):
+            lines = np.array(records.lines)[rows]
             raw.source.warn(
                 f"The {kind} records in line {listing(lines)} repeat a bus and id. All are kept, "
                 "though PSS/E would keep only the last. Give each its own id."

@@ -2,10 +2,10 @@
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from pfjax.io.psse import layouts
-from pfjax.io.psse.fields import split
+from pfjax.io.psse.fields import regular, split
 from pfjax.io.records import Records, to_number, unquoted
 from pfjax.io.source import Source
 
@@ -13,6 +13,9 @@ HEADER = re.compile(r"(?:\s*+@!.*+)*+\s*+[01][ \t]*+[, \t][ \t]*+[\d.]++[ \t]*+(
 _REVISION_IN_COMMENT = re.compile(r"PSS.{0,6}?E[- ]*(\d\d)\b", re.IGNORECASE)
 _TIE_THRESHOLD = re.compile(r"THRSHZ *=[ ,]*([^\s,]+)", re.IGNORECASE)
 _SPARE_FIELDS = 4  # that some programs append; more mean that the record is of another kind
+_LONG_SECTIONS = {"bus", "load", "fixed shunt", "generator", "branch", "switching device"}
+_LONG_SECTIONS |= {"transformer", "switched shunt"}
+_TRANSFORMER = re.compile(r" *+[1-9][^,]*+,[^,]*+, *+(0|[1-9][0-9]{0,9}) *+,")  # up to bus K
 _ANY_LENGTH = ("impedance correction", "GNE", "interface")
 
 
@@ -26,7 +29,9 @@ class RawFile:
         self.source = source
         self.tie_threshold = 1e-4
         self.parents: dict[str, list[int]] = {}  # for each further line, the row of its record
-        self._text = source.text.rstrip().split("\n")
+        self._text = (text := source.text.rstrip()).split("\n")
+        # Zeros follow the last line, so that looking ahead needs no check.
+        self._lengths, self._counts = (data.tolist() + [0] * 8 for data in regular(text))
         self._at = 0  # lines consumed, so also the number of the last one read
         self._quit = False
         self._ended = False  # whether the last section read had its `0` record
@@ -105,9 +110,11 @@ class RawFile:
     def _sections(self) -> None:
         order = layouts.sections(self.revision)
         for kind in order:
+            self._keep_regular(kind)
             for fields in self._until_zero():
                 self._keep(kind, fields)
                 self._further_lines(kind, fields)
+                self._keep_regular(kind)
             if not self._ended:
                 is_early = order.index(kind) <= order.index("switched shunt")
                 if not self._quit and (is_early or len(self[kind])):
@@ -122,6 +129,44 @@ class RawFile:
                     f"{self.revision} have ended. Is there a `0` record too many before it?"
                 )
                 return
+
+    def _keep_regular(self, kind: str) -> None:
+        """Keep the records that come next for as long as they are regular, without cutting them."""
+        if self._quit or kind not in _LONG_SECTIONS:
+            return
+        if kind == "transformer":
+            self._keep_regular_transformers()
+            return
+        end, most = self._at, len(self[kind].names)
+        while 0 < self._counts[end] <= most and self._text[end].lstrip()[0] != "0":
+            end += 1
+        self._keep_lines(kind, range(self._at, end))
+        self._at = end
+
+    def _keep_regular_transformers(self) -> None:
+        kinds = ("transformer", "transformer impedance", "winding")
+        most = [len(self[kind].names) for kind in kinds]
+        counts, at, heads, windings = self._counts, self._at, [], []
+        owners, first = self.parents.setdefault("winding", []), len(self["transformer"])
+        while 0 < counts[at] <= most[0] and (head := _TRANSFORMER.match(self._text[at])):
+            end = at + (4 if head[1] == "0" else 5)
+            if (
+                0 in counts[at:end]
+                or counts[at + 1] > most[1]
+                or max(counts[at + 2 : end]) > most[2]
+            ):
+                break
+            owners += [first + len(heads)] * (end - at - 2)
+            heads.append(at)
+            windings += range(at + 2, end)
+            at = end
+        for kind, places in zip(kinds, (heads, [at + 1 for at in heads], windings), strict=True):
+            self._keep_lines(kind, places)
+        self._at = at
+
+    def _keep_lines(self, kind: str, places: Sequence[int]) -> None:
+        texts = [self._text[at][: self._lengths[at]] for at in places]
+        self[kind].extend(texts, [at + 1 for at in places])
 
     def _keep(self, kind: str, fields: list[str]) -> None:
         records = self[kind]

@@ -100,7 +100,7 @@ def _split_buses(raw: RawFile, held: dict[int, dict[int, list[int]]]) -> dict[in
             if section == main:
                 continue
             renumbered[section] = last = last + 1
-            buses.append(list(buses.rows[row_of[bus]]), buses.lines[row_of[bus]])
+            buses.append(buses.row(row_of[bus]), buses.lines[row_of[bus]])
             _put((buses, -1, "I"), last)
             if kind in (BusKind.PV, BusKind.SLACK):
                 _put((buses, -1, "IDE"), BusKind.PV if generates(rows) else BusKind.PQ)
@@ -118,9 +118,7 @@ def _split_buses(raw: RawFile, held: dict[int, dict[int, list[int]]]) -> dict[in
 
 def _put(field: Field, number: int) -> None:
     records, row, name = field
-    fields, at = records.rows[row], records.names.index(name)
-    fields += [""] * (at + 1 - len(fields))
-    fields[at] = str(int(number))
+    records.put(row, name, str(int(number)))
 
 
 def _move(field: Field, old: int, new: int) -> None:

@@ -95,8 +95,8 @@ def add_transformers(raw: RawFile, draft: Draft) -> None:
         is_branch,
         from_bus=windings.bus,
         to_bus=np.where(in_star, star[owner], np.roll(windings.bus, -1)),
-        name=windings.heads.text("NAME"),
-        circuit=windings.heads.text("CKT", "1"),
+        name=heads.text("NAME")[owner],
+        circuit=heads.text("CKT", "1")[owner],
         r=z.real * far_ratio**2,
         x=z.imag * far_ratio**2,
         tap=windings.ratio / far_ratio,
@@ -199,7 +199,7 @@ def _correction(raw: RawFile, windings: _Windings) -> np.ndarray:
 
 def _points(records: Records, row: int, revision: int) -> tuple[np.ndarray, np.ndarray]:
     width = 3 if revision >= 34 else 2
-    values = [to_number(field or "0") for field in records.rows[row][1:]]
+    values = [to_number(field or "0") for field in records.row(row)[1:]]
     table = np.reshape(values + [0.0] * (-len(values) % width), (-1, width))
     factors = table[:, 1] + (1j * table[:, 2] if width == 3 else 0)
     used = np.logical_and.accumulate(factors != 0)
