@@ -33,8 +33,9 @@ LEDGERS: dict[str, Ledger] = {
     | harmless("area zone", "only for reports")
     | harmless("side", "the power flow finds which way a tap must move"),
     "loss zone": harmless("number name", "only for reports"),
-    "interchange": modelled("area slack export tolerance") | harmless("code name", "descriptive"),
-    "tie line": harmless("metered far circuit", "they only say where an interchange is measured"),
+    "interchange": modelled("area slack export tolerance")
+    | harmless("slack_name code name", "descriptive"),
+    "tie line": harmless("bus area far_bus far_area circuit", "only for the interchange"),
 }
 _WORD = re.compile(r"[-+]?(?:[^\s+-]|(?<=\d[eEdD])[-+])+|\S")  # a sign begins a new number
 _BUS_DATA = re.compile(r"^[ \t]*+BUS[ \t]++DATA[ \t]++FOLLOW", re.IGNORECASE | re.MULTILINE)

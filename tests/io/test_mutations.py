@@ -6,6 +6,7 @@ import re
 import warnings
 import zipfile
 
+import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -14,12 +15,16 @@ from scipy.io import savemat
 
 from pfjax import CaseError, CaseWarning, load, save
 from pfjax.io import read_dyr, read_machines, read_outages, read_scenarios
+from tests.io.random_raw import network, written
 
 STATEMENTS = """\
 mpc.gencost = [2 0 0 3 0.1 5 150 0; 1 0 0 2 0 0 80 900];
 define_constants; [A, B] = idx_gen;
 if mpc.baseMVA > 1, k = find(isinf(mpc.gen(:, QMAX))); mpc.gen(k, [4 5]) = [9 -9]' * 2^2; end
 mpc.branch(end + 1, :) = mpc.branch(1, 1:end); mpc.branch(3, :) = [];
+mpc.gen(1, 11:16) = [0 100 -80 80 -20 20]; mpc.gen(2, [4 9 10]) = [0 0 -20];
+mpc.gen_name = {'a' 'ST' 'coal'; 'b' 'W3' 'wind'}; mpc.gentype = {'ST'; 'PV'};
+mpc.dcline = [10 20 1 0 0 0 0]; mpc.storage = [20 0 0 1]; mpc.reserves.req = 60;
 """
 PIECES = [
     *"[]{}():;,.'\"=+-*/^~&|%\n é\0",
@@ -37,6 +42,8 @@ DEVICES = (
     *("0 / end of two-terminal DC", "'L', 1, 10, -50, 250\n" + "10, 1, 20, 20, 0, 0, 230, 1\n" * 2),
     *("0 / end of VSC DC", "'V', 1, 5\n10, 1, 2, 100, 1, 100\n50, 2, 1, 19.7, 1.03, 100\n"),
     *("0 / end of impedance correction", "4, 0.9, 0.8, 1.0, 1.0, 1.1, 1.4\n"),
+    *("0 / end of multi-section lines", "10, 30, '&1', 1, 20\n"),
+    *("0 / end of areas", "2, 20, -50.0, 5.0, 'EAST'\n"),
     *("0 / end of FACTS", "'UPFC', 30, 40, 1, 12, 3, 1.0, 10\n"),
     "0 / end of multi-terminal DC",
     "'M', 2, 3, 1, 1, 20\n10, 1, 20, 9, 0, 5, 230,,,,,, 30\n20, 1, 20, 9, 0, 5, 230,,,,,, 250\n"
@@ -113,6 +120,12 @@ def test_records(tmp_path, repeat, sample, name):
     edits = [f"{text}0" if at % 2 else text for at, text in enumerate(DEVICES)]
     text = sample(name, *edits, "17, 0,", "17, 4,") if "33" in name else sample(name)
     repeat(lambda random: assert_read_or_located(tmp_path / name, mutated(text, random)), cost=2)
+
+
+@pytest.mark.parametrize("revision", [31, 36])
+def test_random_raw_files(tmp_path, repeat, revision):
+    text = written(network(revision, size=8), revision, np.random.default_rng(0))
+    repeat(lambda random: assert_read_or_located(tmp_path / "a.raw", mutated(text, random)), 4)
 
 
 def test_dyr(tmp_path, repeat, sample):
