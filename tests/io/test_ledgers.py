@@ -115,6 +115,7 @@ def test_matpower_data_are_recorded_likewise(load_text, tiny, addition, words, t
     assert topic in topics_of(load_text(tiny + addition), words)
 
 
+@pytest.mark.slow
 def test_only_a_study_that_it_changes_warns_of_an_omission(load_text, sample):
     area = inserted("areas", "2, 20, -50.0, 5.0, 'EAST'")
     grid = load_text(sample("valley33.raw", *area), "v.raw")

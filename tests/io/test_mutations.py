@@ -14,6 +14,7 @@ from pypower.api import case9
 from scipy.io import savemat
 
 from pfjax import CaseError, CaseWarning, load, save
+from pfjax.grid.origin import Origin
 from pfjax.io import read_dyr, read_machines, read_outages, read_scenarios
 from tests.io.random_raw import network, written
 
@@ -147,7 +148,7 @@ def test_folder_of_tables(tmp_path, repeat, load_text, sample, tiny):
             "ROW", "[1 0 0 2 0 0 80 900]"
         )
     ).costs
-    save(grid.replace(costs=costs), tmp_path / "grid")
+    save(grid.replace(costs=costs, origin=Origin()), tmp_path / "grid")
     texts = {path: path.read_text("utf-8") for path in sorted((tmp_path / "grid").iterdir())}
 
     def attempt(random):

@@ -51,7 +51,9 @@ FIELDS: Ledger = {
         "busdc convdc branchdc dcbus dcconv dcbranch", "a DC grid and its converters", Topic.NETWORK
     ),
     **recorded(
-        "bus3p gen3p load3p line3p xfmr3p shunt3p lc buslink", "three-phase parts", Topic.NETWORK
+        "bus3p gen3p load3p line3p xfmr3p shunt3p lc buslink basekVA",
+        "three-phase parts",
+        Topic.NETWORK,
     ),
 }
 
