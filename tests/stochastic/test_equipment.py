@@ -31,6 +31,8 @@ RADIAL = GRID.with_branches(closed=[True, True, True, False, False]).with_genera
 def test_only_real_supply_is_capacity():
     assert_allclose(generation_adequacy(GRID, Outages()).edns, 0.1)
     assert_allclose(least_shedding(GRID).total, 0.1)
+    with pytest.warns(pf.CaseWarning, match="generator 3 draws"):
+        generation_adequacy(GRID.with_generators(technology="dcline"), Outages())
 
 
 @pytest.mark.slow

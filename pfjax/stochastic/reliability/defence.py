@@ -18,7 +18,7 @@ from pfjax.stochastic.runner import Sampled
 _MOST_LISTED = 4096
 _LEAST_SHARE, _FIRST_SHARE, _MOST_SHARE = 0.1, 0.3, 0.5  # of the samples, for the listed states
 # Each listed state is solved at these quantiles of the load, which stand for these shares of time.
-_QUANTILES, _TIMES = np.array([0.5, 0.9, 1.0]), np.array([0.7, 0.27, 0.03])
+_QUANTILES, _TIMES = np.array([0.6, 0.97, 1.0]), np.array([0.92, 0.078, 0.002])
 
 
 class Defended(Mixture):
@@ -31,7 +31,6 @@ class Defended(Mixture):
     listed_share: Float[Any, ""]
     listed_probability: Float[Any, " state"]
     listed_load: Float[Any, " level"]
-    listed_severity: Float[Any, ""]
     probes: Int[Any, " probe"]  # levels of the load
     probing: Bool[Any, ""]  # give each listed state at each probe in turn, with no new program
 
@@ -48,14 +47,18 @@ class Defended(Mixture):
             jnp.where(from_list[:, None], self.listed[state], drawn.level),
             jnp.where(from_list, load, drawn.load),
         )
-        # Any law may give a listed state, so look each one up.
-        fingerprint = summed(self.codes, draws.level)
-        place = jnp.searchsorted(self.fingerprints, fingerprint).clip(max=len(self.listed) - 1)
+        place, is_listed = self.find(draws)  # any law may give a listed state
         ratio = jnp.exp(jnp.log(self.listed_probability) - self.log_chance)[place]
         ratio *= (self.listed_load / system.load.probability)[draws.load]
-        ratio = jnp.where(self.fingerprints[place] == fingerprint, ratio, 0)
+        ratio = jnp.where(is_listed, ratio, 0)
         density = (1 - self.listed_share) * self.density(system, draws) + self.listed_share * ratio
         return draws, 1 / density
+
+    def find(self, draws: Draws) -> tuple[Array, Array]:
+        """Each state's place in the list, and whether it is there."""
+        fingerprint = summed(self.codes, draws.level)
+        place = jnp.searchsorted(self.fingerprints, fingerprint).clip(max=len(self.listed) - 1)
+        return place, self.fingerprints[place] == fingerprint
 
 
 def defended(system: System, first: Mixture, solve: Callable[[Defended, int], Any]) -> Defended:
@@ -78,7 +81,6 @@ def defended(system: System, first: Mixture, solve: Callable[[Defended, int], An
         codes=codes,
         log_chance=log_chance,
         listed_probability=np.full(len(listed), 1 / len(listed)),
-        listed_severity=np.float64(0),
         probes=probes,
         probing=np.True_,
     )
@@ -93,7 +95,6 @@ def defended(system: System, first: Mixture, solve: Callable[[Defended, int], An
     return dataclasses.replace(
         proposal,
         listed_probability=_merits(relative[:, None] * times, shed, short, system.threshold),
-        listed_severity=np.exp(log_chance) @ np.sqrt(shed) @ times,
         probing=np.False_,
     )
 
@@ -102,7 +103,7 @@ def retrained(system: System, last: Defended, learnt: Mixture, trial: Sampled) -
     """`last` with newly learnt laws. The listed states get samples as they cause losses."""
     if learnt is last:
         return last
-    part = min(last.listed_severity / trial["severity"].mean, 1)
+    part = trial["listed_severity"].mean / trial["severity"].mean
     share = _LEAST_SHARE + (_MOST_SHARE - _LEAST_SHARE) * part
     return dataclasses.replace(last, **_laws(system, learnt, share))
 

@@ -15,7 +15,12 @@ from pfjax.grid.origin import Topic
 from pfjax.grid.results import AbstractResult, Naming
 from pfjax.grid.study import study
 from pfjax.stochastic.reliability import capacity_table as tables
-from pfjax.stochastic.reliability.load_law import LoadLaw, connected, greatest_output
+from pfjax.stochastic.reliability.load_law import (
+    LoadLaw,
+    connected,
+    greatest_output,
+    warn_of_fixed_draws,
+)
 from pfjax.stochastic.reliability.outages import Levels, Outages, fitted, levels_of
 
 if TYPE_CHECKING:
@@ -95,6 +100,7 @@ def generation_adequacy(
         step_mw: The table's step. By default the largest that divides every outage.
     """
     outages, load = fitted(outages, grid), LoadLaw.of(grid, load_profile, load_std)
+    warn_of_fixed_draws(grid)
     most = greatest_output(grid.generators)
     if any(isinstance(x, jax.core.Tracer) for x in (most, outages.generator_share_lost)):
         raise CaseError("The sizes of the units cannot be traced. Set them outside jit and grad.")

@@ -11,6 +11,8 @@ from scipy.special import ndtr
 from pfjax.errors import CaseError
 from pfjax.grid.elements import BusKind, Generators
 from pfjax.grid.model import Grid
+from pfjax.grid.study import warn
+from pfjax.grid.wording import listing
 from pfjax.stochastic.reliability.outages import HOURS_A_YEAR
 
 _STEPS = np.arange(-3, 4)  # in standard deviations
@@ -98,6 +100,21 @@ def greatest_output(units: Generators) -> Any:
         most = units.p_max if is_free else units.p_range()[1]
         most = jnp.where(units.technology == "load", -1.0, most)
     return most if isinstance(most, jax.core.Tracer) else np.asarray(most)
+
+
+def warn_of_fixed_draws(grid: Grid) -> None:
+    """Tell of units that must draw power, such as a DC line's sending end. They are no load."""
+    units = grid.generators
+    if any(isinstance(x, jax.core.Tracer) for x in (units.p, units.dispatchable, units.in_service)):
+        return
+    is_fixed = np.asarray(units.in_service) & ~np.asarray(units.dispatchable)
+    draws = is_fixed & (np.asarray(units.p) < 0) & ~np.isin(units.technology, ["storage", "load"])
+    if draws.any():
+        warn(
+            grid,
+            f"The power that generator {listing(np.flatnonzero(draws) + 1)} draws is left out of "
+            "the demand. Make it a load if it must be served.",
+        )
 
 
 def _checked(given: Any, loads: int) -> np.ndarray:

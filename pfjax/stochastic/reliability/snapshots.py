@@ -42,6 +42,8 @@ def sample_states(data: Snapshots, keys: Array, index: Array) -> dict[str, Array
             values["severity"] = severity
             values["severe_outage"] = severity[:, None, None] * modes
             values["severe_load"] = severity * system.load_totals[draws.load]
+        if isinstance(proposal, Defended):
+            values["listed_severity"] = severity * proposal.find(draws)[1]
     if control is not None:
         deviations = control.deviations(system, draws, rate, 1.0 if weight is None else weight)
         values = {

@@ -20,7 +20,12 @@ from pfjax.stochastic.element_outages import deciding_rows, whole_elements
 from pfjax.stochastic.reliability import ac_check
 from pfjax.stochastic.reliability.batches import first_alike, in_tiles, rows_of
 from pfjax.stochastic.reliability.capacity_table import LOSS_MW
-from pfjax.stochastic.reliability.load_law import LoadLaw, connected, greatest_output
+from pfjax.stochastic.reliability.load_law import (
+    LoadLaw,
+    connected,
+    greatest_output,
+    warn_of_fixed_draws,
+)
 from pfjax.stochastic.reliability.outages import Levels, fitted, levels_of
 from pfjax.stochastic.reliability.shedding import shed_batch
 from pfjax.stochastic.reliability.transmission import Conditions, Transmission, slopes
@@ -75,6 +80,7 @@ class System(eqx.Module):
         grid.refuse_devices("The adequacy study")
         grid, levels = jax.device_get((grid, levels_of(fitted(outages, grid))))
         grid.validate()
+        warn_of_fixed_draws(grid)
         running, loads = (
             connected(grid, grid.generators),
             connected(grid, grid.loads) * grid.loads.p,
