@@ -5,7 +5,7 @@ from math import inf
 
 from pfjax.grid.elements import Names, Rows, Values
 from pfjax.grid.table import Table, label, table, value
-from pfjax.threephase.elements import ABSENT, GROUND, label_lists
+from pfjax.threephase.elements import ABSENT, GROUND, capability, label_lists
 
 
 @table
@@ -23,6 +23,7 @@ class RegulatingGenerators(Table):
     q_min: Values = value("pu", default=-inf, unbounded=True)
     q_max: Values = value("pu", default=inf, unbounded=True)
     in_service: Values = value(default=True, dtype=bool)
+    capability: Values = capability()
 
 
 @table
@@ -44,6 +45,7 @@ class Machines(Table):
     q_min: Values = value("pu", default=-inf, unbounded=True)  # of the mean; a slack has none
     q_max: Values = value("pu", default=inf, unbounded=True)
     in_service: Values = value(default=True, dtype=bool)
+    capability: Values = capability()
 
 
 class ConverterKind(enum.IntEnum):

@@ -8,8 +8,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pfjax.errors import CaseError
-from pfjax.grid.elements import BusKind
+from pfjax.grid.capability import reactive_range
+from pfjax.grid.elements import BusKind, holding_voltage
 from pfjax.grid.model import Grid
+from pfjax.grid.origin import Omission, Topic
+from pfjax.grid.study import study, warn
+from pfjax.grid.wording import listing
+from pfjax.powerflow.solve import power_flow
 from pfjax.powerflow.start import cold_start
 from pfjax.threephase.controlled import Machines, RegulatingGenerators
 from pfjax.threephase.elements import Banks, Generators, Lines, Loads, Nodes, Shunts, Sources
@@ -18,10 +23,16 @@ from pfjax.threephase.phasors import PHASE_ANGLES, transposed_line
 
 _Z0_OVER_Z1, _B0_OVER_B1 = 3.0, 0.6  # usual for overhead lines
 _TIE_X = 1e-7
+_FIRST_INTERNAL = 10_000  # conductor number
 _USUAL_MACHINE_X = 0.2  # on the machine's base
-_CONVERTED = {"buses", "branches", "generators", "loads", "shunts", "costs", "reactive_costs"}
+_CONVERTED = {
+    *("buses", "branches", "generators", "loads", "shunts"),
+    *("costs", "reactive_costs", "capability_curves", "shunt_blocks"),
+}
+_FIXED_TAPS = "Taps, phase shifters and switched shunts stay where they are."
 
 
+@study()
 def to_three_phase(
     grid: Grid,
     *,
@@ -35,7 +46,9 @@ def to_three_phase(
 
     Every per-unit value stays as it is, on a third of the power base. Bus i becomes the nodes 3i
     to 3i + 2, and likewise for loads and shunts. A branch becomes a transposed line, or a bank
-    that is earthed on both sides.
+    that is earthed on both sides. One that is open at one end ends there at internal nodes, which
+    follow the buses'. A generator that regulates another bus holds its own instead, at the voltage
+    of the balanced power flow, with a warning.
 
     Args:
         grid: The positive-sequence grid. It cannot be traced: convert once, then change values.
@@ -62,7 +75,13 @@ def to_three_phase(
             )
     notes: list[str] = []
     host = jax.tree.map(np.asarray, grid)
-    tables = _branches(host, z0, b0, transformers, notes) | _units(host, machines, q_limits, notes)
+    tables = _branches(host, z0, b0, transformers, notes)
+    tables |= _units(_regulating_locally(host, q_limits), machines, q_limits, notes)
+    origin = grid.origin
+    omissions = origin.omissions
+    if any(len(each) for name, each in grid.tables().items() if name.endswith("_regulators")):
+        notes.append(_FIXED_TAPS)
+        omissions += (Omission(_FIXED_TAPS, Topic.REGULATORS),)
     return ThreePhaseGrid(
         nodes=_nodes(grid, tables),
         loads=Loads(**_by_phase(host.loads)),
@@ -70,7 +89,9 @@ def to_three_phase(
         **tables,
         base_mva=grid.base_mva / 3,
         frequency_hz=grid.frequency_hz,
-        origin=dataclasses.replace(grid.origin, notes=(*grid.origin.notes, *notes), extras={}),
+        origin=dataclasses.replace(
+            origin, notes=(*origin.notes, *notes), extras={}, omissions=omissions
+        ),
     )
 
 
@@ -93,13 +114,49 @@ def _nodes(grid: Grid, tables: dict[str, Any]) -> Nodes:
         vm, va = map(np.asarray, jax.jit(cold_start)(grid))
     start = np.repeat(vm, 3)
     start[units.from_node.ravel()] = units.vm_set
+    _, near, far = _open_ends(grid)
+    count, inner = len(buses), np.arange(len(near))
+    labelled, started = (np.append(np.arange(count), each) for each in (far, near))
+    conductors = np.append(np.zeros(count, int), _FIRST_INTERNAL + 3 * inner)
     return Nodes(
-        bus_id=np.repeat(buses.id.astype(str), 3),
-        phase=np.tile([1, 2, 3], len(buses)),
-        base_kv=np.repeat(np.asarray(buses.base_kv), 3) / np.sqrt(3),
-        vm=start,
-        va=(va[:, None] + PHASE_ANGLES).ravel(),
+        bus_id=np.repeat(buses.id[labelled].astype(str), 3),
+        phase=(conductors[:, None] + [1, 2, 3]).ravel(),
+        internal=np.repeat(conductors > 0, 3),
+        base_kv=np.repeat(np.asarray(buses.base_kv)[labelled], 3) / np.sqrt(3),
+        vm=start[_phases(started)].ravel(),
+        va=(va[started, None] + PHASE_ANGLES).ravel(),
     )
+
+
+def _open_ends(grid: Grid) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The branches that are live from one end, the buses at that end, and those at the other."""
+    rows = jax.tree.map(np.asarray, grid.branches)
+    at_from = rows.open_end == "from"
+    near, far = np.where(at_from, [rows.to_bus, rows.from_bus], [rows.from_bus, rows.to_bus])
+    live = (rows.open_end != "") & ~rows.closed & rows.other_end_closed
+    live &= np.asarray(grid.buses.kind)[near] != BusKind.ISOLATED
+    return np.flatnonzero(live), near[live], far[live]
+
+
+def _regulating_locally(grid: Grid, q_limits: bool) -> Grid:
+    """The grid with remote targets replaced by the local voltages that meet them."""
+    units = grid.generators
+    holds = holding_voltage(units, grid.buses.kind)
+    remote = holds & (units.regulated_bus >= 0) & (units.regulated_bus != units.bus)
+    if not remote.any():
+        return grid
+    balanced = power_flow(grid, q_limits=q_limits)
+    held = "the balanced power flow's voltage" if balanced.converged else "that set point"
+    warn(
+        grid,
+        f"The generators at bus {listing(np.unique(grid.buses.id[units.bus[remote]]))} regulate "
+        f"another bus. In three phases they hold their own instead, at {held}.",
+    )
+    if not balanced.converged:
+        return grid
+    moved = np.isin(units.bus, units.bus[remote])
+    vm_set = np.where(moved, np.asarray(balanced.vm)[units.bus], units.vm_set)
+    return jax.tree.map(np.asarray, grid.with_generators(vm_set=vm_set))
 
 
 def _branches(grid: Grid, z0: Any, b0: Any, is_bank: Any, notes: list[str]) -> dict[str, Any]:
@@ -122,17 +179,22 @@ def _branches(grid: Grid, z0: Any, b0: Any, is_bank: Any, notes: list[str]) -> d
         notes.append("Lines have B0 = 0.6 B1.")
     if rows.tie.any():
         notes.append(f"Bus ties have a reactance of {_TIE_X} pu.")
-    if any(len(each) for name, each in grid.tables().items() if name.endswith("_regulators")):
-        notes.append("Taps, phase shifters and switched shunts stay where they are.")
     z0, y0 = np.where(rows.tie, z, z0), rows.g + 1j * np.asarray(b0)
     if (z0 == 0).any():
         raise CaseError(f"Branch {np.argmax(z0 == 0) + 1} has z0 = 0. Give it an impedance.")
     live = buses.kind != BusKind.ISOLATED
     closed = rows.closed & live[rows.from_bus] & live[rows.to_bus]
     numbers = np.arange(1, len(rows) + 1).astype(str)
+    ends, opened = np.stack([rows.from_bus, rows.to_bus]), _open_ends(grid)[0]
+    ends[(rows.open_end[opened] == "to").astype(int), opened] = len(buses) + np.arange(len(opened))
+    closed[opened] = True
     shared = {
-        "from_node": _phases(rows.from_bus),
-        "to_node": _phases(rows.to_bus),
+        "from_node": _phases(ends[0]),
+        "to_node": _phases(ends[1]),
+        "rating": rows.rating,
+        "rated_by_current": rows.rated_by_current,
+        "rating_scale_from": np.where(rows.rated_by_current, rows.current_scale_from, 1),
+        "rating_scale_to": np.where(rows.rated_by_current, rows.current_scale_to, 1),
         "name": np.where(rows.name == "", np.char.add("branch ", numbers), rows.name),
     }
 
@@ -143,7 +205,7 @@ def _branches(grid: Grid, z0: Any, b0: Any, is_bank: Any, notes: list[str]) -> d
     lines = (
         shared | parts("r", "x", transposed_line(z0, z)) | parts("g", "b", transposed_line(y0, y))
     )
-    lines |= {"rating": rows.rating, "closed": np.repeat(closed[:, None], 3, axis=1)}
+    lines |= {"closed": np.repeat(closed[:, None], 3, axis=1)}
     banks = shared | parts("g", "b", 1 / np.stack([z0, z], axis=1))
     banks |= parts("g_from", "b_from", halves + y_from[:, None])
     banks |= parts("g_to", "b_to", halves + y_to[:, None])
@@ -157,7 +219,9 @@ def _branches(grid: Grid, z0: Any, b0: Any, is_bank: Any, notes: list[str]) -> d
 def _units(grid: Grid, as_machines: bool, q_limits: bool, notes: list[str]) -> dict[str, Any]:
     """The units that regulate at a bus become one. The others deliver their set output."""
     units, buses = grid.generators, grid.buses
-    holds = units.in_service & np.isin(buses.kind[units.bus], [BusKind.PV, BusKind.SLACK])
+    holds = holding_voltage(units, buses.kind)
+    if not holds.any():
+        raise CaseError(f"No generator of {grid.origin.name} holds a voltage. Give it a slack.")
     bus, first, member = np.unique(units.bus[holds], return_index=True, return_inverse=True)
     slack = buses.kind[bus] == BusKind.SLACK
     slack[first.argmin()] |= not slack.any()
@@ -167,15 +231,16 @@ def _units(grid: Grid, as_machines: bool, q_limits: bool, notes: list[str]) -> d
     def total(column: np.ndarray) -> np.ndarray:
         return np.bincount(member, column[holds])
 
-    if ((units.regulated_bus >= 0) & (units.regulated_bus != units.bus))[holds].any():
-        notes.append("Units that regulate another bus hold their own at that voltage instead.")
+    q_min, q_max = map(np.asarray, reactive_range(grid, units.p))
+    limits = -units.p_min, units.p_max, -q_min, q_max
     columns = {
         "name": np.char.add("bus ", buses.id[bus].astype(str)),
         "vm_set": vm_set,
         "p": total(units.p),
+        "capability": np.stack([total(each) for each in limits], axis=1),
     }
     if q_limits:
-        columns |= {"q_min": total(units.q_min), "q_max": total(units.q_max)}
+        columns |= {"q_min": total(q_min), "q_max": total(q_max)}
     fixed = {
         name: np.repeat(getattr(units, name)[~holds], 3)
         for name in ("name", "p", "q", "in_service")
@@ -185,6 +250,7 @@ def _units(grid: Grid, as_machines: bool, q_limits: bool, notes: list[str]) -> d
     else:
         notes.append("Units hold each phase's voltage separately, and the slack is balanced.")
     z = units.r_source + 1j * np.where(units.x_source == 0, _USUAL_MACHINE_X, units.x_source)
+    z = (z + units.r_step_up + 1j * units.x_step_up) * units.tap_step_up**2
     y = np.where(units.base_mva > 0, units.base_mva / grid.base_mva, 1) / z
     z = np.repeat(1 / (total(y.real) + 1j * total(y.imag))[:, None], 3, axis=1)
     machines = columns | {
@@ -201,12 +267,13 @@ def _units(grid: Grid, as_machines: bool, q_limits: bool, notes: list[str]) -> d
         "machines": Machines(**{name: column[is_machine] for name, column in machines.items()}),
         "regulating_generators": RegulatingGenerators(
             from_node=_phases(bus[by_phase]).reshape(-1, 1),
-            **{name: np.repeat(column[by_phase], 3) for name, column in columns.items()},
+            **{name: np.repeat(column[by_phase], 3, axis=0) for name, column in columns.items()},
         ),
         "sources": Sources(
             node=_phases(bus[ideal]),
             name=columns["name"][ideal],
             ideal=True,
+            capability=columns["capability"][ideal],
             vm=np.repeat(vm_set[ideal, None], 3, axis=1),
             va=buses.va[bus[ideal], None] + PHASE_ANGLES,
         ),

@@ -23,6 +23,14 @@ def label_lists(refers_to: str = "nodes", default: Any = dataclasses.MISSING) ->
     return dataclasses.field(default=default, metadata={"column": column})
 
 
+def capability() -> Any:
+    """A column of -P, P, -Q and Q at their greatest, as means over the phases.
+
+    A solution reports what lies beyond these, and does not enforce them.
+    """
+    return value("pu", default=inf, unbounded=True, ndim=2)
+
+
 @table
 class Nodes(Table):
     """The conductors of each bus. Phases a, b and c are 1, 2 and 3; a neutral is usually 4.
@@ -42,7 +50,9 @@ class Nodes(Table):
 class Lines(Table):
     """Coupled pi sections: lines, switches and series reactors. `b` is the total charging.
 
-    A conductor that is not `closed` is out at both ends, with its charging.
+    A conductor that is not `closed` is out at both ends, with its charging. `rating` is each
+    conductor's current, or else the phases' mean apparent power. Each end counts times its
+    `rating_scale`.
     """
 
     from_node: Rows = label_lists()
@@ -55,6 +65,9 @@ class Lines(Table):
     b: Values = value("pu", default=0.0, ndim=3)
     rating: Values = value("pu current", default=inf, unbounded=True)
     closed: Values = value(default=True, dtype=bool, ndim=2)
+    rated_by_current: Rows = label(bool, default=True)
+    rating_scale_from: Values = value(default=1.0)
+    rating_scale_to: Values = value(default=1.0)
 
 
 @table
@@ -63,6 +76,7 @@ class Transformers(Table):
 
     `r` and `x` are the leakage matrix seen from the second and later windings with the first
     shorted, so 1 by 1 for two windings. They and `g`, `b` are per unit of the rated voltages.
+    `rating` is the first winding's current, as the power that it gives at the rated voltage.
     """
 
     from_node: Rows = label_lists()
@@ -76,6 +90,7 @@ class Transformers(Table):
     b: Values = value("pu", default=0.0, ndim=2)
     b_ground: Values = value("pu", default=0.0, ndim=2)  # at both ends, lest a winding float
     in_service: Values = value(default=True, dtype=bool)
+    rating: Values = value("pu", default=inf, unbounded=True)
 
 
 @table
@@ -84,6 +99,7 @@ class Banks(Table):
 
     Each admittance has those two entries. The sections lie behind an ideal transformer at the
     from end, which shifts the negative sequence the other way and the zero sequence not at all.
+    Ratings are as those of `Lines`.
     """
 
     from_node: Rows = label_lists()
@@ -98,6 +114,10 @@ class Banks(Table):
     g_to: Values = value("pu", default=0.0, ndim=2)
     b_to: Values = value("pu", default=0.0, ndim=2)
     closed: Values = value(default=True, dtype=bool)
+    rating: Values = value("pu", default=inf, unbounded=True)
+    rated_by_current: Rows = label(bool, default=False)
+    rating_scale_from: Values = value(default=1.0)
+    rating_scale_to: Values = value(default=1.0)
 
 
 @table
@@ -129,6 +149,7 @@ class Sources(Table):
     r: Values = value("pu", default=0.0, ndim=3)
     x: Values = value("pu", default=0.0, ndim=3)
     in_service: Values = value(default=True, dtype=bool)
+    capability: Values = capability()
 
 
 @table

@@ -11,15 +11,17 @@ from pfjax.numerics.implicit import finite
 from pfjax.numerics.newton import Root
 from pfjax.powerflow.solution import PowerFlowStatus
 from pfjax.sparse.pattern import Vector
+from pfjax.threephase.elements import ABSENT
 from pfjax.threephase.generation import Machine, Unit
 from pfjax.threephase.layout import branch_rows
 from pfjax.threephase.limits import Binding
+from pfjax.threephase.lower_root import is_lower_root
 from pfjax.threephase.model import ThreePhaseGrid
 from pfjax.threephase.naming import Naming
 from pfjax.threephase.network import Network
-from pfjax.threephase.phasors import magnitude, phasors
+from pfjax.threephase.phasors import bounded, magnitude, pairs, phasors
 from pfjax.threephase.regulation import Positions
-from pfjax.threephase.solution import Restart, ThreePhaseSolution
+from pfjax.threephase.solution import Excess, Restart, ThreePhaseSolution
 
 
 def solution_of(
@@ -34,14 +36,22 @@ def solution_of(
     physical["lost_load"] = jnp.where(cut_off, loads.parameters.p[: len(grid.loads)], 0).sum()
     islanded = jnp.any(~fed & (grid.nodes.phase <= 3) & ~grid.nodes.internal)
     status = jnp.select(
-        [~root.converged, ~settled, islanded],
-        [PowerFlowStatus.DIVERGED, PowerFlowStatus.UNSETTLED, PowerFlowStatus.ISLANDED],
+        [~root.converged, ~settled, is_lower_root(network, root), islanded],
+        [
+            PowerFlowStatus.DIVERGED,
+            PowerFlowStatus.UNSETTLED,
+            PowerFlowStatus.LOW_VOLTAGE,
+            PowerFlowStatus.ISLANDED,
+        ],
         PowerFlowStatus.CONVERGED,
     )
     mismatch = jnp.where(network.held, 0, jnp.abs(jax.lax.stop_gradient(root.residual))).max(axis=1)
     scheduled = jnp.stack([loads.parameters.p, loads.parameters.q], axis=-1)
     return ThreePhaseSolution(
-        **{name: jnp.where(ok, values, jnp.nan) for name, values in physical.items()},
+        **jax.tree.map(lambda values: jnp.where(ok, values, jnp.nan), physical),
+        rated=jnp.concatenate(
+            [jnp.isfinite(rows.rating) for rows in (grid.lines, grid.transformers, grid.banks)]
+        ),
         **Positions.of(grid)._asdict(),
         energised=fed,
         status=status,
@@ -52,6 +62,22 @@ def solution_of(
         restart=Restart(root.x, scheduled),
         naming=Naming.of(grid),
     )
+
+
+def _over(flow: Array, rating: Array) -> Array:
+    """A loading, whose derivatives are 0 where there is no rating."""
+    rated = jnp.isfinite(rating)
+    return jnp.where(rated, flow / jnp.where(rated, rating, 1), 0)
+
+
+def _excess(rows: Any, nodes: np.ndarray, power: Array, fed: Array) -> Array:
+    """How far the mean of a total `power` lies beyond each row's capability."""
+    if not len(rows):
+        return jnp.zeros((0, 2))
+    mean = pairs(power) / np.maximum((nodes != ABSENT).sum(axis=1), 1)[:, None]
+    most = jnp.broadcast_to(bounded(rows.capability), (len(rows), 4))
+    excess = jnp.maximum(mean - most[:, 1::2], 0) - jnp.maximum(-mean - most[:, ::2], 0)
+    return jnp.where((rows.in_service & fed[nodes[:, 0]])[:, None], excess, 0)
 
 
 def _physical_values(grid: ThreePhaseGrid, network: Network, x: Vector) -> dict[str, Any]:
@@ -71,11 +97,40 @@ def _physical_values(grid: ThreePhaseGrid, network: Network, x: Vector) -> dict[
         is_ideal = (sources.ideal & sources.in_service)[:, None] & (sources.node >= 0)
         source_power = jnp.where(is_ideal, reaction, source_power)
     drawn = (v[groups.loads.nodes] * phasors(groups.loads.residuals(x)).conj()).sum(axis=1)
+
+    def loading(name: str) -> Array:
+        rows = getattr(grid, name)
+        width = rows.from_node.shape[1]
+        phases = np.maximum((rows.from_node != ABSENT).sum(axis=1), 1)[:, None]
+        flow = jnp.where(
+            rows.rated_by_current[:, None],
+            magnitude(of_table(current, name, width)).max(axis=2),
+            magnitude(of_table(power, name, width)).sum(axis=2) / phases,
+        )
+        scales = jnp.stack([rows.rating_scale_from, rows.rating_scale_to], axis=1)
+        return _over((flow * scales).max(axis=1), rows.rating)
+
+    units = grid.transformers
+    first_winding = magnitude(of_table(current, "transformers", 1)[:, :, 0]).max(axis=1)
+    unit_power = network.each("regulating_generators", Unit.power, x)
+    machine_power = network.each("machines", Machine.power, x, 3)
     return {
+        "transformer_loading": _over(first_winding * units.vm_rated[:, 0], units.rating),
+        "bank_loading": loading("banks"),
+        "beyond_limits": Excess(
+            _excess(sources, sources.node, source_power.sum(axis=1), network.fed),
+            _excess(
+                grid.regulating_generators,
+                grid.regulating_generators.from_node,
+                unit_power,
+                network.fed,
+            ),
+            _excess(grid.machines, grid.machines.node, machine_power.sum(axis=1), network.fed),
+        ),
         "v": v[:size],
         "line_current": line_current,
         "line_power": of_table(power, "lines", grid.lines.from_node.shape[1]),
-        "loading": magnitude(line_current).max(axis=(1, 2)) / grid.lines.rating,
+        "loading": loading("lines"),
         "transformer_power": of_table(
             power, "transformers", grid.transformers.from_node.shape[1]
         ).sum(axis=1),
@@ -83,9 +138,9 @@ def _physical_values(grid: ThreePhaseGrid, network: Network, x: Vector) -> dict[
         "source_power": source_power,
         "load_power": drawn[: len(grid.loads)],
         "generator_power": -drawn[len(grid.loads) :],
-        "regulating_generator_power": network.each("regulating_generators", Unit.power, x),
+        "regulating_generator_power": unit_power,
         "machine_emf": v[groups.machines.nodes[:, 3]],
-        "machine_power": network.each("machines", Machine.power, x, 3),
+        "machine_power": machine_power,
         "converter_emf": v[groups.converters.nodes[:, np.array([2, 3])]],
         "converter_power": network.each("converters", lambda own, x: own.flows(x).delivered, x, 2),
         "losses": power[: branch_rows(grid, "banks").stop].real.sum(),

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from pfjax.grid.wording import fixed, listing
 from pfjax.powerflow.solution import PowerFlowStatus
 from pfjax.threephase.elements import ABSENT
 from pfjax.threephase.phasors import to_sequences
@@ -13,6 +14,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _LIMITS = np.array(["", "q_max", "e_max", "e_min", "q_min"])  # by binding, negatives from the end
+_BEYOND_PU = 1e-6
 
 
 def _sequence_sizes(solution: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -41,8 +43,8 @@ def summary_of(solution: Any) -> str:
     supply = (solution.source_power.sum() + slack.sum()) * kw
     lines = [
         f"{head})",
-        f"  Source      {supply.real:,.2f} kW, {supply.imag:,.2f} kvar",
-        f"  Losses      {solution.losses * kw:,.3f} kW",
+        f"  Source      {fixed(supply.real, 2)} kW, {fixed(supply.imag, 2)} kvar",
+        f"  Losses      {fixed(solution.losses * kw)} kW",
     ]
     is_phase, vm = (nodes["phase"] <= 3) & ~nodes["internal"], np.abs(solution.v)
     if len(live := np.flatnonzero(solution.energised & is_phase)):
@@ -52,23 +54,55 @@ def summary_of(solution: Any) -> str:
     if len(unbalance := _sequence_sizes(solution)[1][:, 2]):
         worst = solution.three_phase_bus_id[unbalance.argmax()]
         lines.append(f"  Unbalance   up to {unbalance.max():.2%} at bus {worst}")
-    if (loading := solution.loading).any():
-        busiest = naming["lines"]["name"][loading.argmax()].removeprefix("line ")
-        lines.append(
-            f"  Loading     up to {loading.max():.1%} on line {busiest}"
-            f"; {(loading > 1).sum()} above rating"
-        )
+    lines += _loadings(solution) + _units_beyond_limits(solution)
     if 0 < len(taps := _regulated_taps(solution)) <= 8:
         each = zip(naming["regulators"]["name"], taps, strict=True)
         lines.append(f"  Taps        {', '.join(f'{name} {tap:.5g}' for name, tap in each)}")
     if limited := sum(np.count_nonzero(binding) for binding in solution.at_limit):
         lines.append(f"  Controls at a limit: {limited}")
+    if status == PowerFlowStatus.LOW_VOLTAGE:
+        lines.append("  This root is on the lower half of its PV curve. Start from other voltages.")
     if status == PowerFlowStatus.ISLANDED:
         dead = (is_phase & ~solution.energised).sum()
         lines.append(
-            f"  Nodes with no source: {dead}, with {solution.lost_load * kw:,.2f} kW of load"
+            f"  Nodes with no source: {dead}, with {fixed(solution.lost_load * kw, 2)} kW of load"
         )
     return "\n".join(lines)
+
+
+def _loadings(solution: Any) -> list[str]:
+    if not solution.rated.any():
+        return ["  Loading     not checked, as no line or transformer has a rating"]
+    loading = np.concatenate(
+        [solution.loading, solution.transformer_loading, solution.bank_loading]
+    )
+    kinds = {"lines": "line", "transformers": "transformer", "banks": "transformer"}
+    names = np.array(
+        [
+            f"{kind} {name.removeprefix(f'{kind} ') or row + 1}"
+            for table, kind in kinds.items()
+            for row, name in enumerate(solution.naming[table]["name"])
+        ]
+    )
+    busiest = names[np.where(solution.rated, loading, -1).argmax()]
+    line = f"  Loading     up to {loading.max():.1%} on {busiest}"
+    line += f"; {len(set(names[loading > 1]))} above rating"
+    unrated = len(set(names) - set(names[solution.rated]))
+    return [f"{line}, and {unrated} with none" if unrated else line]
+
+
+def _units_beyond_limits(solution: Any) -> list[str]:
+    lines = []
+    for column, quantity in enumerate(("active", "reactive")):
+        names = [
+            name
+            for table, excess in solution.beyond_limits._asdict().items()
+            for name in solution.naming[table]["name"][np.abs(excess[:, column]) > _BEYOND_PU]
+        ]
+        if names:
+            which = listing(list(dict.fromkeys(names)))
+            lines.append(f"  Generators beyond their {quantity} power limits: {which}")
+    return lines
 
 
 def _regulated_taps(solution: Any) -> np.ndarray:
@@ -87,6 +121,10 @@ def tables_of(solution: Any) -> dict[str, "pd.DataFrame"]:
 
     def power(values: np.ndarray, where: str = "") -> dict[str, np.ndarray]:
         return {f"p{where}_kw": values.real * kw, f"q{where}_kvar": values.imag * kw}
+
+    def beyond(table: str) -> dict[str, np.ndarray]:
+        excess = getattr(solution.beyond_limits, table)
+        return power(np.where(np.abs(excess) <= _BEYOND_PU, 0, excess) @ [1, 1j], "_beyond_limit")
 
     def phasor(values: np.ndarray, name: str) -> dict[str, np.ndarray]:
         return {f"{name}_pu": np.abs(values), f"{name}_deg": np.angle(values, deg=True)}
@@ -118,14 +156,18 @@ def tables_of(solution: Any) -> dict[str, "pd.DataFrame"]:
             loading_percent=100 * solution.loading,
         ),
         "transformers": lambda: by_port(
-            "transformers", **power(solution.transformer_power), tap=solution.tap
+            "transformers",
+            **power(solution.transformer_power),
+            tap=solution.tap,
+            loading_percent=100 * solution.transformer_loading,
         ),
         "banks": lambda: by_port(
             "banks",
             **power(solution.bank_power[:, 0], "_from"),
             **power(solution.bank_power[:, 1], "_to"),
+            loading_percent=100 * solution.bank_loading,
         ),
-        "sources": lambda: by_port("sources", **power(solution.source_power)),
+        "sources": lambda: by_port("sources", **power(solution.source_power), **beyond("sources")),
         "loads": lambda: by_port("loads", **power(solution.load_power)),
         "generators": lambda: by_port("generators", **power(solution.generator_power)),
         "shunts": lambda: by_port("shunts", in_service=solution.shunt_in_service),
@@ -135,12 +177,14 @@ def tables_of(solution: Any) -> dict[str, "pd.DataFrame"]:
             1,
             **power(solution.regulating_generator_power),
             at_limit=_LIMITS[binding.regulating_generators],
+            **beyond("regulating_generators"),
         ),
         "machines": lambda: by_port(
             "machines",
             **power(solution.machine_power),
             **phasor(solution.machine_emf, "emf"),
             at_limit=_LIMITS[binding.machines],
+            **beyond("machines"),
         ),
         "converters": lambda: by_port(
             "converters",

@@ -1,6 +1,7 @@
 """Making and joining tables whose rows differ in their number of ports."""
 
 import dataclasses
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeVar
 
@@ -20,6 +21,8 @@ def row_shape(rows: Any, column: str) -> tuple[int, ...]:
     kind = type(rows).__name__
     if column in ("rows", "flow_node"):
         return (3,)
+    if column == "capability":
+        return (4,)
     is_value = not rows.columns()[column].is_label
     if is_value and kind in ("Banks", "Converters", "Regulators"):
         return (2,)
@@ -34,6 +37,13 @@ def no_rows(cls: Any) -> Any:
     return cls(**{name: np.zeros((0,) + (1,) * (c.ndim - 1)) for name, c in cls.columns().items()})
 
 
+def _shape(entry: Any) -> tuple[int, ...]:
+    """As `np.shape`, which is slow on numbers and on the flat lists that most entries are."""
+    if isinstance(entry, list) and entry and isinstance(entry[0], int):
+        return (len(entry),)
+    return () if isinstance(entry, int | float) else np.shape(entry)
+
+
 def from_rows(cls: type[_Table], rows: Sequence[Mapping[str, Any]]) -> _Table:
     """A table from a mapping for each row. Lists and matrices are padded to the widest."""
     if not rows:
@@ -45,12 +55,16 @@ def from_rows(cls: type[_Table], rows: Sequence[Mapping[str, Any]]) -> _Table:
         if column.ndim == 1:
             columns[field.name] = entries
             continue
-        shapes = np.array([np.shape(entry) or (1,) * (column.ndim - 1) for entry in entries])
+        by_shape = defaultdict(list)
+        for row, entry in enumerate(entries):
+            by_shape[_shape(entry)].append(row)
+        widest = np.max([shape or (1,) * (column.ndim - 1) for shape in by_shape], axis=0)
         neutral = 0 if field.default is dataclasses.MISSING else field.default
-        filler = ABSENT if column.is_label else neutral
-        padded = np.full((len(rows), *shapes.max(axis=0)), filler, column.dtype)
-        for row, entry in zip(padded, entries, strict=True):
-            row[tuple(map(slice, np.shape(entry)))] = entry
+        padded = np.full((len(rows), *widest), ABSENT if column.is_label else neutral, column.dtype)
+        for shape, alike in by_shape.items():
+            given = np.array([entries[row] for row in alike])
+            given = given if shape else given.reshape(-1, *(1,) * len(widest))
+            padded[alike, *map(slice, shape)] = given
         columns[field.name] = padded
     return cls(**columns)
 

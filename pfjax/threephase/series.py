@@ -10,6 +10,9 @@ from jaxtyping import Array
 from numpy.typing import ArrayLike
 
 from pfjax.errors import CaseError
+from pfjax.grid.origin import Topic
+from pfjax.grid.study import study, warn
+from pfjax.grid.wording import listing
 from pfjax.progress import progress_bar
 from pfjax.threephase.model import ThreePhaseGrid
 from pfjax.threephase.regulation import Positions
@@ -20,6 +23,7 @@ ShapeKind = Literal["daily", "yearly", "duty"]
 _CHUNK = 128  # hours that are solved in one call
 
 
+@study(Topic.UNBALANCE | Topic.RATINGS | Topic.TIME_SERIES)
 def time_series(
     grid: ThreePhaseGrid,
     hours: ArrayLike,
@@ -31,6 +35,9 @@ def time_series(
     progress: bool = False,
 ) -> Any:
     """Solve at each of these hours. The result is a batch of solutions, on the host.
+
+    It warns of any hours that diverge, or whose controls do not settle. It has no derivative:
+    for one, map `three_phase_power_flow` over the loads.
 
     Args:
         grid: Its loads and generators follow their shapes, or stay as they are without one.
@@ -48,7 +55,7 @@ def time_series(
     if shape not in ("daily", "yearly", "duty"):
         raise CaseError(f"shape is {shape!r}. Give 'daily', 'yearly' or 'duty'.")
     in_turn = regulators and bool(len(grid.regulators) + len(grid.capacitor_controls))
-    size, results = min(_CHUNK, len(times)), []
+    size, results, solved = min(_CHUNK, len(times)), [], []
     state = Positions.of(grid) if in_turn else three_phase_power_flow(grid, regulators=False)
     with progress_bar("Hours", len(times), progress) as advance:
         for first in range(0, len(times), size):
@@ -57,9 +64,13 @@ def time_series(
             powers = [
                 _scheduled(grid, rows, shape, padded) for rows in (grid.loads, grid.generators)
             ]
-            state, kept = _solve_hours(grid, state, powers, tol, keep)
+            state, (kept, converged) = _solve_hours(grid, state, powers, tol, keep)
             results.append(jax.tree.map(np.asarray, kept))
+            solved.extend(np.asarray(converged)[: len(chunk)])
             advance(first + len(chunk))
+    if len(failed := times[~np.array(solved)]):
+        which = listing([f"{hour:g}" for hour in failed])
+        warn(grid, f"{len(failed)} of {len(times)} hours have no valid solution: {which}.")
     return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(times)], *results)
 
 
@@ -86,7 +97,7 @@ def _solve_hours(
         grid = grid.with_loads(**loads).with_generators(**generators)
         solution = three_phase_power_flow(grid, tol=tol, **options)
         positions = Positions(*(getattr(solution, name) for name in Positions._fields))
-        return positions, keep(solution) if keep else solution
+        return positions, (keep(solution) if keep else solution, solution.converged)
 
     if isinstance(state, Positions):
         return jax.lax.scan(lambda at, each: solve(grid.with_positions(at), each), state, powers)

@@ -25,6 +25,14 @@ class Restart(NamedTuple):
     scheduled: Float[Array, "load 2"]
 
 
+class Excess(NamedTuple):
+    """How far each unit's mean P and Q lie beyond its `capability`; negative if below it."""
+
+    sources: Float[Array, "source 2"]
+    regulating_generators: Float[Array, "regulating_generator 2"]
+    machines: Float[Array, "machine 2"]
+
+
 class ThreePhaseSolution(AbstractResult):
     """One operating point, per unit of one phase's base and in the order of the grid's tables.
 
@@ -58,6 +66,10 @@ class ThreePhaseSolution(AbstractResult):
     mismatch: Float[Array, ""]  # the largest; after a failure, that of the best iterate
     worst_node: Int[Array, ""]
     restart: Restart
+    transformer_loading: Float[Array, " transformer"]
+    bank_loading: Float[Array, " bank"]
+    rated: Bool[Array, " branch"]  # which lines, transformers and banks have a rating
+    beyond_limits: Excess
     naming: Naming = eqx.field(static=True)
 
     @property

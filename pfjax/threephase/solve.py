@@ -10,6 +10,8 @@ from jax.typing import ArrayLike
 from jaxtyping import Array
 
 from pfjax.errors import CaseError
+from pfjax.grid.origin import Topic
+from pfjax.grid.study import study
 from pfjax.numerics.implicit import implicit_root
 from pfjax.numerics.members import retried
 from pfjax.numerics.newton import AbstractSolver, Newton, Root, find_root
@@ -28,6 +30,7 @@ from pfjax.threephase.solution import Restart, ThreePhaseSolution
 _MOST_ROUNDS = 200
 
 
+@study(Topic.UNBALANCE | Topic.RATINGS)
 def three_phase_power_flow(
     grid: ThreePhaseGrid,
     *,

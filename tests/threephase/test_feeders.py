@@ -261,3 +261,15 @@ def test_bad_values_are_named(feeder):
         feeder.add(tp.Generators(from_node=[99], name="pv"))
     with pytest.raises(pf.CaseError, match="start must be one solution"):
         tp.three_phase_power_flow(feeder, start=np.ones(3))
+
+
+def test_a_root_on_the_lower_half_of_the_pv_curve_is_not_converged():
+    grid = tp.ThreePhaseGrid(
+        nodes=tp.Nodes(bus_id=["a"], phase=[1]),
+        sources=tp.Sources(node=[[0]], vm=[[1.0]], va=[[0.0]], r=[[[1.0]]]),
+        loads=tp.Loads(from_node=[0], p=[0.21]),
+    )
+    upper, lower = (tp.three_phase_power_flow(grid, start=np.array([v])) for v in (0.9, 0.25))
+    np.testing.assert_allclose([upper.vm[0], lower.vm[0]], [0.7, 0.3], atol=1e-7)  # v (1 - v) = p
+    assert upper.converged and not lower.converged
+    assert "lower half of its PV curve" in str(lower)
