@@ -28,6 +28,9 @@ _MARKS = {
 }
 _WINDOWS_1252 = {0xDC00 + n: bytes([n]).decode("cp1252", "replace") for n in range(128, 256)}
 _CONTROL = re.compile(r"[\x01-\x08\x0e-\x19]")
+# One that stands alone beside a blank, and is not where a file was cut short.
+_STRAY_NULL = re.compile(r"(?<=\s)\0(?!\0)|(?<!\0)\0(?=\s)")
+_COMMENT_NULL = re.compile(r"(?m)^([^!\0\r\n]*![^\0\r\n]*)\0(?=[^\0])")
 _OTHER_SCRIPT = re.compile("[\udc80-\udcff]{4}")  # no Western word has so many accents in a row
 
 
@@ -38,6 +41,7 @@ class Source:
         self.path = path
         self.data = data
         self.wants_dcline = False  # whether MATPOWER's DC lines are to be modelled
+        self.is_script = path.suffix.lower() == ".dss"  # OpenDSS passes over a stray null
         self.notes: list[str] = []
         self.warnings: list[str] = []
         self.omissions: list[Omission] = []
@@ -65,6 +69,9 @@ class Source:
         text = self._decode().lstrip("\ufeff").rstrip("\x1a")  # DOS ends a file with Ctrl-Z
         if _CONTROL.search(text, 0, 4096) or "\0" in text[:1]:
             raise self.error("is a binary file, not text. Give a case file in a supported format.")
+        if self.is_script and "\0" in text:
+            text = _COMMENT_NULL.sub(r"\1", _STRAY_NULL.sub("", text))
+            self.note("Stray null characters were passed over.")
         if (null := text.find("\0")) >= 0:
             message = "holds a null character, as a damaged or binary file does. Remove it."
             raise self.error(message, text.count("\n", 0, null) + 1)

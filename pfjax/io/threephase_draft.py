@@ -1,7 +1,9 @@
 """A three-phase grid on its way from a file, built in volts, amperes, ohms and watts."""
 
+import contextlib
+import warnings
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,12 +18,17 @@ from pfjax.threephase.rows import from_rows
 from pfjax.threephase.shapes import Shape
 
 Node = tuple[str, int]
+_Stamp = tuple[np.ndarray, np.ndarray, np.ndarray]  # from nodes, to nodes and admittances, by row
 
 BASE_VA = 1e6  # of one phase
 _FIRST_INTERNAL = 10_000  # conductor number
 # These keep the no-load network from floating. The first is OpenDSS's own, which matters: it can
 # resonate with the transformers' stray reactances, and so decides an unearthed bus's base.
 _LINE_END_SIEMENS, _NODE_SIEMENS = 4.2e-8j, 1e-12
+
+
+def _column(rows: list[dict[str, Any]], name: str) -> np.ndarray:
+    return np.array([row[name] for row in rows])
 
 
 class PhaseDraft:
@@ -59,8 +66,11 @@ class PhaseDraft:
 
     def bases(self, starts: Sequence[int], ends: Sequence[int]) -> np.ndarray:
         """The base voltage of each port. One from ground to ground takes that of the others."""
-        bases = np.array([self.base(*port) for port in zip(starts, ends, strict=True)])
-        return np.where(np.maximum(starts, ends) < 0, bases.max(), bases)
+        ports = list(zip(starts, ends, strict=True))
+        bases = [self.base(*port) for port in ports]
+        return np.array(
+            [max(bases) if max(port) < 0 else b for port, b in zip(ports, bases, strict=True)]
+        )
 
     def add(self, table: str, **row: Any) -> int:
         """Add a row that is already in per unit, and return its position."""
@@ -78,9 +88,9 @@ class PhaseDraft:
     ) -> int:
         """Add a line with the series impedance `z` and the total charging admittance `y`."""
         bases = self.bases(starts, ends)
-        ohms = np.outer(bases, bases) / BASE_VA
+        ohms = bases[:, None] * bases / BASE_VA
         z, y = z / ohms, y * ohms
-        rating = amperes * bases.max() / BASE_VA if amperes > 0 else np.inf
+        rating = amperes * max(bases.tolist()) / BASE_VA if amperes > 0 else np.inf
         values = {"r": z.real, "x": z.imag, "g": y.real, "b": y.imag, "rating": rating}
         return self.add("lines", from_node=starts, to_node=ends, **values, **row)
 
@@ -112,45 +122,85 @@ class PhaseDraft:
         section = scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
         return section[:earth] == section[earth]
 
-    def no_load_voltages(self) -> np.ndarray:
-        """Each node's voltage with the lines, transformers and sources alone."""
+    def _stamps(self, table: str, chosen: list[dict[str, Any]]) -> Iterator[_Stamp]:
+        """The admittances among the ports of these rows, in one batch for each size."""
+        first = "node" if table == "sources" else "from_node"
+        by_size = defaultdict(list)
+        for row in chosen:
+            by_size[len(row[first])].append(row)
+        for size, rows in by_size.items():
+            starts, z = _column(rows, first), _column(rows, "r") + 1j * _column(rows, "x")
+            if table == "lines":
+                closed = np.ones((len(rows), size), bool)
+                for each, row in zip(closed, rows, strict=True):
+                    each[:] = row.get("closed", True)
+                yield starts, _column(rows, "to_node"), inverse_among(z, closed, np)
+            elif table == "transformers":
+                turns = _column(rows, "vm_rated") * _column(rows, "tap")
+                y = winding_admittance(np.linalg.inv(z), np) / turns[:, None] / turns[..., None]
+                yield starts, _column(rows, "to_node"), y
+            else:
+                y = np.linalg.inv(z) * _column(rows, "in_service")[:, None, None]
+                yield starts, np.full_like(starts, GROUND), y
+
+    def _load_stamps(self) -> Iterator[_Stamp]:
+        """The loads, generators and shunts, as admittances."""
+        for table, sign in (("loads", 1), ("generators", -1), ("shunts", 0)):
+            if rows := [row for row in self.rows[table] if row.get("in_service", True)]:
+                if sign:
+                    power = _column(rows, "p") - 1j * _column(rows, "q")
+                    y = sign * power / _column(rows, "vm_rated") ** 2
+                else:
+                    y = _column(rows, "g") + 1j * _column(rows, "b")
+                starts, ends = (_column(rows, end)[:, None] for end in ("from_node", "to_node"))
+                yield starts, ends, y[:, None, None]
+
+    def _linear_system(self, loaded: bool) -> tuple[Any, np.ndarray]:
         size = len(self.nodes)
-        places, entries = (
-            [np.tile(np.arange(size), (2, 1))],
-            [np.full(size, _NODE_SIEMENS / BASE_VA)],
-        )
+        to_ground = np.full(size + 1, _NODE_SIEMENS / BASE_VA, complex)
         injected = np.zeros(size + 1, complex)
-
-        def stamp(starts: Sequence[int], ends: Sequence[int], y: np.ndarray) -> None:
-            nodes = np.append(starts, ends) % (size + 1)
-            places.append(np.stack([np.repeat(nodes, len(nodes)), np.tile(nodes, len(nodes))]))
-            half = np.hstack([y, -y])
-            entries.append(np.append(half, -half))
-
-        for row in self.rows["lines"]:
-            closed = np.broadcast_to(row.get("closed", True), len(row["r"]))
-            stamp(
-                row["from_node"],
-                row["to_node"],
-                inverse_among(row["r"] + 1j * row["x"], closed, np),
-            )
-            ends = np.append(row["from_node"], row["to_node"]) % (size + 1)
-            places.append(np.stack([ends, ends]))
-            entries.append(np.full(len(ends), _LINE_END_SIEMENS / BASE_VA))
-        for row in self.rows["transformers"]:
-            turns = row["vm_rated"] * row["tap"]
-            y = winding_admittance(np.linalg.inv(row["r"] + 1j * row["x"]), np)
-            stamp(row["from_node"], row["to_node"], y / np.outer(turns, turns))
-            for ends in (row["from_node"], row["to_node"]):
-                stamp(ends, [GROUND] * len(turns), np.diag(1j * row["b_ground"]))
+        stamps = [
+            stamp
+            for table in ("lines", "transformers", "sources")
+            for stamp in self._stamps(table, self.rows[table])
+        ]
+        for end in ("from_node", "to_node"):
+            nodes = [node for row in self.rows["lines"] for node in row[end]]
+            np.add.at(to_ground, np.array(nodes, int), _LINE_END_SIEMENS / BASE_VA)
+            for row in self.rows["transformers"]:
+                np.add.at(to_ground, row[end], 1j * row["b_ground"])
         for row in self.rows["sources"]:
-            y = np.linalg.inv(row["r"] + 1j * row["x"]) * row["in_service"]
-            stamp(row["node"], [GROUND] * len(y), y)
-            np.add.at(injected, row["node"], y @ (row["vm"] * np.exp(1j * row["va"])))
+            ((_, _, y),) = self._stamps("sources", [row])
+            np.add.at(injected, row["node"], y[0] @ (row["vm"] * np.exp(1j * row["va"])))
+        places, entries = [np.tile(np.arange(size + 1), (2, 1))], [to_ground]
+        for starts, ends, y in [*stamps, *(self._load_stamps() if loaded else ())]:
+            terminals = np.hstack([starts, ends]) % (size + 1)
+            pairs = np.broadcast_arrays(terminals[:, :, None], terminals[:, None])
+            places.append(np.reshape(pairs, (2, -1)))
+            entries.append(np.block([[y, -y], [-y, y]]).ravel())
         matrix = scipy.sparse.csc_array(
             (np.concatenate(entries), tuple(np.hstack(places))), shape=(size + 1, size + 1)
         )
-        return scipy.sparse.linalg.splu(matrix[:size, :size]).solve(injected[:size])
+        return matrix[:size, :size], injected[:size]
+
+    def linear_voltages(self, *, loaded: bool = False) -> np.ndarray:
+        """Each node's voltage at no load, or with the loads as impedances. Zeros if singular."""
+        try:
+            with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+                matrix, injected = self._linear_system(loaded)
+                return np.nan_to_num(scipy.sparse.linalg.splu(matrix).solve(injected))
+        except (np.linalg.LinAlgError, RuntimeError):
+            return np.zeros(len(self.nodes))  # the grid's validation names the element
+
+    def currents(self, table: str, rows: list[int], winding: int, v: np.ndarray) -> np.ndarray:
+        """Amperes over `BASE_VA` in a line's conductors, or in one winding of some units."""
+        v, found = np.append(v, 0), [np.zeros(1, complex)]
+        with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
+            for starts, ends, y in self._stamps(table, [self.rows[table][row] for row in rows]):
+                current = (y @ (v[starts] - v[ends])[..., None])[..., 0]
+                current /= [self.bases(*ports) for ports in zip(starts, ends, strict=True)]
+                found.append(current[0] if table == "lines" else current[:, winding % y.shape[1]])
+        return np.concatenate(found)
 
     def grid(self, start: Any = 0.0, **settings: Any) -> ThreePhaseGrid:
         """The validated grid, whose nodes have the complex voltages `start`."""

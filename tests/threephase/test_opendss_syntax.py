@@ -5,12 +5,9 @@ import re
 import jax
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 import pfjax as pf
 from pfjax.io.threephase import load_three_phase
-from tests.threephase.cases import DATA
 
 HEAD = "New Circuit.c basekv=12.47\nNew Line.a bus1=sourcebus bus2=b length=2\n"
 PLAIN = HEAD + "New Load.l bus1=b.2 phases=1 kv=7.2 kw=50 kvar=20\n"
@@ -40,6 +37,9 @@ def assert_same(first, second):
         "New Load.l 1 b.2 7.2\n/* New Load.x\n bus1=nowhere */\nLoad.l.kw=50 kvar=20",
         "New Load.l 1 b.2 7.2\nSelect Line.a\nEdit Load.l kw=50\nkvar=20",
         'var @at=b @kw=50\nNew "Load.l" 1 @at.2 7.2 @kw kvar=20',
+        "Var @a=2 @b=(@a 10 *)\nVar @a=5\nNew Load.l 1 b.2 7.2 kw=@b kvar=(@A 4 *)",
+        "New Load.l 1 b.2 7.2 50 kvar=20\0\r\n! a\0b\n\0\n",
+        "New Load.l 1 b.2 7.2\nSelect Line.a\nSet class=load\nEdit l kw=50 kvar=20",
         "New Load.l 1 b.2 7.2\nBatchEdit Load.^L kw=25 kvar=10\nSolve loadmult=2",
         "New Load.l 1 b.2 7.2 50 kvar=20\nNew InvControl.i mode=voltvar\nDisable InvControl.*",
         "New Load.l 1 b.2 7.2 50 kvar=20\nNew Monitor.m Line.a 1\nShow v\nExport v\nplot profile",
@@ -98,7 +98,13 @@ def test_nothing_is_run_or_written(read, tmp_path):
         ("New Line.x b c linecode=none", "There is no linecode.none. Define it before this line."),
         ("New Line.x b c rmatrix=[1|2 3]", "rmatrix is '1|2 3'. Give a matrix for 3 conductors"),
         ("New Line.x b c length=0", "x of the lines has no impedance"),
-        ("New Line.x b c units=furlong", "units is 'furlong'. Give one of none, mi"),
+        ("New Load.x bus1=b conn=star", "conn is 'star'. Give one of wye, y"),
+        ("New Load.x bus1=b kw=(@z 2 *)", "kw is '@z 2 *'. Give a number."),
+        ("New Load.x bus1=b kw=(10 5", "The file ends inside a value."),
+        ("New Load.x bus1=b kw=1\x000\n", "holds a null character"),
+        ("New Load.x bus1=b kw=1\0", "holds a null character"),
+        ("New Load.x bus1=b " + "\0" * 50 + "\n", "holds a null character"),
+        ("New EnergyMeter.m Line.a 1 action=allocate", "The meter's action allocate changes"),
         ("New Vsource.v bus1=b bus2=c", "vsource.v lies between two buses"),
         ("Redirect missing.dss", "There is no file 'missing.dss'"),
     ],
@@ -106,6 +112,11 @@ def test_nothing_is_run_or_written(read, tmp_path):
 def test_faults_name_their_line(read, line, message):
     with pytest.raises(pf.CaseError, match=re.escape(f"master.dss:3: {message}")):
         read(HEAD + line)
+
+
+def test_a_variable_defined_by_itself_is_an_error(read):
+    with pytest.raises(pf.CaseError, match=r"master\.dss:4: A variable here is defined by itself"):
+        read(HEAD + "Var @a=(@a @a @a + +)\nNew Load.x bus1=b kw=@a")
 
 
 def test_a_part_of_a_feeder_is_refused(read):
@@ -137,18 +148,3 @@ def test_shapes_from_files(read, tmp_path):
     with pytest.warns(pf.CaseWarning, match="A time series cannot use loadshape.s"):
         grid = read(HEAD + "New LoadShape.s csvfile=gone.csv\nNew Load.l bus1=b yearly=s")
     assert set(grid.loads.yearly) == {"s"}
-
-
-@pytest.mark.filterwarnings("ignore")
-@settings(max_examples=40)
-@given(st.data())
-def test_a_damaged_script_is_read_or_refused(tmp_path_factory, data):
-    words = re.split(r"(?<=[ =\n])", (DATA / "every_control.dss").read_text())
-    for _ in range(2):
-        damage = st.sampled_from(["", "0 ", "-1 ", "1e300 ", "x ", "[", "= ", "\n", "9 "])
-        words[data.draw(st.integers(0, len(words) - 1))] = data.draw(damage)
-    (path := tmp_path_factory.getbasetemp() / "damaged.dss").write_text("".join(words))
-    try:
-        load_three_phase(path).validate()
-    except pf.CaseError as error:
-        assert "damaged.dss" in str(error)

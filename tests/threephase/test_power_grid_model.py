@@ -8,6 +8,7 @@ import pytest
 
 import pfjax as pf
 from pfjax import threephase as tp
+from pfjax.io.power_grid_model.ledger import LEDGERS, REFUSED
 from pfjax.io.threephase import load_three_phase
 from tests.threephase.test_opendss_syntax import assert_same
 
@@ -51,7 +52,8 @@ def network():
     ):
         spur("line", loaded_node(1e4, kind, load_type), **CABLE, i_n=200)
     spur("link", linked := loaded_node())
-    spur("line", linked, to_status=0, **CABLE)
+    spur("line", linked, to_status=0, **CABLE, i_n=50)
+    add("line", from_node=linked, to_node=hub, from_status=0, to_status=1, **CABLE, i_n=50)
     add("shunt", node=linked, status=1, g1=1e-4, b1=3e-3, g0=2e-4, b0=1e-3)
     add("source", node=linked, status=0, u_ref=1.0)
     for conductors, capacitances in (("abc", "by phase"), ("abcn", "by sequence")):
@@ -104,6 +106,23 @@ def read(tmp_path):
     return read
 
 
+def assert_same_loadings(grid, solution, expected):
+    names = np.append(grid.lines.name, grid.banks.name)
+    loading = np.append(solution.loading, solution.bank_loading)
+    for kind in ("line", "transformer", "three_winding_transformer"):
+        for row in expected[kind][np.isfinite(expected[kind]["loading"])]:
+            ours = loading[np.isin(names, [str(row["id"]), f"{kind} {row['id']}"])].max()
+            assert ours == pytest.approx(row["loading"], abs=1e-6), (kind, row["id"])
+
+
+def test_every_component_and_attribute_is_in_a_ledger():
+    theirs = pytest.importorskip("power_grid_model").power_grid_meta_data["input"]
+    theirs = {getattr(kind, "value", kind): set(each.dtype.names) for kind, each in theirs.items()}
+    assert theirs.keys() == {*LEDGERS, *REFUSED}
+    for kind, ledger in LEDGERS.items():
+        assert ledger.keys() == theirs[kind], kind
+
+
 @pytest.mark.slow
 def test_every_component_from_json_and_from_arrays(read):
     pgm = pytest.importorskip("power_grid_model")
@@ -120,6 +139,7 @@ def test_every_component_from_json_and_from_arrays(read):
     v = expected["node"]["u_pu"] * np.exp(1j * expected["node"]["u_angle"])
     np.testing.assert_allclose(solution.v[~grid.nodes.internal], v.ravel(), atol=1e-7, rtol=0)
     np.testing.assert_allclose(1e6 * solution.source_power.real, expected["source"]["p"], atol=0.1)
+    assert_same_loadings(grid, solution, expected)
     compact = json.loads(utils.json_serialize(arrays, use_compact_list=True))
     columnar = utils.json_deserialize(
         json.dumps(network()), data_filter=pgm.ComponentAttributeFilterOptions.relevant
@@ -153,7 +173,12 @@ def test_faults_are_named(read, kind, change, message):
 def test_what_is_assumed_is_said(read):
     document = network()
     document["data"]["transformer_tap_regulator"] = [{"id": 900}]
-    with pytest.warns(pf.CaseWarning, match="Tap regulators do not act"):
+    with pytest.warns(pf.CaseWarning, match="each tap stays at its tap_pos"):
         assert "The frequency is taken to be 50 Hz." in read(document).origin.notes
+    document["data"]["transformer_tap_regulator"] = [{"id": 900, "status": 0}]
+    document["data"]["source"][0]["sk_max"] = 1e9
+    with pytest.warns(pf.CaseWarning, match="attributes of source are ignored: sk_max") as said:
+        read(document)
+    assert len(said) == 1
     with pytest.raises(pf.CaseError, match="Only power-grid-model's data take a frequency"):
         load_three_phase("case9", frequency_hz=50)

@@ -1,14 +1,16 @@
 """From the objects of a script to a grid."""
 
+import dataclasses
 import re
-import warnings
 
 import numpy as np
 
 from pfjax.errors import CaseError, ElementError
+from pfjax.grid.origin import Origin, Topic
 from pfjax.io.opendss.controls import CapacitorControl
 from pfjax.io.opendss.lines import Line
 from pfjax.io.opendss.objects import Circuit, Element
+from pfjax.io.opendss.protection import warn_of_tripping
 from pfjax.io.opendss.transformers import Transformer
 from pfjax.io.threephase_draft import PhaseDraft
 from pfjax.threephase.model import ThreePhaseGrid
@@ -27,12 +29,12 @@ def elements_of(circuit: Circuit) -> list[Element]:
 
 
 def _build_each(elements: list[Element], draft: PhaseDraft) -> None:
-    for element in elements:
-        try:
-            with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"):
+        for element in elements:
+            try:
                 element.build(draft)
-        except (np.linalg.LinAlgError, ArithmeticError):
-            raise element.error("has an impedance or a rating of zero. Correct it.") from None
+            except (np.linalg.LinAlgError, ArithmeticError):
+                raise element.error("has an impedance or a rating of zero. Correct it.") from None
 
 
 class Survey:
@@ -41,11 +43,7 @@ class Survey:
     def __init__(self, circuit: Circuit) -> None:
         draft, self.circuit = PhaseDraft({}), circuit
         _build_each([each for each in elements_of(circuit) if not each.is_control], draft)
-        try:
-            with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
-                voltages = np.nan_to_num(draft.no_load_voltages())
-        except (np.linalg.LinAlgError, RuntimeError):
-            voltages = np.zeros(len(draft.nodes))  # the grid's validation names the element
+        voltages = draft.linear_voltages()
         self.volts = dict(zip(draft.nodes, voltages, strict=True))
         self.first_volts: dict[str, float] = {}
         for (bus, _), volts in self.volts.items():
@@ -97,6 +95,7 @@ def grid_of(circuit: Circuit, survey: Survey) -> ThreePhaseGrid:
     for element in elements:
         if isinstance(element, Transformer):
             element.earth_floating(draft, charged)
+    warn_of_tripping(circuit, elements, draft)
     start = np.array([survey.volts[node] / bases[node[0]] for node in draft.nodes])
     origin_notes = source.origin(circuit.name)
     try:
@@ -127,8 +126,12 @@ def _is_open_tie(line: object, draft: PhaseDraft) -> bool:
 
 def settle_controls(circuit: Circuit, survey: Survey) -> None:
     """Leave the taps and capacitors where a solution puts them, as the command Solve does."""
-    solution = three_phase_power_flow(grid_of(circuit, survey))
+    solution = three_phase_power_flow(
+        dataclasses.replace(grid_of(circuit, survey), origin=Origin())
+    )
     if not solution.converged:
+        sentence = "An earlier Solve did not converge, so it left the controls where they were."
+        circuit.remark(sentence, Topic.NETWORK)
         return
     tap, in_service = np.asarray(solution.tap), np.asarray(solution.shunt_in_service)
     step = solution.naming["shunts"]["step"]

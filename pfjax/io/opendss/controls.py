@@ -1,10 +1,12 @@
-"""Regulator and capacitor controls, and the devices that hold a switch open."""
+"""Regulator and capacitor controls."""
 
 import math
 from typing import ClassVar
 
 import numpy as np
 
+from pfjax.grid.origin import Topic
+from pfjax.io.opendss.choices import PHASE_SENSING
 from pfjax.io.opendss.objects import Element
 from pfjax.io.opendss.shunts import Capacitor
 from pfjax.io.opendss.syntax import Word
@@ -19,12 +21,10 @@ _MEASURES = {
     "current": Measure.CURRENT,
     "voltage": Measure.VOLTAGE,
     "kvar": Measure.REACTIVE_POWER,
-    "pf": Measure.POWER_FACTOR,
     "powerfactor": Measure.POWER_FACTOR,
     "time": None,
     "follow": None,
 }
-_CLOSED = {"open": False, "trip": False, "closed": True}
 
 
 class _Control(Element):
@@ -32,12 +32,15 @@ class _Control(Element):
 
     @property
     def acts(self) -> bool:
+        if self.circuit.is_set("controlmode", "event", "time", "multirate"):
+            sentence = "Controls act at once, as in controlmode=static, and wait for no delay."
+            self.circuit.remark(sentence, Topic.NETWORK)
         return not self.circuit.is_set("controlmode", "off")
 
     def sensing(self, name: str, phases: int) -> int:
         if name in self.given and self.given[name].key[:1].isalpha():
-            return self.given[name].choice(_SENSING)
-        phase = self.count(name, 1)
+            return _SENSING[self.given[name].one_of(PHASE_SENSING)]
+        phase = max(round(self.number(name, 1)), 1)
         return phase - 1 if phase <= phases else 0
 
     def nodes_at(self, draft: PhaseDraft, name: str, phases: int) -> list[int]:
@@ -74,6 +77,9 @@ class RegulatorControl(_Control):
         tapped = bank.windings[tap_winding]
         if not bank.enabled or tapped.tap_step <= 0:
             return
+        if self.flag("inversetime") and self.acts:
+            sentence = "Regulators take their turns by their delays, and not by inverse time."
+            self.circuit.remark(sentence, Topic.NETWORK)
         ratio = sensed_ratio = self.positive("ptratio", 60.0)
         units = [draft.rows["transformers"][row] for row in bank.rows[1]]
         starts, ends = ([unit[end][winding] for unit in units] for end in ("from_node", "to_node"))
@@ -121,7 +127,9 @@ class RegulatorControl(_Control):
     def _limit(self, remote: bool) -> float:
         limit = self.number("vlimit", 0.0)
         if remote and limit > 0:
-            self.circuit.remark(f"The vlimit of {self} is ignored: it has a remote bus.", warn=True)
+            self.circuit.remark(
+                f"The vlimit of {self} is ignored: it has a remote bus.", Topic.NETWORK
+            )
         return limit if limit > 0 and not remote else math.inf
 
 
@@ -136,6 +144,10 @@ class CapacitorControl(_Control):
             "capacitor", word._replace(text=word.key.removeprefix("capacitor."))
         )
 
+    def changed(self, name: str, word: Word) -> None:
+        if name == "reset" and word.flag():
+            self.circuit.remark(f"The reset of {self} is ignored.", Topic.NETWORK)
+
     def build(self, draft: PhaseDraft) -> None:
         bank, measure = self.capacitor, self.choice("type", _MEASURES, Measure.CURRENT)
         if not bank.enabled or not self.acts:
@@ -146,7 +158,7 @@ class CapacitorControl(_Control):
                 "capacitors are. Disable it, and give the capacitor its states."
             )
         watched = self.circuit.find_element(self.required("element"))
-        if not isinstance(watched, Element) or watched.is_control or not watched.enabled:
+        if watched.is_control or not watched.enabled:
             raise self.given["element"].error("an element that is in the circuit")
         table, rows = watched.rows
         if measure != Measure.VOLTAGE and (table not in BRANCH_TABLES or len(rows) > 3):
@@ -192,32 +204,3 @@ class CapacitorControl(_Control):
         )
         for shunt in bank.rows[1]:
             draft.rows["shunts"][shunt]["control"] = row
-
-
-class Protection(_Control):
-    """A switch control, fuse, recloser or relay. It can be set open, but never trips."""
-
-    lenient = True
-
-    def changed(self, name: str, word: Word) -> None:
-        if name == "state" or (name == "action" and self.kind != "swtcontrol"):
-            self._switch(word)
-
-    def edited(self) -> None:
-        # A switch control's action waits for the solution, by when a lock may have stopped it.
-        order = self.latest("action", "state") or self.latest("normal")
-        if self.kind == "swtcontrol" and order in ("action", "normal") and not self.flag("lock"):
-            self._switch(self.given[order])
-
-    def _switch(self, word: Word) -> None:
-        side = "switched" if "switchedobj" in self.given else "monitored"
-        element = self.circuit.find_element(self.required(f"{side}obj"))
-        terminal = self.count(self.latest("switchedterm", "monitoredterm"), 1) - 1
-        states = [each.choice(_CLOSED) for each in word.items()]
-        by_phase = self.kind == "fuse" and word.name == "state"
-        for conductor, closed in enumerate(states) if by_phase else [(None, states[0])]:
-            element.switch(terminal, conductor, closed)
-
-    def build(self, draft: PhaseDraft) -> None:
-        if self.kind != "swtcontrol":
-            self.circuit.remark("Fuses, reclosers and relays stay as they are set, and never trip.")

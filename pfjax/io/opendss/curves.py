@@ -28,6 +28,20 @@ class LoadShape(DssObject):
         """Whether Q has points of its own."""
         return bool(self.latest("qmult", "pqcsvfile"))
 
+    def peak(self) -> tuple[float, float]:
+        """The kW and kvar that an element takes from a shape of actual powers."""
+        at = np.abs(self.shape.p).argmax()
+        return float(self.shape.p[at]), self.number("qmax", float(self.shape.q[at] * self.has_q))
+
+    @property
+    def is_actual(self) -> bool:
+        """Whether its points are in kW and kvar. Normalising ends that."""
+        normalised = self.latest("useactual", "action") == "action" and self._is_normalised()
+        return self.flag("useactual") and not normalised
+
+    def _is_normalised(self) -> bool:
+        return "action" in self.given and self.given["action"].key == "normalize"
+
     @cached_property
     def shape(self) -> Shape:
         """The points, in kW and kvar if `useactual`."""
@@ -49,10 +63,10 @@ class LoadShape(DssObject):
         complete = count == len(q) > 0 and (interval > 0 or len(hours) == count)
         if not complete or not np.isfinite([p, q]).all():
             raise self.error("lacks some of its points. Give the same number of each kind.")
-        if "action" in self.given and self.given["action"].key.startswith("n"):
+        if self._is_normalised():
             p = p / (self.number("pbase", 0) or np.abs(p).max() or 1)
             q = q / (self.number("qbase", 0) or np.abs(q).max() or 1) if self.has_q else p
-        return Shape(p, q, interval, hours, self.flag("useactual"))
+        return Shape(p, q, interval, hours, self.is_actual)
 
 
 class Curve(DssObject):

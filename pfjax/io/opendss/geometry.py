@@ -12,28 +12,48 @@ WIRE_CLASSES = {"wire": "wiredata", "cncable": "cndata", "tscable": "tsdata"}
 
 _GMR_OF_ROUND_WIRE = 0.7788
 _AC_OVER_DC = 1.02
+# The first of a wire's values to be set gives the others theirs, which a later one leaves alone.
+_IMPLIES = {
+    "rdc": {"rac": _AC_OVER_DC},
+    "rac": {"rdc": 1 / _AC_OVER_DC},
+    "gmrac": {"radius": 1 / _GMR_OF_ROUND_WIRE},
+    "radius": {"gmrac": _GMR_OF_ROUND_WIRE, "capradius": 1.0},
+    "gmrunits": {"radunits": 1.0},
+    "radunits": {"gmrunits": 1.0},
+}
 _COPPER_OHM_METRES = 2.3718e-8
 
 
 class WireData(DssObject):
     """A bare wire, or a cable with a concentric neutral or a tape shield."""
 
+    def start(self) -> None:
+        self.values: dict[str, float] = {}
+
+    def changed(self, name: str, word: Word) -> None:
+        if name in ("gmrunits", "radunits"):
+            value = METRES[word.key]
+        elif name in (*_IMPLIES, "diam", "capradius"):
+            value = self.positive(name, 0) / (2 if name == "diam" else 1)
+        else:
+            return
+        name = "radius" if name == "diam" else name
+        self.values[name] = value
+        for other, factor in _IMPLIES.get(name, {}).items():
+            self.values[other] = self.values.get(other) or value * factor
+
     def wire(self) -> Wire:
-        """In SI units. What is not given follows from what is."""
-        per = self.choice("runits", METRES, 0) or 1
-        gmr_unit, unit = (self.choice(name, METRES, 0) for name in ("gmrunits", "radunits"))
-        gmr_unit, unit = gmr_unit or unit or 1, unit or gmr_unit or 1
-        r_ac = self.positive("rac", self.number("rdc", 0) * _AC_OVER_DC)
-        radius = self.number("radius", 0)
-        if self.latest("radius", "diam") == "diam":
-            radius = self.number("diam", 0) / 2
-        gmr = self.positive("gmrac", radius * _GMR_OF_ROUND_WIRE)
-        radius = radius or gmr / _GMR_OF_ROUND_WIRE
+        """In SI units."""
+        per, values = self.choice("runits", METRES, 0) or 1, self.values
+        gmr_unit, unit = (values.get(name) or 1 for name in ("gmrunits", "radunits"))
+        for name in ("rac", "gmrac"):
+            if name not in values:
+                self.required(name)
         return Wire(
-            self.positive("rdc", r_ac / _AC_OVER_DC) / per,
-            r_ac / per,
-            gmr * gmr_unit,
-            self.positive("capradius", radius) * unit,
+            values["rdc"] / per,
+            values["rac"] / per,
+            values["gmrac"] * gmr_unit,
+            values.get("capradius", values["radius"]) * unit,
             None if self.kind == "wiredata" else self._screen(unit, gmr_unit, per),
         )
 
@@ -128,7 +148,7 @@ class LineGeometry(DssObject):
         elif name in ("x", "h"):
             getattr(self, name)[self.active] = word.number()
         elif name == "units":
-            self.units[self.active] = self.last_unit = word.choice(METRES) or 1
+            self.units[self.active] = self.last_unit = METRES[word.key] or 1
         elif name in WIRE_CLASSES:
             self.wires[self.active] = self.circuit.find(WIRE_CLASSES[name], word)
         elif name[:-1] in WIRE_CLASSES:

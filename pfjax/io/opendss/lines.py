@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 
+from pfjax.grid.origin import Topic
 from pfjax.io.opendss.geometry import Arrangement, WireData, arranged, listed_wires
 from pfjax.io.opendss.line_constants import Earth, without_earthed
 from pfjax.io.opendss.objects import METRES, DssObject, Element
@@ -24,6 +25,11 @@ _CONTACT_OHMS = 1e-5
 _constants = functools.lru_cache(maxsize=256)(Arrangement.constants)
 
 
+@functools.lru_cache(maxsize=1024)
+def _transposed(zero: float, positive: float, size: int) -> np.ndarray:
+    return transposed_line(np.array(zero), np.array(positive), size)
+
+
 def _ratio(unit: float, other: float) -> float:
     return unit / other if unit and other else 1.0
 
@@ -38,8 +44,7 @@ class _PerLength(DssObject):
     def fill_matrices(self) -> None:
         values = self.sequence
         self.r, self.x, self.c = (
-            transposed_line(np.array(values[f"{part}0"]), np.array(values[f"{part}1"]), self.size)
-            for part in "rxc"
+            _transposed(values[f"{part}0"], values[f"{part}1"], self.size) for part in "rxc"
         )
         self.c_hz = self.base_hz  # OpenDSS keeps the susceptance, whatever basefreq then becomes
 
@@ -59,9 +64,11 @@ class LineCode(_PerLength):
 
     def changed(self, name: str, word: Word) -> None:
         if name == "nphases":
-            self.size = word.count()
+            self.size, self.by_sequence = word.count(), True
             self.given.pop("neutral", None)
             self.fill_matrices()
+        elif name == "c0":  # unlike the other sequence values, it leaves matrices in force
+            self.sequence[name] = word.number()
         elif name in (*_SEQUENCE_NAMES, *_MATRIX_NAMES):
             self.set_constant(name, word)
         elif name == "kron" and word.flag() and not self.by_sequence and self.size > 1:
@@ -92,7 +99,7 @@ class Line(_PerLength, Element):
         self.arrangement: Arrangement | None = None
         self.wires: list[WireData | None] = []
         earth = self.circuit.settings.get("earthmodel")
-        self.earth = earth.choice(EARTH_MODELS) if earth else Earth.DERI
+        self.earth = EARTH_MODELS[earth.key] if earth else Earth.DERI
 
     @property
     def phases(self) -> int:
@@ -109,7 +116,7 @@ class Line(_PerLength, Element):
         elif name == "length":
             self.length = word.number()
         elif name == "units":
-            before, self.unit = self.unit, word.choice(METRES)
+            before, self.unit = self.unit, METRES[word.key]
             self.lengths_in_one *= _ratio(before, self.unit)
             if self.code_unit is not None:
                 self.lengths_in_one = _ratio(self.code_unit, self.unit)
@@ -126,7 +133,7 @@ class Line(_PerLength, Element):
         elif name in ("wires", "cncables", "tscables"):
             self.wires = listed_wires(self, word, self.wires)
         elif name == "earthmodel":
-            self.earth = word.choice(EARTH_MODELS)
+            self.earth = EARTH_MODELS[word.key]
         elif name == "normamps":
             self.amperes = word.number()
         if name in ("spacing", "wires", "cncables", "tscables") and "spacing" in self.given:
@@ -138,7 +145,9 @@ class Line(_PerLength, Element):
     def copy_from(self, other: DssObject) -> None:
         super().copy_from(other)
         if self.lengths_in_one != 1:
-            self.circuit.remark(f"As in OpenDSS, like= gives {self} no units of length.", warn=True)
+            self.circuit.remark(
+                f"As in OpenDSS, like= gives {self} no units of length.", Topic.NETWORK
+            )
             self.code_unit, self.unit, self.lengths_in_one = None, 0.0, 1.0
 
     def _use_own_constants(self) -> None:
@@ -182,7 +191,7 @@ class Line(_PerLength, Element):
         if self.stale:
             if not self.by_sequence:
                 override = "switch= or sequence values override the matrices that follow them"
-                self.circuit.remark(f"As in OpenDSS, a line's {override}.", warn=True)
+                self.circuit.remark(f"As in OpenDSS, a line's {override}.", Topic.NETWORK)
             if not self.has_capacitance:  # the defaults are for 1000 ft
                 for name in ("c1", "c0"):
                     self.sequence[name] /= _ratio(METRES["kft"], self.unit)
@@ -199,7 +208,7 @@ class Line(_PerLength, Element):
         z, y = self._totals()
         ends = [self.nodes(draft, terminal, self.size) for terminal in (0, 1)]
         closed = np.array([self.enabled and self.is_closed(i) for i in range(self.size)])
-        if self.enabled and np.abs(y).max() > _NEGLIGIBLE_SIEMENS:
+        if self.opened and self.enabled and np.abs(y).max() > _NEGLIGIBLE_SIEMENS:
             for terminal in (0, 1):
                 closed |= self._open_end(draft, terminal, ends[terminal])
         metres = 0 if self.flag("switch") else self.length * (self.unit or self.code_unit or 0)

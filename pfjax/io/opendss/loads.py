@@ -6,8 +6,9 @@ from typing import Any, ClassVar
 import numpy as np
 
 from pfjax.errors import CaseError
+from pfjax.grid.origin import Topic
 from pfjax.io.opendss.curves import LoadShape
-from pfjax.io.opendss.objects import IS_DELTA, Element
+from pfjax.io.opendss.objects import IS_DELTA, DssObject, Element
 from pfjax.io.opendss.syntax import Word
 from pfjax.io.threephase_draft import BASE_VA, PhaseDraft
 from pfjax.threephase.elements import GROUND
@@ -37,6 +38,22 @@ class Injection(Element):
     """An element with one terminal and a like port for each phase."""
 
     table: ClassVar[str]
+    # Only these properties set the rated voltage, from the kv and the phases given so far.
+    sets_volts: ClassVar[tuple[str, ...]] = ("kv", "conn", "phases")
+    volts = 7200.0  # across each phase
+    miswired = False  # OpenDSS's like= leaves a wrong count of conductors until phases or conn
+
+    def changed(self, name: str, word: Word) -> None:
+        self.miswired &= name not in ("phases", "conn")
+        if name in self.sets_volts:
+            across_delta = self.is_delta and self.table == "loads"
+            self.volts = self.phase_volts(self.positive("kv", 12.47), across_delta)
+
+    def copy_from(self, other: DssObject) -> None:
+        before = self.phases
+        super().copy_from(other)
+        recounted = self.phases != before
+        self.miswired = self.table != "loads" if recounted else self.is_delta and before > 2
 
     @property
     def is_delta(self) -> bool:
@@ -61,15 +78,24 @@ class Injection(Element):
         closed = [self.is_closed(*port) for port in ports]
         return [nodes[start] for start, _ in ports], [nodes[end] for _, end in ports], closed
 
+    def rated_volts(self) -> float:
+        """The voltage across each phase at which it has its rated power."""
+        return self.volts
+
     def connect(self, draft: PhaseDraft, kva: complex, **law: Any) -> None:
         """Add a row for each phase, which share this power."""
-        volts = self.phase_volts(self.positive("kv", 12.47), self.is_delta)
+        volts = self.rated_volts()
+        if self.miswired:
+            sentence = f"OpenDSS miswires {self} after like=, and pfjax does not. Repeat its conn."
+            self.circuit.remark(sentence, Topic.NETWORK)
         law |= {kind: self._shape_name(draft, kind) for kind in SHAPE_KINDS}
         law["u_max"] = law["u_max"] or math.inf
         share, rows = kva * 1e3 / self.phases, []
         for start, end, closed in zip(*self.ports(draft), strict=True):
             if start == end:
-                self.circuit.remark(f"{self} has a phase with both ends on one node.", warn=True)
+                self.circuit.remark(
+                    f"{self} has a phase with both ends on one node.", Topic.NETWORK
+                )
                 continue
             row = {"name": self.name, "in_service": closed, **law}
             rows.append(draft.load(self.table, start, end, share, volts, **row))
@@ -94,7 +120,7 @@ class Injection(Element):
         try:
             name, shape = followed.name, followed.shape
         except CaseError as error:
-            self.circuit.remark(f"A time series cannot use {followed}. {error}", warn=True)
+            self.circuit.remark(f"A time series cannot use {followed}. {error}", Topic.NETWORK)
             draft.unreadable_shapes.add(followed.name)
             return followed.name
         if (powers := self.powers(followed)) is not None:
@@ -110,9 +136,10 @@ class Load(Injection):
     table = "loads"
 
     def start(self) -> None:
-        self.form, self.kw, self.kvar, self.pf = "kw", 10.0, 5.0, 0.88
+        self.form, self.kw, self.kvar, self.pf = "kw", 10.0, kvar_at(10.0, 0.88), 0.88
 
     def changed(self, name: str, word: Word) -> None:
+        super().changed(name, word)
         if name in ("kw", "kvar"):
             self.form = name
             setattr(self, name, word.number())
@@ -128,11 +155,11 @@ class Load(Injection):
             self.form = "billed"
             mean = self.number("kwh", 0) / (24 * self.positive("kwhdays", 30))
             self.kw = mean * self.number("cfactor", 4)
+            self.kvar = kvar_at(self.kw, self.pf)
         elif name in SHAPE_KINDS and word.key != "none":
             followed = self.circuit.find("loadshape", word)
-            if followed.flag("useactual"):
-                peak = np.abs(followed.shape.p).argmax()
-                self.kw, self.kvar = followed.shape.p[peak], followed.shape.q[peak] * followed.has_q
+            if followed.is_actual:
+                self.kw, self.kvar = followed.peak()
                 self.form = "kw" if self.latest("pf", "kvar") == "pf" else "kvar"
 
     def edited(self) -> None:
@@ -140,7 +167,7 @@ class Load(Injection):
             self.kw = self.number("kva", 0) * abs(self.pf)
         if self.form == "kvar":
             self.pf = power_factor_of(self.kw, self.kvar, self.pf)
-        else:
+        elif self.form != "allocated" or self.number("xfkva", 0) > 0 or "pf" in self.given:
             self.kvar = kvar_at(self.kw, self.pf)
 
     def powers(self, shape: LoadShape) -> tuple[np.ndarray, np.ndarray] | None:
@@ -157,6 +184,8 @@ class Load(Injection):
         )
 
     def build(self, draft: PhaseDraft) -> None:
+        if "growth" in self.given and "year" in self.circuit.settings:
+            self.circuit.remark("Loads do not follow their growth shapes.", Topic.NETWORK)
         kva, model = self._kva(), self.count("model", 1, 8)
         band = {"u_low": ("vlowpu", 0.5), "u_min": ("vminpu", 0.95), "u_max": ("vmaxpu", 1.05)}
         law = {column: self.number(*given) for column, given in band.items()}
@@ -187,8 +216,8 @@ class Load(Injection):
                     f"{power}_current": i / (total or 1),
                 }
         self.connect(draft, kva, **law)
-        neutral = self.ports(draft)[1][0]
-        if self.number("rneut", -1) >= 0 and not self.is_delta and neutral != GROUND:
+        earthed = self.number("rneut", -1) >= 0 and not self.is_delta
+        if earthed and (neutral := self.ports(draft)[1][0]) != GROUND:
             ohms = complex(self.number("rneut", 0), self.number("xneut", 0))
             siemens = 1 / ohms if ohms else complex(_SOLID_SIEMENS)
             draft.shunt(neutral, GROUND, siemens, name=f"{self.name} neutral")

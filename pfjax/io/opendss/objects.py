@@ -3,10 +3,13 @@
 import copy
 import dataclasses
 import difflib
+import functools
 from collections.abc import Iterable, Mapping
 from typing import Any, ClassVar
 
 from pfjax.errors import CaseError
+from pfjax.grid.origin import Topic
+from pfjax.io.opendss.choices import CHOICES, matched
 from pfjax.io.opendss.syntax import Place, Word, expand
 from pfjax.io.opendss.vocabulary import PROPERTIES
 from pfjax.io.source import Source
@@ -18,15 +21,12 @@ METRES = {
     "kft": 304.8,
     "km": 1000.0,
     "m": 1.0,
-    "meter": 1.0,
-    "metre": 1.0,
     "ft": 0.3048,
-    "feet": 0.3048,
     "in": 0.0254,
     "cm": 0.01,
     "mm": 0.001,
 }
-IS_DELTA = {"wye": False, "y": False, "ln": False, "delta": True, "ll": True}
+IS_DELTA = {"wye": False, "delta": True}
 
 
 @dataclasses.dataclass
@@ -39,6 +39,9 @@ class Circuit:
     objects: dict[tuple[str, str], "DssObject"] = dataclasses.field(default_factory=dict)
     settings: dict[str, Word] = dataclasses.field(default_factory=dict)
     base_volts: dict[str, float] = dataclasses.field(default_factory=dict)  # to ground, by bus
+    solved_load_level: float = 0.0  # the load multiplier at the last Solve
+    hour: float = 0.0
+    remarked: set[str] = dataclasses.field(default_factory=set)
 
     def find(self, kind: str, name: Word) -> Any:
         """The object of this class and name."""
@@ -46,29 +49,64 @@ class Circuit:
             raise name.place.error(f"There is no {kind}.{name.key}. Define it before this line.")
         return self.objects[kind, name.key]
 
-    def find_element(self, name: Word) -> Any:
-        """The object called `class.name`."""
+    def find_element(self, name: Word) -> "Element":
+        """The element called `class.name`."""
         kind, _, rest = name.key.partition(".")
-        return self.find(kind, name._replace(text=rest))
+        if not isinstance(found := self.find(kind, name._replace(text=rest)), Element):
+            raise name.error("a line, or another element with terminals")
+        return found
+
+    @property
+    def price(self) -> float:
+        """The price that generators and storage may be dispatched by."""
+        return self.settings["pricesignal"].number() if "pricesignal" in self.settings else 25.0
 
     def multiplier(self, setting: str) -> float:
         """A setting that is 1 by default."""
         return self.settings[setting].number() if setting in self.settings else 1.0
 
-    def is_set(self, setting: str, value: str) -> bool:
-        """Whether a setting is this value, or an abbreviation of it."""
-        return setting in self.settings and value.startswith(self.settings[setting].key)
+    def is_set(self, setting: str, *values: str) -> bool:
+        """Whether a setting is one of these values."""
+        return setting in self.settings and self.settings[setting].key in values
 
-    def remark(self, sentence: str, *, warn: bool = False) -> None:
-        """Note something once."""
-        if sentence not in self.source.notes:
-            (self.source.warn if warn else self.source.note)(sentence)
+    def remark(self, sentence: str, topics: Topic = Topic.NONE) -> None:
+        """Note something once, for the studies of these topics to warn of."""
+        if sentence in self.remarked:
+            return
+        self.remarked.add(sentence)
+        if topics:
+            self.source.omit(sentence, topics)
+        else:
+            self.source.note(sentence)
+
+    def spelt_out(self, kind: str, word: Word) -> Word:
+        """A word with its text in full, if it is one of a property's or an option's choices."""
+        if (choices := CHOICES.get(f"{kind}.{word.name}") or CHOICES.get(word.name)) is None:
+            return word
+        if choices.otherwise and matched(word.key, choices) is None:
+            self.remark(
+                f"OpenDSS does not know {word.name}={word.key[:40]}, and takes it for "
+                f"{choices.otherwise}, as is done here. It knows {', '.join(choices.meanings)}.",
+                Topic.NETWORK,
+            )
+            return word._replace(text=choices.otherwise)
+        return word._replace(text=word.one_of(choices))
+
+
+_ENUMERATED = {name.rpartition(".")[2] for name in CHOICES}
+
+
+@functools.lru_cache(maxsize=4096)
+def _position(kind: str, abbreviation: str) -> int | None:
+    name = expand(abbreviation, names := PROPERTIES.get(kind, ()))
+    return None if name is None else names.index(name)
 
 
 class DssObject:
     """Keeps each property's last value. Where the order counts, a subclass acts in `changed`."""
 
     lenient: ClassVar[bool] = False  # keeps properties that are not in the vocabulary
+    not_copied: ClassVar[tuple[str, ...]] = ()  # the properties that OpenDSS's like= leaves behind
 
     def __init__(self, kind: str, name: str, place: Place, circuit: Circuit) -> None:
         self.kind, self.name, self.place, self.circuit = kind, name, place, circuit
@@ -88,24 +126,28 @@ class DssObject:
     def edited(self) -> None:
         """Act at the end of a line."""
 
+    def solved(self) -> None:
+        """Act on the command Solve."""
+
     def edit(self, words: Iterable[Word]) -> None:
         """Set properties. A value without a name is for the property after the last one set."""
         names, position = PROPERTIES.get(self.kind, ()), -1
         for word in words:
-            name = expand(word.name, names) if word.name else None
-            if not word.name and position + 1 < len(names):
-                name = names[position + 1]
-            if name is None and not self.lenient:
+            found = _position(self.kind, word.name) if word.name else position + 1
+            position = len(names) if found is None else found
+            if position >= len(names) and not self.lenient:
                 near = difflib.get_close_matches(word.name, names, n=1)
                 hint = f"Did you mean {near[0]}?" if near else "Remove it."
                 raise word.place.error(f"{self} has no property {word.name or word.text!r}. {hint}")
-            position = names.index(name) if name else len(names)
-            name = name or word.name
+            name = names[position] if position < len(names) else word.name
             if name == "like":
                 self.copy_from(self.circuit.find(self.kind, word))
-            elif word.key:
+            elif word.text.strip():
+                word = word if word.name == name else word._replace(name=name)
+                if name in _ENUMERATED and (names or self.kind == "energymeter"):
+                    word = self.circuit.spelt_out(self.kind, word)
                 self.given.pop(name, None)  # so that `given` is in the order of setting
-                self.given[name] = word = word._replace(name=name)
+                self.given[name] = word
                 if name == "basefreq":
                     self.base_hz = self.positive("basefreq", 0)
                 self.changed(name, word)
@@ -113,11 +155,15 @@ class DssObject:
 
     def copy_from(self, other: "DssObject") -> None:
         """Take another object's values, but for its name and its place in the circuit."""
-        kept = {name: word for name, word in self.given.items() if name in ("bus1", "bus2")}
+        own = ("bus1", "bus2", *self.not_copied)
+        kept = {name: word for name, word in self.given.items() if name in own}
         for name, state in vars(other).items():
             if name not in ("kind", "name", "place", "circuit", "opened"):
                 setattr(self, name, copy.copy(state) if isinstance(state, dict | list) else state)
         self.given.pop("enabled", None)
+        if left := [name for name in self.not_copied if self.given.pop(name, None)]:
+            sentence = f"As in OpenDSS, like= does not copy a {self.kind}'s {', '.join(left)}."
+            self.circuit.remark(sentence, Topic.NETWORK)
         self.given |= kept
 
     def error(self, message: str) -> CaseError:
@@ -150,11 +196,12 @@ class DssObject:
 
     def choice(self, name: str, choices: Mapping[str, Any], default: Any) -> Any:
         """A property as one of several choices."""
-        return self.given[name].choice(choices) if name in self.given else default
+        return choices[self.given[name].key] if name in self.given else default
 
     def latest(self, *names: str) -> str:
         """Which of these properties was set last, or "" if none was."""
-        return next((name for name in reversed(self.given) if name in names), "")
+        found = [name for name in names if name in self.given]
+        return max(found, key=list(self.given).index) if len(found) > 1 else "".join(found)
 
 
 class Element(DssObject):
@@ -192,7 +239,10 @@ class Element(DssObject):
     def conductors(self, terminal: int, count: int) -> tuple[str, list[int]]:
         """As `bus`, with the phases in order and then ground for those not listed."""
         bus, listed = self.bus(terminal)
-        usual = [i + 1 if i < self.phases else 0 for i in range(count)]
+        if len(listed) >= count:
+            return bus, listed[:count]
+        phases = self.phases
+        usual = [i + 1 if i < phases else 0 for i in range(count)]
         return bus, listed[:count] + usual[len(listed) :]
 
     def nodes(self, draft: PhaseDraft, terminal: int, count: int) -> list[int]:
@@ -207,12 +257,13 @@ class Element(DssObject):
 
     def is_closed(self, *conductors: int) -> bool:
         """Whether these conductors are closed at every terminal."""
-        return not any(conductor in conductors for _, conductor in self.opened)
+        return not self.opened or not any(conductor in conductors for _, conductor in self.opened)
 
     def phase_ports(self, is_delta: bool) -> list[tuple[int, int]]:
         """The conductors across which each phase of a one-terminal element lies."""
-        count = self.phases if is_delta and self.phases > 2 else self.phases + 1
-        return [(i, (i + 1) % count if is_delta else self.phases) for i in range(self.phases)]
+        phases = self.phases
+        count = phases if is_delta and phases > 2 else phases + 1
+        return [(i, (i + 1) % count if is_delta else phases) for i in range(phases)]
 
     def phase_volts(self, kv: float, is_delta: bool) -> float:
         """The voltage across each phase. `kv` is line to line for two or three phases."""

@@ -5,13 +5,31 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from pfjax.io.opendss import controls, curves, generators, geometry, lines, shunts, transformers
+import numpy as np
+
+from pfjax.errors import CaseError
+from pfjax.grid.origin import Topic
+from pfjax.io.ledger import Recorded
+from pfjax.io.opendss import (
+    controls,
+    curves,
+    generators,
+    geometry,
+    inverters,
+    lines,
+    shunts,
+    transformers,
+)
 from pfjax.io.opendss.building import Survey, elements_of, grid_of, settle_controls
 from pfjax.io.opendss.files import locate
+from pfjax.io.opendss.ledger import COMMAND_LEDGER
 from pfjax.io.opendss.loads import Load
 from pfjax.io.opendss.objects import Circuit, DssObject, Element
+from pfjax.io.opendss.omissions import record_omissions
+from pfjax.io.opendss.protection import Protection
 from pfjax.io.opendss.sources import VoltageSource
-from pfjax.io.opendss.syntax import Place, Word, expand, split
+from pfjax.io.opendss.syntax import Place, Word, expand, is_cut_short, split
+from pfjax.io.opendss.variables import substituted
 from pfjax.io.opendss.vocabulary import (
     COMMANDS,
     OPTIONS,
@@ -24,11 +42,22 @@ from pfjax.threephase.model import ThreePhaseGrid
 
 _MOST_FILES, _DEEPEST, _MOST_SOLVES = 20_000, 50, 20
 _NETWORK_OPTIONS = """loadmult genmult loadmodel controlmode cktmodel allocationfactors cfactors
-    basefrequency frequency""".split()  # noqa: SIM905
+    basefrequency frequency pricesignal hour sec time""".split()  # noqa: SIM905
+
+
+def _unsupported(what: str, place: Place) -> CaseError:
+    return place.error(
+        f"{what} changes the circuit, and is not supported. "
+        "Run it in OpenDSS, and read the result of Save Circuit."
+    )
 
 
 class _Passive(DssObject):
     lenient = True
+
+    def changed(self, name: str, word: Word) -> None:
+        if self.kind == "energymeter" and name == "action" and word.key in ("allocate", "reduce"):
+            raise _unsupported(f"The meter's action {word.key}", word.place)
 
 
 class _Unsupported(Element):
@@ -52,13 +81,13 @@ _CLASSES: dict[str, type[DssObject]] = {
     "fault": shunts.Fault,
     "load": Load,
     "generator": generators.Generator,
-    "pvsystem": generators.PVSystem,
-    "storage": generators.Storage,
+    "pvsystem": inverters.PVSystem,
+    "storage": inverters.Storage,
     "loadshape": curves.LoadShape,
     "xycurve": curves.Curve,
     "regcontrol": controls.RegulatorControl,
     "capcontrol": controls.CapacitorControl,
-    **dict.fromkeys(("swtcontrol", "fuse", "recloser", "relay"), controls.Protection),
+    **dict.fromkeys(("swtcontrol", "fuse", "recloser", "relay"), Protection),
     **dict.fromkeys(PASSIVE_CLASSES, _Passive),
     **dict.fromkeys(UNSUPPORTED_CLASSES, _Unsupported),
 }
@@ -72,14 +101,16 @@ def recognises(source: Source) -> bool:
 def read(source: Source) -> ThreePhaseGrid:
     """The circuit as the script leaves it."""
     script = _Script(source)
-    script.read(source, keep_folder=False)
+    with np.errstate(all="ignore"):  # the grid's validation names what is not a number
+        script.read(source, keep_folder=False)
     if not script.circuit.name:
         raise source.error("has no New Circuit. Give the feeder's master file.")
     mode = script.circuit.settings.get("mode")
-    if mode and not "snapshot".startswith(mode.key):
+    if mode and mode.key != "snapshot":
         source.warn(f"The script ends in mode={mode.key}. The feeder is read as a snapshot.")
     if script.skipped:
         source.note(f"These commands were skipped: {', '.join(sorted(script.skipped))}.")
+    record_omissions(script.circuit)
     return grid_of(script.circuit, script.survey())
 
 
@@ -87,9 +118,12 @@ def _lines(source: Source) -> Iterator[tuple[int, str]]:
     """The numbered lines outside block comments."""
     commented = False
     text = source.text if source.data.strip(b" \t\r\n\xef\xbb\xbf\x1a") else ""
-    for number, line in enumerate(text.split("\n"), start=1):
+    rows = text.split("\n")
+    for number, line in enumerate(rows, start=1):
         line = line.strip()
         commented = commented or line.startswith("/*")
+        if number == len(rows) and not commented and is_cut_short(line):
+            raise source.error("The file ends inside a value. Is it cut short?", number)
         if line and not commented:
             yield number, f"~ {line[1:]}" if line[0] == "~" else line
         commented = commented and "*/" not in line
@@ -100,6 +134,7 @@ class _Script:
 
     active: DssObject | None
     unsettled: bool  # the controls have yet to act on a Solve
+    chosen_class: str  # by Set Class, for the next name that has none
     _survey: Survey | None
 
     def __init__(self, source: Source) -> None:
@@ -115,18 +150,22 @@ class _Script:
         self.open_files.append(source.path.resolve())
         for number, line in _lines(source):
             place = Place(source.path, number, self.folder)
-            if words := [self._substituted(word) for word in split(line, place)]:
-                self._run(words, place)
+            words = split(line, place)
+            if "@" in line and words:
+                inside = words[0].key != "var"  # a variable's own sum is worked out at each use
+                words = [substituted(word, self.variables, inside=inside) for word in words]
+            if words:
+                try:
+                    self._run(words, place)
+                except (ArithmeticError, np.linalg.LinAlgError):
+                    raise place.error("A value here is zero or out of range. Correct it.") from None
         self.open_files.pop()
         self.folder = source.path.parent if keep_folder else before
 
-    def _substituted(self, word: Word) -> Word:
-        if not word.text.startswith("@"):
-            return word
-        name, dot, rest = word.text.partition(".")
-        if (value := self.variables.get(name.lower())) is None:
-            return word
-        return word._replace(text=value.text + dot + rest, quoted=value.quoted or word.quoted)
+    def _has_state(self) -> bool:
+        """Whether anything in the circuit remembers an earlier solution."""
+        stateful = (each.is_control or each.kind == "storage" for each in elements_of(self.circuit))
+        return any(stateful)
 
     def _run(self, words: list[Word], place: Place) -> None:
         first = words[0]
@@ -142,10 +181,9 @@ class _Script:
             hint = f"Did you mean {near[0]}?" if near else "Put ! before a comment."
             raise place.error(f"{first.text[:40]!r} is not an OpenDSS command. {hint}")
         if command in UNSUPPORTED_COMMANDS:
-            raise place.error(
-                f"The command {command} changes the circuit, and is not supported. "
-                "Run it in OpenDSS, and read the result of Save Circuit."
-            )
+            raise _unsupported(f"The command {command}", place)
+        if isinstance(entry := COMMAND_LEDGER[command], Recorded) and self._has_state():
+            self.circuit.remark(f"Not modelled: {entry.meaning} ({command}).", entry.topics)
         aliases = {"~": "more", "m": "more", "clearall": "clear", "solveall": "solve"}
         if action := getattr(self, f"do_{aliases.get(command, command)}", None):
             return action(words[1:], place)
@@ -162,14 +200,17 @@ class _Script:
             if self.solves <= _MOST_SOLVES:
                 settle_controls(self.circuit, self.survey())
             else:
-                self.circuit.remark(f"Only {_MOST_SOLVES} Solve commands moved the controls.")
+                self.circuit.remark(
+                    f"Only {_MOST_SOLVES} Solve commands moved the controls.", Topic.NETWORK
+                )
         if not isinstance(changed, _Passive):
             self._survey = None
 
     def _name(self, word: Word) -> tuple[str, Word]:
         kind, dot, name = word.key.partition(".")
-        if not dot and self.active:
-            kind, name = self.active.kind, kind
+        if not dot and (self.chosen_class or self.active):
+            kind, name = self.chosen_class or self.active.kind, kind  # type: ignore[union-attr]
+        self.chosen_class = ""
         if kind not in _CLASSES and kind != "circuit":
             near = difflib.get_close_matches(kind, _CLASSES, n=1)
             hint = f"Did you mean {near[0]}?" if near else "Write Class.name, as in Line.650632."
@@ -200,7 +241,7 @@ class _Script:
 
     def do_clear(self, words: list[Word], place: Place) -> None:
         self.circuit = Circuit(self.source, self.default_hz)
-        self.active, self._survey, self.unsettled = None, None, False
+        self.active, self._survey, self.unsettled, self.chosen_class = None, None, False, ""
         day = curves.LoadShape("loadshape", "default", place, self.circuit)
         day.edit([Word("mult", curves.DEFAULT_DAY, True, place)])
         self.circuit.objects["loadshape", "default"] = day
@@ -218,7 +259,9 @@ class _Script:
         self._before_change(made)
         self.active = self.circuit.objects.setdefault((kind, name.key), made)
         if self.active is not made and isinstance(made, Element):
-            self.circuit.remark(f"{made} is defined twice; the second edits the first.", warn=True)
+            self.circuit.remark(
+                f"{made} is defined twice; the second edits the first.", Topic.NETWORK
+            )
         self.active.edit(words[1:])
 
     def do_select(self, words: list[Word], place: Place) -> None:
@@ -243,7 +286,9 @@ class _Script:
     def do_enable(self, words: list[Word], place: Place, answer: str = "yes") -> None:
         kind, name = self._name(self._first(words, place))
         if (kind, name.key) not in self.circuit.objects and name.key != "*":
-            self.circuit.remark(f"There is no {kind}.{name.key} to enable or disable.", warn=True)
+            self.circuit.remark(
+                f"There is no {kind}.{name.key} to enable or disable.", Topic.NETWORK
+            )
         pattern = ".*" if name.key == "*" else f"^{re.escape(name.key)}$"
         for self.active in self._matching(kind, name._replace(text=pattern)):  # noqa: B020
             self.do_more([Word("enabled", answer, False, place)], place)
@@ -269,7 +314,12 @@ class _Script:
         self.files_read += 1
         if self.files_read > _MOST_FILES or len(self.open_files) > _DEEPEST:
             raise place.error("The script redirects too often or too deeply. Join some files.")
-        self.read(Source.open(path), keep_folder=keep_folder)
+        part = Source.open(path)
+        part.is_script = True
+        self.read(part, keep_folder=keep_folder)
+        for sentence in part.notes:
+            topics = Topic.NETWORK if sentence in part.warnings else Topic.NONE
+            self.circuit.remark(f"{path.name}: {sentence}", topics)
 
     def do_compile(self, words: list[Word], place: Place) -> None:
         self.do_redirect(words, place, keep_folder=True)
@@ -296,7 +346,7 @@ class _Script:
             position = OPTIONS.index(name)
             if name in _NETWORK_OPTIONS:
                 self._before_change()
-            self._set(name, word._replace(name=name))
+            self._set(name, self.circuit.spelt_out("set", word._replace(name=name)))
 
     def _set(self, name: str, word: Word) -> None:
         circuit = self.circuit
@@ -308,6 +358,19 @@ class _Script:
             self.default_hz = word.number() if name == "defaultbasefrequency" else self.default_hz
         elif name in ("object", "element"):
             self._select(word)
+        elif name in ("class", "type"):
+            self.chosen_class = word.key
+        elif name in ("hour", "sec", "time"):
+            first, second = [*word.numbers(), 0, 0][:2]
+            hour, part = divmod(circuit.hour, 1)
+            times = {
+                "hour": first + part,
+                "sec": hour + first / 3600,
+                "time": first + second / 3600,
+            }
+            circuit.hour = times[name]
+        elif name == "mode":
+            circuit.hour = 0.0
         elif name == "datapath":
             self.do_cd([word], word.place)
         elif name in ("allocationfactors", "cfactors"):
@@ -322,6 +385,16 @@ class _Script:
         self.do_set(words, place)
         kinds = {element.kind for element in elements_of(self.circuit)}
         acting = not self.circuit.is_set("controlmode", "off")
+        self.circuit.solved_load_level = self.circuit.multiplier("loadmult")
+        for element in elements_of(self.circuit):
+            element.solved()
+        if (
+            (mode := self.circuit.settings.get("mode"))
+            and mode.key != "snapshot"
+            and self._has_state()
+        ):
+            sentence = f"Controls and storage are not left where a run in mode={mode.key} ends."
+            self.circuit.remark(sentence, Topic.NETWORK)
         self.unsettled |= acting and bool(kinds & {"regcontrol", "capcontrol"})
 
     def do_calcvoltagebases(self, words: list[Word], place: Place) -> None:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pfjax.grid.origin import Topic
 from pfjax.io.opendss.objects import IS_DELTA, Element
 from pfjax.io.opendss.syntax import Word
 from pfjax.io.threephase_draft import PhaseDraft
@@ -68,13 +69,12 @@ class Capacitor(_Admittance):
 
     def changed(self, name: str, word: Word) -> None:
         count = len(self.states)
-        if name == "states":
-            self.states = [bool(each) for each in word.numbers()[:count]] + self.states[
-                len(word.items()) :
-            ]
-        elif name in self.steps:
-            values = word.numbers()[:count]
-            self.steps[name] = values + self.steps[name][len(values) :]
+        if name == "states" or name in self.steps:
+            values = (word.numbers() + [0.0] * count)[:count]  # a short list is filled with zeros
+            if name == "states":
+                self.states = [bool(each) for each in values]
+            else:
+                self.steps[name] = values
         elif name == "numsteps" and (wanted := word.count()) != count:
             # One step is divided into several of the same total.
             divided = count == 1 and self.latest("cuf", "cmatrix", "kvar") in ("kvar", "")
@@ -105,6 +105,13 @@ class Capacitor(_Admittance):
         return np.linalg.solve(np.eye(phases) + z * y, y)
 
     def build(self, draft: PhaseDraft) -> None:
+        has_steps, is_matrix = len(self.states) > 1, self.latest("cuf", "cmatrix") == "cmatrix"
+        has_reactor = any(any(self.steps[name]) for name in ("r", "xl", "harm"))
+        if (has_reactor and (is_matrix or (has_steps and self.is_delta))) or (
+            has_steps and is_matrix
+        ):
+            sentence = f"Each step of {self} is as written. OpenDSS gives it another admittance."
+            self.circuit.remark(sentence, Topic.NETWORK)
         steps = [self._admittance(step) for step in range(len(self.states))]
         if self.in_series:
             on = [y for y, state in zip(steps, self.states, strict=True) if state]
@@ -147,6 +154,8 @@ class Reactor(_Admittance):
         return np.eye(phases) * (1 / complex(resistance, reactance * ratio) + 1 / parallel)
 
     def build(self, draft: PhaseDraft) -> None:
+        if self.latest("rcurve", "lcurve"):
+            self.circuit.remark(f"{self} does not follow its curves of frequency.", Topic.NETWORK)
         self.rows = "lines" if self.in_series else "shunts", self.connect(draft, self._admittance())
 
 
@@ -158,6 +167,8 @@ class Fault(_Admittance):
         return self.count("phases", 1)
 
     def build(self, draft: PhaseDraft) -> None:
+        if self.number("ontime", 0.0) > 0:
+            self.circuit.remark(f"{self} never comes on.", Topic.TIME_SERIES | Topic.DYNAMICS)
         y = np.eye(self.phases) / self.positive("r", 1e-4)
         if self.latest("r", "gmatrix") == "gmatrix":
             y = self.given["gmatrix"].matrix(self.phases)

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from pfjax.grid.origin import Topic
 from pfjax.io.opendss.objects import Element
 from pfjax.io.opendss.syntax import Word
 from pfjax.io.threephase_draft import BASE_VA, PhaseDraft
@@ -72,12 +73,11 @@ class VoltageSource(Element):
                 if "puzideal" in self.given
                 else 1e-6 + 1e-3j
             )
-            return (
-                np.eye(phases)
-                * pu
-                * self.number("basekv", 115.0) ** 2
-                / self.number("basemva", 100)
-            )
+            ohms = self.number("basekv", 115.0) ** 2 / self.number("basemva", 100)
+            return np.eye(phases) * complex(pu.real, pu.imag * self.frequency_ratio) * ohms
+        if self.latest("puz0", "puz1", "puz2") and self.form != "pu":
+            sentence = f"{self} mixes per-unit impedances with others. The last given are taken."
+            self.circuit.remark(sentence, Topic.NETWORK)
         if np.isnan(z[0]):
             raise self.error("has fault levels that no impedance meets. Lower mvasc1 or isc1.")
         if phases == 1 and self.form in ("pu", "ohms"):
@@ -94,8 +94,6 @@ class VoltageSource(Element):
                 f"is not at the circuit's {self.circuit.frequency_hz:g} Hz. "
                 "Set DefaultBaseFrequency before New Circuit."
             )
-        if shape := self.latest("daily", "yearly", "duty"):
-            self.circuit.remark(f"The {shape} shape of {self} is not applied to a time series.")
         nodes = self.nodes(draft, 0, phases)
         bases = draft.bases(nodes, [GROUND] * phases)
         volts = self.number("basekv", 115.0) * 1e3 * self.positive("pu", 1.0)

@@ -4,21 +4,22 @@ import functools
 import math
 import operator
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
 from pfjax.errors import CaseError
+from pfjax.io.opendss.choices import Choices, matched
 
 _WORD = re.compile(
-    r"""[\s,]*(?:
-        (?P<comment>!|//)
-        | (?P<quoted>\([^)]*\)? | \[[^\]]*\]? | \{[^}]*\}? | "[^"]*"? | '[^']*'?)
-        | (?P<bare>(?:[^\s,=!/]|/(?!/))+)
+    r"""[\s,]*+(?:
+        (!.*|//.*)  # a comment
+        | (\([^)]*\)? | \[[^\]]*\]? | \{[^}]*\}? | "[^"]*"? | '[^']*'?)  # in brackets
+        | ((?:[^\s,=!/]+|/(?!/))++)  # bare
         | (?==)
-    )\s*(?P<named>=)?""",
+    )\s*(=)?""",
     re.VERBOSE,
 )
 _CLOSERS = dict(zip("([{\"'", ")]}\"'", strict=True))
@@ -45,7 +46,6 @@ _UNARY: dict[str, Callable[[float], float]] = {
     "acos": lambda x: math.degrees(math.acos(x)),
     "atan": lambda x: math.degrees(math.atan(x)),
 }
-_Choice = TypeVar("_Choice")
 
 
 class Place(NamedTuple):
@@ -98,22 +98,20 @@ class Word(NamedTuple):
 
     def flag(self) -> bool:
         """Yes or true, no or false."""
-        return self.choice({"yes": True, "true": True, "no": False, "false": False, "0": False})
+        if (first := self.key[:1]) not in ("y", "t", "n", "f", "0"):
+            raise self.error("yes or no")
+        return first in ("y", "t")
 
-    def choice(self, choices: Mapping[str, _Choice]) -> _Choice:
-        """The choice that the text is, begins, or begins with."""
-        key = self.key
-        if key in choices:
-            return choices[key]
-        for name, choice in choices.items():
-            if key and (name.startswith(key) or (len(name) > 1 and key.startswith(name))):
-                return choice
-        raise self.error(f"one of {', '.join(choices)}")
+    def one_of(self, choices: Choices) -> str:
+        """The usual word for the choice that the text stands for."""
+        if (found := matched(self.key, choices)) is None:
+            raise self.error(f"one of {', '.join(choices.meanings)}")
+        return found
 
     def items(self) -> list["Word"]:
         """The values in a list."""
         words = split(self.text.replace("|", " "), self.place)
-        return [word._replace(name=word.name or self.name) for word in words]
+        return [Word(word.name or self.name, *word[1:]) for word in words]
 
     def numbers(self) -> list[float]:
         """The numbers in a list."""
@@ -139,25 +137,40 @@ class Word(NamedTuple):
 
     def bus(self) -> tuple[str, list[int]]:
         """A bus's name, and the conductors listed after it."""
-        name, *conductors = self.key.rstrip(".").split(".")
-        if not name or not all(each.isdecimal() and len(each) < 5 for each in conductors):
+        if (found := _bus(self.text)) is None:
             raise self.error("a bus and its conductors, such as 671.1.2.3")
-        return name, [int(each) for each in conductors]
+        return found[0], list(found[1])
 
 
-def split(line: str, place: Place) -> Iterator[Word]:
+@functools.lru_cache(maxsize=2**16)
+def _bus(text: str) -> tuple[str, tuple[int, ...]] | None:
+    name, *conductors = text.strip().lower().rstrip(".").split(".")
+    if not name or not all(each.isdecimal() and len(each) < 5 for each in conductors):
+        return None
+    return name, tuple(map(int, conductors))
+
+
+def split(line: str, place: Place) -> list[Word]:
     """The words of a line, up to any comment."""
-    name, position = "", 0
-    while (match := _WORD.match(line, position)) and not match["comment"]:
-        position, quoted = match.end(), match["quoted"]
-        text = quoted[1:].removesuffix(_CLOSERS[quoted[0]]) if quoted else match["bare"] or ""
-        if match["named"] and name:
+    name, words = "", []
+    for comment, quoted, bare, named in _WORD.findall(line.rstrip(", \t")):
+        if comment:
+            break
+        text = quoted[1:].removesuffix(_CLOSERS[quoted[0]]) if quoted else bare
+        if named and name:
             raise place.error(f"{name}= has no value. Give one, or remove it.")
-        if match["named"]:
+        if named:
             name = text.lower()
         else:
-            yield Word(name, text, bool(quoted), place)
+            words.append(Word(name, text, bool(quoted), place))
             name = ""
+    return words
+
+
+def is_cut_short(line: str) -> bool:
+    """Whether a line stops inside brackets, or just after an equals sign."""
+    _, quoted, _, named = (_WORD.findall(line.rstrip(", \t")) or [("",) * 4])[-1]
+    return bool(named or (quoted and not quoted[1:].endswith(_CLOSERS[quoted[0]])))
 
 
 @functools.lru_cache(maxsize=4096)

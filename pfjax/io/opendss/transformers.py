@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pfjax.grid.origin import Topic
+from pfjax.io.opendss.choices import CONNECTIONS
 from pfjax.io.opendss.objects import IS_DELTA, DssObject, Element
 from pfjax.io.opendss.syntax import Word
 from pfjax.io.threephase_draft import BASE_VA, PhaseDraft
@@ -14,9 +16,10 @@ _LISTS = {"buses": "bus", "conns": "conn", "kvs": "kv", "kvas": "kva", "taps": "
 _FIELDS = {"conn": "is_delta", "%r": "r_percent"}
 _PAIRS = {"xhl": 0, "x12": 0, "xht": 1, "x13": 1, "xlt": 2, "x23": 2}
 _DEFAULT_REACTANCES = (7.0, 35.0, 30.0)
-_LEADS = {"lag": False, "ansi": False, "lead": True, "euro": True}
+_LEADS = {"lag": False, "lead": True}
 _SOLID_OHMS = 1e-6
 _LEAST_PPM = 1e-4
+_NORMAL_OVER_RATED = 1.1
 
 
 class Winding(NamedTuple):
@@ -45,6 +48,13 @@ class TransformerCode(DssObject):
     def start(self) -> None:
         self.windings, self.active = [Winding(), Winding()], 0
         self.reactances = dict(enumerate(_DEFAULT_REACTANCES))  # by pair: 12, 13, ..., 23, ...
+
+    @property
+    def normal_kva(self) -> float:
+        """Its normal rating, which each new kVA resets."""
+        if self.latest("normhkva", "kva", "kvas") == "normhkva":
+            return self.number("normhkva", 0)
+        return _NORMAL_OVER_RATED * self.windings[0].kva
 
     def set_winding(self, index: int, **fields: Any) -> None:
         """Change some values of one winding."""
@@ -76,7 +86,7 @@ class TransformerCode(DssObject):
         if name == "bus":
             self.given[f"bus{index + 1}"] = word
         elif (field := _FIELDS.get(name, name)) in Winding._fields:
-            value = word.choice(IS_DELTA) if name == "conn" else word.number()
+            value = IS_DELTA[word.one_of(CONNECTIONS)] if name == "conn" else word.number()
             if name in ("kv", "kva", "tap") and value <= 0:
                 raise word.error("a positive number")
             self.set_winding(index, **{field: value})
@@ -89,8 +99,13 @@ class Transformer(TransformerCode, Element):
         if name != "xfmrcode":
             return super().changed(name, word)
         code = self.circuit.find("xfmrcode", word)
+        if not code.latest(*_PAIRS, "xscarray"):
+            sentence = f"{code} has no xhl, so it is given 7 %. OpenDSS leaves it undefined."
+            self.circuit.remark(sentence, Topic.NETWORK)
         self.windings, self.reactances = list(code.windings), dict(code.reactances)
         self.active = min(self.active, len(self.windings) - 1)
+        self.given.pop("normhkva", None)
+        self.given["normhkva"] = word._replace(name="normhkva", text=repr(code.normal_kva))
         for shared in ("phases", "%noloadloss", "%imag", "ppm_antifloat"):
             self.given.pop(shared, None)
             if shared in code.given:
@@ -117,6 +132,7 @@ class Transformer(TransformerCode, Element):
         z = np.zeros((size, size), complex)
         for pair, (i, j) in enumerate(itertools.combinations(range(size), 2)):
             r = self.windings[i].r_percent + self.windings[j].r_percent
+            r *= self.frequency_ratio if self.flag("xrconst") else 1
             z[i, j] = z[j, i] = r + 1j * self.reactances.get(pair, 30.0) * self.frequency_ratio
         return (z[0, 1:, None] + z[0, 1:] - z[1:, 1:]) / 200
 
@@ -140,6 +156,7 @@ class Transformer(TransformerCode, Element):
                 terminals[winding][conductor] = draft.internal_node(self.bus(winding)[0])
         rating = self.rating
         z, volts = self._leakage() / rating, np.array([self.volts(winding) for winding in each])
+        normal = self.normal_kva / self.windings[0].kva * rating
         core = np.eye(len(each))[1] * rating / 100
         ppm, ports, rows = self.number("ppm_antifloat", 1.0), [self.ports(w) for w in each], []
         for phase in range(phases):
@@ -156,6 +173,7 @@ class Transformer(TransformerCode, Element):
                 x=z.imag,
                 g=core * self.number("%noloadloss", 0),
                 b=-core * self.number("%imag", 0) / self.frequency_ratio,
+                rating=normal if normal > 0 else np.inf,
                 b_ground=-0.5e-6 * ppm * rating / rated**2,
             )
             rows.append(row)

@@ -21,8 +21,7 @@ COMMANDS = _names("""
     newactor wait solveall abort clone addmarker
 """)
 
-# These change the circuit in ways that are not modelled. All others that are unknown to the
-# interpreter only show, plot, export or step a solution.
+# These change the circuit in ways that are not modelled. The ledger has all the others.
 UNSUPPORTED_COMMANDS = _names("""
     allocateloads capacity makeposseq reduce estimate reconductor setloadandgenkv rephase obfuscate
     remove
@@ -129,7 +128,15 @@ PROPERTIES = {
             yscale like""",
         "swtcontrol": f"switchedobj switchedterm action lock delay normal state reset {_TAIL}",
         "fuse": f"{_PROTECTION} fusecurve ratedcurrent delay action normal state {_TAIL}",
-        "recloser": _PROTECTION,
-        "relay": _PROTECTION,
+        "recloser": f"""{_PROTECTION} numfast phasefast phasedelayed groundfast grounddelayed
+            phasetrip groundtrip phaseinst groundinst reset shots recloseintervals delay action
+            tdphfast tdgrfast tdphdelayed tdgrdelayed normal state {_TAIL}""",
+        "relay": f"""{_PROTECTION} type phasecurve groundcurve phasetrip groundtrip tdphase tdground
+            phaseinst groundinst reset shots recloseintervals delay overvoltcurve undervoltcurve
+            kvbase 47%pickup 46baseamps 46%pickup 46isqt variable overtrip undertrip breakertime
+            action z1mag z1ang z0mag z0ang mphase mground eventlog debugtrace distreverse normal
+            state doc_tiltanglelow doc_tiltanglehigh doc_tripsettinglow doc_tripsettinghigh
+            doc_tripsettingmag doc_delayinner doc_phasecurveinner doc_phasetripinner
+            doc_tdphaseinner doc_p1blocking {_TAIL}""",
     }.items()
 }

@@ -3,9 +3,12 @@
 import numpy as np
 
 from pfjax.errors import CaseError
+from pfjax.grid.wording import listing
+from pfjax.io.ledger import record_ignored
 from pfjax.io.opendss.line_constants import without_earthed
-from pfjax.io.pandapower.elements import Elements
+from pfjax.io.power_grid_model.components import Components
 from pfjax.io.power_grid_model.dataset import Dataset
+from pfjax.io.power_grid_model.ledger import LEDGERS, REFUSED
 from pfjax.io.power_grid_model.terminals import branch_ends, buses_of, contact, phases_of
 from pfjax.io.power_grid_model.transformers import add_three_winding, add_two_winding
 from pfjax.io.source import Source
@@ -23,11 +26,11 @@ def to_three_phase_grid(data: Dataset, source: Source, hz: float | None) -> Thre
     if hz is None:
         source.note(f"The frequency is taken to be {_USUAL_HZ:g} Hz.")
     hz = _USUAL_HZ if hz is None else hz
-    nodes = Elements(source, data, "node")
+    if "node" not in data:
+        raise source.error("has no nodes. Give a power-grid-model input dataset.")
+    nodes = Components(source, data, "node")
     volts = nodes.number("u_rated")
     nodes.refuse(~((volts > 0) & (volts < np.inf)), "u_rated is {}. Give its volts.", volts)
-    if not len(nodes):
-        raise source.error("has no nodes. Give a power-grid-model input dataset.")
     draft = PhaseDraft(dict(zip(nodes.index.astype(str).tolist(), volts / 3**0.5, strict=True)))
     for bus in draft.base_volts:
         phases_of(draft, bus)
@@ -40,43 +43,55 @@ def to_three_phase_grid(data: Dataset, source: Source, hz: float | None) -> Thre
         "source": _add_sources,
         "shunt": _add_shunts,
     }
-    for kind in sorted(data.keys() - builders.keys() - {"node"}):
-        if kind == "transformer_tap_regulator":
-            source.warn("Tap regulators do not act: each tap stays at its tap_pos.")
-        elif kind == "fault" or kind.endswith("_sensor"):
-            source.note(f"The table {kind} takes no part in a power flow.")
-        else:
-            raise Elements(source, data, kind).error(0, "has no three-phase model. Remove it.")
+    for kind in sorted(data):
+        _account_for(Components(source, data, kind))
     with np.errstate(all="ignore"):  # the grid's validation names what is not a number
         for kind, build in builders.items():
             if kind in data:
-                build(draft, Elements(source, data, kind))
+                build(draft, Components(source, data, kind))
     try:
         return draft.grid(frequency_hz=hz, origin=source.origin())
     except CaseError as error:
         raise source.error(str(error)) from None
 
 
-def _level_ends(draft: PhaseDraft, rows: Elements) -> list[tuple[list[int], list[int], bool]]:
+def _account_for(rows: Components) -> None:
+    """Refuse a component that has no model, and record the attributes that are ignored."""
+    if rows.kind not in LEDGERS:
+        what = "has no three-phase model" if rows.kind in REFUSED else "is of no known component"
+        raise rows.error(0, f"{what}. Remove it.")
+    ledger, source = LEDGERS[rows.kind], rows.source
+    known = {*ledger, *(f"{part}_specified_{phase}" for part in "pq" for phase in "abc")}
+    unknown = [name for name in rows.frame if name not in known]
+    if given := [name for name in unknown if not np.isnan(rows.number(name, np.nan)).all()]:
+        source.warn(f"Unknown attributes of {rows.kind} are ignored: {listing(given)}.")
+    if rows.kind.endswith("_sensor"):
+        source.note(f"The table {rows.kind} takes no part in a power flow.")
+    record_ignored(
+        source, ledger, rows.kind, rows.index, lambda name, off: rows.number(name, 1) != off
+    )
+
+
+def _level_ends(draft: PhaseDraft, rows: Components) -> list[tuple[list[int], list[int], bool]]:
     ends = branch_ends(draft, rows)
     differ = [not np.isclose(draft.base(start[0]), draft.base(end[0])) for start, end, _ in ends]
     rows.refuse(differ, "joins nodes of two rated voltages. Use a transformer.")
     return ends
 
 
-def _add_links(draft: PhaseDraft, rows: Elements) -> None:
+def _add_links(draft: PhaseDraft, rows: Components) -> None:
     for name, (start, end, closed) in zip(rows.labels(), _level_ends(draft, rows), strict=True):
         contact(draft, start, end, name, closed)
 
 
-def _matrices(rows: Elements, part: str, conductors: str, default: object = None) -> np.ndarray:
+def _matrices(rows: Components, part: str, conductors: str, default: object = None) -> np.ndarray:
     """Symmetric matrices from columns such as `r_ba`."""
     size = range(len(conductors))
     names = [[f"{part}_{conductors[max(i, j)]}{conductors[min(i, j)]}" for j in size] for i in size]
     return np.transpose([[rows.number(name, default) for name in line] for line in names])
 
 
-def _add_lines(draft: PhaseDraft, rows: Elements, hz: float) -> None:
+def _add_lines(draft: PhaseDraft, rows: Components, hz: float) -> None:
     if rows.kind == "line":
         z = transposed_line(*(rows.number(f"r{s}") + 1j * rows.number(f"x{s}") for s in "01"))
         c = transposed_line(*(rows.number(f"c{s}") * (1j + rows.number(f"tan{s}")) for s in "01"))
@@ -99,13 +114,13 @@ def _add_lines(draft: PhaseDraft, rows: Elements, hz: float) -> None:
         draft.line(start, end, z[row], y, amperes[row], name=names[row], closed=closed)
 
 
-def _appliances(draft: PhaseDraft, rows: Elements) -> list[tuple[list[int], dict[str, object]]]:
+def _appliances(draft: PhaseDraft, rows: Components) -> list[tuple[list[int], dict[str, object]]]:
     """The nodes of each row, and its name and status."""
     each = zip(buses_of(draft, rows, "node"), rows.labels(), rows.number("status"), strict=True)
     return [(phases_of(draft, bus), {"name": n, "in_service": on != 0}) for bus, n, on in each]
 
 
-def _add_loads(draft: PhaseDraft, rows: Elements) -> None:
+def _add_loads(draft: PhaseDraft, rows: Components) -> None:
     def power(name: str) -> np.ndarray:
         if rows.kind.startswith("sym"):
             return np.repeat(rows.number(name)[:, None] / 3, 3, axis=1)
@@ -121,7 +136,7 @@ def _add_loads(draft: PhaseDraft, rows: Elements) -> None:
             draft.load(table, node, GROUND, each, draft.base(node), **labels)
 
 
-def _add_sources(draft: PhaseDraft, rows: Elements) -> None:
+def _add_sources(draft: PhaseDraft, rows: Components) -> None:
     va, r_x = rows.number("sk", 1e10), rows.number("rx_ratio", 0.1)
     rows.refuse(va <= 0, "sk is {}. Give a positive number.", va)
     positive = 3 * BASE_VA / va * (r_x + 1j) / np.hypot(1, r_x)
@@ -132,7 +147,7 @@ def _add_sources(draft: PhaseDraft, rows: Elements) -> None:
         draft.add("sources", node=nodes, r=z[row].real, x=z[row].imag, **labels)
 
 
-def _add_shunts(draft: PhaseDraft, rows: Elements) -> None:
+def _add_shunts(draft: PhaseDraft, rows: Components) -> None:
     """The zero sequence's admittance to ground, and a delta for the rest."""
     zero, positive = (rows.number(f"g{s}") + 1j * rows.number(f"b{s}") for s in "01")
     for row, (nodes, labels) in enumerate(_appliances(draft, rows)):

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from pfjax.io.pandapower.elements import Elements
+from pfjax.io.power_grid_model.components import Components
 from pfjax.io.threephase_draft import BASE_VA, PhaseDraft
 
 _PHASES = 1, 2, 3
 _CONTACT_PU = 1.5e-8 * (1 - 1j)  # power-grid-model's link
 
 
-def buses_of(draft: PhaseDraft, rows: Elements, column: str) -> list[str]:
+def buses_of(draft: PhaseDraft, rows: Components, column: str) -> list[str]:
     """The bus that a column names in each row."""
     buses = [f"{each:.15g}" for each in rows.number(column)]
     unknown = [bus not in draft.base_volts for bus in buses]
@@ -42,7 +42,7 @@ def terminal(draft: PhaseDraft, bus: str, name: str, is_open: bool) -> list[int]
     return inner
 
 
-def branch_ends(draft: PhaseDraft, rows: Elements) -> list[tuple[list[int], list[int], bool]]:
+def branch_ends(draft: PhaseDraft, rows: Components) -> list[tuple[list[int], list[int], bool]]:
     """Each branch's from nodes and to nodes, and whether either end is closed."""
     buses = np.transpose([buses_of(draft, rows, f"{end}_node") for end in ("from", "to")])
     closed = np.transpose([rows.number(f"{end}_status") != 0 for end in ("from", "to")])

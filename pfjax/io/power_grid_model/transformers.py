@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pfjax.io.pandapower.elements import Elements
+from pfjax.io.power_grid_model.components import Components
 from pfjax.io.power_grid_model.terminals import branch_ends, buses_of, inner_phases, terminal
 from pfjax.io.threephase_draft import BASE_VA, PhaseDraft
 
@@ -41,7 +41,7 @@ class Core(NamedTuple):
     zero_magnetising: complex = 0j
 
 
-def add_two_winding(draft: PhaseDraft, rows: Elements) -> None:
+def add_two_winding(draft: PhaseDraft, rows: Components) -> None:
     """Add the table `transformer`."""
     va, volts = _positive(rows, "sn"), _tapped_volts(rows, 2)
     leakage = _from_size(_at_tap(rows, "uk"), _at_tap(rows, "pk") / va)
@@ -60,7 +60,7 @@ def add_two_winding(draft: PhaseDraft, rows: Elements) -> None:
         _add_bank(draft, one, other, core, clock[row], name=names[row], closed=closed)
 
 
-def add_three_winding(draft: PhaseDraft, rows: Elements) -> None:
+def add_three_winding(draft: PhaseDraft, rows: Components) -> None:
     """Add the table `three_winding_transformer`. Each star point is at its first side's voltage."""
     va, volts = np.array([_positive(rows, f"sn_{i}") for i in "123"]), _tapped_volts(rows, 3)
     pairs = ("12", "13", "23")
@@ -87,13 +87,15 @@ def add_three_winding(draft: PhaseDraft, rows: Elements) -> None:
         )
         outer, inner = (w._replace(connection=Connection.EARTHED_WYE) for w in (first, star))
         core = Core(va[0, row], leakage[0, row], magnetising[row], magnetising[row])
-        _add_bank(draft, outer, inner, core, 0, name=name)
+        _add_bank(draft, outer, inner, core, 0, name=name, rating_scale_to=0.0)
         for i, winding in enumerate(others, start=1):
             core = Core(va[i, row], leakage[i, row])
-            _add_bank(draft, winding, star, core, -clocks[i - 1][row], name=name)
+            _add_bank(
+                draft, winding, star, core, -clocks[i - 1][row], name=name, rating_scale_to=0.0
+            )
 
 
-def _positive(rows: Elements, name: str) -> np.ndarray:
+def _positive(rows: Components, name: str) -> np.ndarray:
     values = rows.number(name)
     rows.refuse(values <= 0, f"{name} is {{}}. Give a positive number.", values)
     return values
@@ -104,27 +106,27 @@ def _from_size(size: np.ndarray, real: np.ndarray) -> np.ndarray:
     return real + 1j * np.sign(size) * np.sqrt(np.maximum(size**2 - real**2, 0))
 
 
-def _connections(rows: Elements, side: str) -> tuple[np.ndarray, np.ndarray]:
+def _connections(rows: Components, side: str) -> tuple[np.ndarray, np.ndarray]:
     connection = rows.number(f"winding_{side}")
     rows.refuse(~np.isin(connection, list(Connection)), f"winding_{side} must be from 0 to 4.")
     r, x = (rows.number(f"{part}_grounding_{side}", 0) for part in "rx")
     return connection, r + 1j * x
 
 
-def _clock(rows: Elements, name: str, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+def _clock(rows: Components, name: str, first: np.ndarray, second: np.ndarray) -> np.ndarray:
     clock, odd = rows.number(name), (first >= Connection.DELTA) != (second >= Connection.DELTA)
     rows.refuse(clock % 2 != odd, f"{name} is {{:g}}, which its windings cannot give.", clock)
     return clock
 
 
-def _taps(rows: Elements) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+def _taps(rows: Components) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """The present, nominal, first and last positions."""
     nominal, first, last = rows.number("tap_nom", 0), rows.number("tap_min"), rows.number("tap_max")
     position = rows.number("tap_pos", nominal).clip(*np.sort([first, last], axis=0))
     return position, nominal, first, last
 
 
-def _tapped_volts(rows: Elements, count: int) -> np.ndarray:
+def _tapped_volts(rows: Components, count: int) -> np.ndarray:
     position, nominal, first, last = _taps(rows)
     side = rows.number("tap_side")
     rows.refuse(~np.isin(side, range(count)), f"tap_side must be from 0 to {count - 1}.")
@@ -132,7 +134,7 @@ def _tapped_volts(rows: Elements, count: int) -> np.ndarray:
     return np.array([_positive(rows, f"u{i + 1}") + change * (side == i) for i in range(count)])
 
 
-def _at_tap(rows: Elements, name: str) -> np.ndarray:
+def _at_tap(rows: Components, name: str) -> np.ndarray:
     """A value that runs linearly from the nominal tap to each extreme."""
     (position, nominal, first, last), value = _taps(rows), rows.number(name)
     towards_last = (position - nominal) * (last - nominal) > 0
@@ -168,4 +170,5 @@ def _add_bank(
     for end, y in by_end.items():
         labels |= {f"g{end}": np.real(y), f"b{end}": np.imag(y)}
     ends = {"from_node": first.nodes, "to_node": second.nodes}
+    labels["rating"] = core.va / 3 / BASE_VA
     draft.add("banks", **ends, tap=tap, shift=clock * np.pi / 6, **labels)
