@@ -52,7 +52,8 @@ class _Extra(eqx.Module):
             jax.ShapeDtypeStruct(given.shape[-1:], float)
             for given in self.positions.arrays.values()
         )
-        shapes = [LocalState(*[buses] * 2, *[units] * 2, *[branches] * 4)]
+        state: list[Any] = [buses] * 2 + [units] * 2 + [branches] * 4
+        shapes = [LocalState(*state)]
         if self.parameters is not None:
             shapes.append(jax.tree.map(of_one_term, self.parameters))
         code = Staged.of(lambda *a: jnp.asarray(self.function(*a), float), *shapes)

@@ -107,7 +107,8 @@ def _flattened(limits: Limits, by_current: np.ndarray) -> list[Any]:
     ratings = (np.where(by_current == wanted, limits.rating, 0) for wanted in (False, True))
     plain = *of_buses, *of_units, limits.fixed_p, limits.fixed_q, *ratings, limits.angle
     others = *limits.constraints, limits.dc_balance, *jax.tree.leaves(limits.devices)
-    return [np.ravel(each) for each in (*plain, *others)]
+    kinds: list[Any] = [*plain, *others]
+    return [np.ravel(each) for each in kinds]
 
 
 def _kinds(naming: Naming, options: Options, constraints: int) -> list[_Kind]:

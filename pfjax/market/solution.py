@@ -91,7 +91,7 @@ class OptimalFlowSolution(AbstractResult):
         """Whether this is an optimum. It is true of an islanded grid too."""
         return self.status <= OptimalFlowStatus.ISLANDED
 
-    device_losses = PowerFlowSolution.device_losses
+    device_losses = vars(PowerFlowSolution)["device_losses"]  # the same property
 
     @property
     def price_per_mwh(self) -> Float[Array, " bus"]:

@@ -1,5 +1,7 @@
 """The settings that regulators can really take. An optimal power flow moves them smoothly."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -29,6 +31,7 @@ def shunt_range(grid: Grid) -> tuple[Array, Array]:
 def nearest_step(grid: Grid, control: Control, setting: Array) -> Float[Array, " regulator"]:
     """The real setting nearest to each of these. It is the same for a regulator with no steps."""
     taps, shifts, shunts = grid.tap_regulators, grid.shift_regulators, grid.shunt_regulators
+    rows: Any
     rows, lowest, highest = {
         Control.TAPS: (taps, taps.tap_min, taps.tap_max),
         Control.SHIFTS: (shifts, shifts.shift_min, shifts.shift_max),

@@ -7,7 +7,7 @@ Its operations are the static part, and every number that it has captured is an 
 
 import dataclasses
 from collections.abc import Callable, Hashable
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import equinox as eqx
 import jax
@@ -58,7 +58,7 @@ def _without_literals(jaxpr: core.Jaxpr) -> tuple[core.Jaxpr, list[np.ndarray]]:
     def named(atom: Any) -> core.Var:
         if not isinstance(atom, core.Literal):
             return atom
-        values[variable := core.Var(atom.aval)] = np.array(atom.val, atom.aval.dtype)
+        values[variable := core.Var(atom.aval)] = np.array(atom.val, cast(Any, atom.aval).dtype)
         return variable
 
     steps = [step.replace(invars=list(map(named, step.invars))) for step in jaxpr.eqns]

@@ -62,6 +62,7 @@ def test_a_polynomial_warns_only_of_a_dent_within_the_limits():
         assert pf.optimal_power_flow(grid.with_generators(p_min=[0.5, 0]), dc=True).converged
 
 
+@pytest.mark.slow
 def test_traced_bids_that_pay_for_nothing_give_no_answer():
     def cost(decrease):
         return manage_congestion(GRID, Bids(10, decrease), schedule=[1, 0], dc=True).cost
