@@ -92,9 +92,9 @@ class Records(InputRows):
     def _in_bulk(self, name: str) -> tuple[np.ndarray, np.ndarray, list[int]]:
         """The records that are lines, this column of theirs, and the other records."""
         if self._bulk is None:
-            is_line = [*map(isinstance, self._rows, itertools.repeat(str))]
-            lines: Any = [*itertools.compress(self._rows, is_line)]
-            self._bulk = np.array(is_line, bool), Bulk(lines)
+            marks = [*map(isinstance, self._rows, itertools.repeat(str))]
+            lines: Any = [*itertools.compress(self._rows, marks)]
+            self._bulk = np.array(marks, bool), Bulk(lines)
         is_line, bulk = self._bulk
         return is_line, bulk.column(self.names.index(name)), np.flatnonzero(~is_line).tolist()
 

@@ -1,4 +1,4 @@
-"""Capability curves, dispatchable loads, technologies and names, to and from MATPOWER files."""
+"""Capability curves, technologies and names, to and from MATPOWER files."""
 
 import numpy as np
 import pytest
@@ -9,7 +9,7 @@ from pfjax.grid.capability import reactive_range
 from tests.io.test_matpower_writer import line, two_buses
 
 CURVE = "mpc.gen(1, 11:16) = [0 100 -80 80 -20 20];"
-LOAD = "mpc.gen(3, :) = [20 -10 -4 0 -8 1 100 1 0 -20];"
+PUMP = {"p_min": -1, "p_max": 0, "q_min": 0, "q_max": 1}
 NAMES = "mpc.gen_name = {'RIVER_1' 'HYDRO' 'Water'; 'HILL_1' 'WIND' 'Wind'};"
 
 
@@ -23,31 +23,29 @@ def saved(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("addition", "unit", "mw", "mvar"),
+    ("addition", "mw", "mvar"),
     [
-        (CURVE, 0, 50, [-50, 50]),
-        ("mpc.gen(1, 11:16) = [100 0 -20 20 -80 80];", 0, 110, [-14, 14]),
-        ("mpc.gen(1, 11:16) = [0 200 -80 80 40 -40];", 0, 50, [-50, 50]),  # the limits cross
-        (LOAD, 2, -15, [-6, -6]),
-        (LOAD.replace("0 -8", "8 -8"), 2, -15, [-8, 8]),  # no power factor is implied
+        (CURVE, 50, [-50, 50]),
+        ("mpc.gen(1, 11:16) = [100 0 -20 20 -80 80];", 110, [-14, 14]),
+        ("mpc.gen(1, 11:16) = [0 200 -80 80 40 -40];", 50, [-50, 50]),  # the limits cross
     ],
 )
 def test_mvar_limits_follow_the_output(
-    load_text, tiny, saved, assert_same_network, addition, unit, mw, mvar
+    load_text, tiny, saved, assert_same_network, addition, mw, mvar
 ):
     grid = load_text(tiny + addition)
     found = reactive_range(grid, np.full(len(grid.generators), mw / 100))
-    assert_allclose(100 * np.array(found)[:, unit], mvar)
+    assert_allclose(100 * np.array(found)[:, 0], mvar)
     assert_same_network(saved(grid), grid, rtol=1e-14)
 
 
 @pytest.mark.parametrize(
     ("addition", "expected"),
     [
-        ("mpc.genfuel = {'coal'; 'ess'};", ["coal", "storage"]),
-        ("mpc.genfuel = {'unknown'; 'ng'}; mpc.gentype = {'W3'; 'GT'};", ["wind", "ng"]),
+        ("mpc.genfuel = {'coal'; 'ess'};", ["", "storage"]),
+        ("mpc.genfuel = {'unknown'; 'ng'}; mpc.gentype = {'W3'; 'GT'};", ["wind", ""]),
         ("mpc.gentype = {'ST' 'PV'};", ["", "solar"]),
-        (NAMES, ["water", "wind"]),
+        (NAMES, ["", "wind"]),
     ],
 )
 def test_fuels_and_types_give_the_technology(load_text, tiny, saved, addition, expected):
@@ -95,7 +93,7 @@ def curve(*q_max):
     [
         ({"generators": pf.Generators(bus=[0], x_step_up=0.1)}, "Step-up"),
         ({"generators": pf.Generators(bus=[0], q_share=75)}, "q_share"),
-        ({"generators": pf.Generators(bus=[0], p_min=-1, p_max=0, q_min=0, q_max=1)}, "factor"),
+        ({"generators": pf.Generators(bus=[0, 1], holds_voltage=[1, 0], **PUMP)}, "power factor"),
         ({"branches": line(rating=1, rated_by_current=True)}, "Current ratings"),
         ({"branches": line(element=1)}, "one element"),
         (curve(3, 2, 0), "first and last points"),

@@ -17,6 +17,8 @@ def losses(grid: Grid) -> list[str]:
     on_holding_bus = np.isin(grid.buses.kind[units.bus], (BusKind.PV, BusKind.SLACK))
     ratings = [branches.rating, branches.rating_short_term, branches.rating_emergency]
     is_rated = np.isfinite(ratings).any(axis=0)
+    only_draws = (units.p_min < 0) & (units.p_max == 0) & ~units.holds_voltage & units.dispatchable
+    only_draws &= (units.q_min == 0) != (units.q_max == 0)
     names = [*grid.buses.name, *units.name, *branches.name]
     affected: dict[str, Any] = {
         "ZIP loads become constant power": _any_set(
@@ -33,6 +35,7 @@ def losses(grid: Grid) -> list[str]:
         "Units share a bus's Mvar by their ranges, not by their q_share": units.q_share != 0,
         "Units that hold no voltage lose that mark: their bus becomes PQ, or beside a unit that "
         "holds it their Mvar limits become their output": ~units.holds_voltage & on_holding_bus,
+        "Static units that only draw power become loads of constant power factor": only_draws,
         "Units that are not dispatchable get their output for their limits": ~units.dispatchable,
         "Voltage limits of units move to their buses, if running": (
             np.isfinite(units.vm_min) | np.isfinite(units.vm_max)

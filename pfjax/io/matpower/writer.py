@@ -17,7 +17,7 @@ from pfjax.io.matpower.columns import COLUMNS, DEFAULT_HZ, DEFINITIONS, OPTIONAL
 from pfjax.io.matpower.costs import to_gencost
 from pfjax.io.matpower.dcline import to_dcline
 from pfjax.io.matpower.losses import losses
-from pfjax.io.matpower.technology import to_genfuel, to_technology
+from pfjax.io.matpower.technology import to_fuels, to_technology
 
 _INDEX_FUNCTION = {"bus": "idx_bus", "gen": "idx_gen", "branch": "idx_brch"}
 _TEXTS = {"bus_name": "buses", "branch_name": "branches"}
@@ -63,7 +63,7 @@ def _fields(grid: Grid, kept: extras.Extras, lost: list[str]) -> dict[str, Any]:
     if grid.frequency_hz != DEFAULT_HZ:
         fields["freq"] = grid.frequency_hz
     named = _bus_columns(grid) | _gen_columns(grid) | _branch_columns(grid, kept)
-    named |= _in_megawatts(grid, from_curves(grid, named, lost))
+    named |= _in_megawatts(grid, from_curves(grid, lost))
     for field in COLUMNS:
         columns = {n: named[name] for name, n in (COLUMNS[field] | OPTIONAL_COLUMNS[field]).items()}
         size, others = len(columns[1]), kept.columns.get(field, {})
@@ -91,9 +91,10 @@ def _fields(grid: Grid, kept: extras.Extras, lost: list[str]) -> dict[str, Any]:
 
 def _texts(grid: Grid, kept: extras.Extras, lost: list[str]) -> dict[str, Any]:
     """Names and technologies, with the cell arrays that the reader kept where they still fit."""
-    tables, fields = grid.tables(), {}
+    fields: dict[str, Any] = {}
     for field, table in _TEXTS.items():
-        rows, cells = tables[table], kept.fields.get(field)
+        rows: Any = getattr(grid, table)
+        cells: Any = kept.fields.get(field)
         fits = extras.texts(cells, len(rows)) is not None
         if field.endswith("_name") and fits:
             fields[field] = np.column_stack([rows.name.astype(object), cells[:, 1:]])
@@ -104,10 +105,10 @@ def _texts(grid: Grid, kept: extras.Extras, lost: list[str]) -> dict[str, Any]:
         if cells is not None and not fits:
             lost.append(f"The file's own {field} is left out, as it does not fit the {table}.")
     technology = grid.generators.technology
-    if (to_technology(fields, len(technology)) != technology).any():
-        fields["genfuel"] = to_genfuel(technology)
-        if "genfuel" in kept.fields:
-            lost.append("The fuels in genfuel give way to the generators' technologies.")
+    if (changed := to_technology(fields, len(technology)) != technology).any():
+        fuels = extras.texts(fields.get("genfuel"), len(technology))
+        fuels = np.where(changed, to_fuels(technology), "unknown" if fuels is None else fuels)
+        fields["genfuel"] = fuels.astype(object)[:, None]
     return fields
 
 

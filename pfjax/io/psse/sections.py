@@ -146,7 +146,9 @@ class RawFile:
     def _keep_regular_transformers(self) -> None:
         kinds = ("transformer", "transformer impedance", "winding")
         most = [len(self[kind].names) for kind in kinds]
-        counts, at, heads, windings = self._counts, self._at, [], []
+        counts, at = self._counts, self._at
+        heads: list[int] = []
+        windings: list[int] = []
         owners, first = self.parents.setdefault("winding", []), len(self["transformer"])
         while 0 < counts[at] <= most[0] and (head := _TRANSFORMER.match(self._text[at])):
             end = at + (4 if head[1] == "0" else 5)
