@@ -5,6 +5,8 @@ Places are positions in the grid's tables, and times are seconds from the start.
 """
 
 import abc
+import copy
+import itertools
 import warnings
 from math import inf
 from typing import Any, ClassVar, NamedTuple
@@ -23,6 +25,7 @@ from pfjax.grid.model import Grid
 from pfjax.grid.positions import checked_positions
 
 BOLTED = 1e-9  # the reactance that stands for none
+HAIR = 1e-12  # the seconds that part simultaneous events
 
 _TABLES = {"bus": "buses", "branch": "branches", "generator": "generators", "load": "loads"}
 
@@ -79,6 +82,19 @@ class AbstractEvent(eqx.Module):
 
     def check_models(self, models: Models) -> None:
         """Raise `CaseError` if it names a part that these models lack."""
+
+
+def in_order(events: tuple[Any, ...]) -> tuple[Any, ...]:
+    """The events, with each time a hair later than it would be if it were listed earlier.
+
+    Simultaneous events then happen in turn, so the derivative by one's time is a one-sided one.
+    """
+    copies, count = tuple(map(copy.copy, events)), itertools.count()
+    for event in copies:
+        for name in getattr(event, "time_fields", ("at",)):
+            if (time := getattr(event, name, None)) is not None:
+                object.__setattr__(event, name, time + next(count) * HAIR)
+    return copies
 
 
 def refuse_series_devices(event: Any, grid: Grid) -> None:

@@ -4,8 +4,6 @@ Spans end at events, and also every few saved times. Each takes a frame that tur
 of inertia, so that phasors move slowly however far the frequency is from nominal.
 """
 
-import copy
-import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -17,7 +15,7 @@ from jaxtyping import Array, Float
 
 from pfjax.dynamics.blocks import reciprocal
 from pfjax.dynamics.compiling import in_turn, stepping_jit
-from pfjax.dynamics.events import AbstractEvent, Condition
+from pfjax.dynamics.events import HAIR, AbstractEvent, Condition, in_order
 from pfjax.dynamics.network import islands
 from pfjax.dynamics.plant import Plant
 from pfjax.dynamics.states import as_phasors, named, stacked
@@ -31,7 +29,6 @@ from pfjax.numerics.refusals import lacking_derivative, refuse_derivative
 from pfjax.numerics.tracing import is_tracing, unfolded
 
 _WINDOW = 50  # the most saved times in a span
-_HAIR = 1e-12  # seconds
 _LARGE = 400  # unknowns, beyond which one run alone keeps a CPU's core busy
 
 
@@ -65,28 +62,15 @@ class _Spans(NamedTuple):
     follows_event: Array
 
 
-def _in_order(events: tuple[AbstractEvent, ...]) -> tuple[AbstractEvent, ...]:
-    """The events, with each time a hair later than it would be if it were listed earlier.
-
-    Simultaneous events then happen in turn, so the derivative by one's time is a one-sided one.
-    """
-    copies, count = tuple(map(copy.copy, events)), itertools.count()
-    for event in copies:
-        for name in event.time_fields:
-            if (time := getattr(event, name, None)) is not None:
-                object.__setattr__(event, name, time + next(count) * _HAIR)
-    return copies
-
-
 def _spans(times: Array, events: tuple[AbstractEvent, ...], window: int) -> _Spans:
     def moments(events: tuple[AbstractEvent, ...]) -> Array:
         return jnp.array([time for event in events for time in event.times()], float)
 
     true, ends = moments(events), times[window:-1:window]
-    after_all = len(true) * _HAIR
+    after_all = len(true) * HAIR
     # An event sorts before a cut at the same time, so that the span before it moves with it.
     keys = jnp.append(
-        jnp.clip(moments(_in_order(events)), 0, times[-1] + after_all), ends + after_all
+        jnp.clip(moments(in_order(events)), 0, times[-1] + after_all), ends + after_all
     )
     order = jnp.argsort(keys := jax.lax.stop_gradient(keys), stable=True)
     is_event = jnp.append(True, order < len(true))
@@ -134,7 +118,7 @@ def _run(
         going = system.converged & ~jnp.isfinite(carry.failed_at) & ~stopped
         # A run that has ended rests at its start, where it holds up no other member of a batch.
         point, condition = chosen(going, carry.point, system.start), system.condition
-        for event in _in_order(events):
+        for event in in_order(events):
             condition = event.apply(condition, jnp.where(going, span.asked, -1))
         frame = jax.lax.stop_gradient(_frame_speed(system, condition, point))
         dae = system.equations(condition, frame)

@@ -12,6 +12,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
+from pfjax.dynamics.events import HAIR, in_order
 from pfjax.dynamics.threephase.equations import System
 from pfjax.dynamics.threephase.events import Change, grid_at
 from pfjax.dynamics.threephase.plants import Plants, PlantState, PlantUnits
@@ -23,6 +24,7 @@ from pfjax.grid.study import study
 from pfjax.numerics.dae import DAE, Point
 from pfjax.numerics.dae_solvers import AbstractDAESolver, Trapezoid
 from pfjax.numerics.dae_span import FixedStep, integrate_span
+from pfjax.numerics.dae_stage import chosen
 from pfjax.numerics.refusals import lacking_derivative, refuse_derivative
 from pfjax.numerics.tracing import unfolded
 from pfjax.threephase import ThreePhaseGrid, ThreePhaseSolution, three_phase_power_flow
@@ -107,10 +109,12 @@ def _run(
     limits = ("efd_min", "efd_max", "pgv_min", "pgv_max")
     plants = plants.replace(**{name: bounded(getattr(plants, name)) for name in limits})
     system, first = System.at_rest(grid, layout, plants, lag, flow.restart.unknowns)
-    moments = jnp.sort(jnp.array([0.0, *(event.at for event in events)]))
+    moments, events = jnp.array([0.0, *(event.at for event in events)]), in_order(events)
+    keys = jax.lax.stop_gradient(jnp.array([-1.0, *(event.at for event in events)]))
+    moments, keys = moments[keys.argsort()], keys.sort().clip(max=times[-1] + len(events) * HAIR)
     starts = jnp.where(moments > times[-1], times[-1], moments)
     # An event after the end leaves a span of no length, in which it has not happened yet.
-    spans = starts, jnp.append(starts[1:], times[-1]), jax.lax.stop_gradient(starts)
+    spans = starts, jnp.append(starts[1:], times[-1]), keys
 
     def observe(dae: DAE, points: Point) -> dict[str, Array]:
         return jax.vmap(lambda point: _observed(grid, layout, dae, point))(points)
@@ -121,12 +125,13 @@ def _run(
         length = jnp.where(going, end - start, 0)
         options: Any = {"dt": dt, "solver": solver, "controller": FixedStep(), "adjoint": adjoint}
         done = integrate_span(dae, point, length, times - start, **options)
-        failed_at = jnp.where(going & ~done.converged, start + done.reached, failed_at)
+        passed = ~done.converged & (length == 0) & (asked < keys[-1])  # between simultaneous events
+        failed_at = jnp.where(going & ~done.converged & ~passed, start + done.reached, failed_at)
         merge = jax.vmap(lambda later, new, old: jnp.where(later, new, old))
         saved = jax.tree.map(
             lambda *both: merge(times > start - _SAME_TIME, *both), observe(dae, done.saved), saved
         )
-        return (done.end, saved, jax.lax.stop_gradient(failed_at)), None
+        return (chosen(passed, point, done.end), saved, jax.lax.stop_gradient(failed_at)), None
 
     one = jax.eval_shape(lambda: _observed(grid, layout, system.equations(grid), first))
     blank = jax.tree.map(lambda leaf: jnp.zeros((len(times), *leaf.shape), leaf.dtype), one)
