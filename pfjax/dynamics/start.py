@@ -64,7 +64,7 @@ def _warn_of_overshoot(grid: Grid, holds: np.ndarray, vm: np.ndarray) -> None:
         )
 
 
-def _regulated(grid: Grid) -> np.ndarray:
+def _regulated(grid: Grid) -> Any:
     units = grid.generators
     return np.where(units.regulated_bus < 0, units.bus, units.regulated_bus)
 

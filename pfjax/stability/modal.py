@@ -152,7 +152,7 @@ def _result(linear: Linearisation, request: _Request, pairs: Eigenpairs, *verdic
         np.asarray(linear.frozen),
     )
     static: Any = request.whole, request.min_damping, linear.roles
-    return Modes(*arrays, *static, off_stored_state=np.asarray(linear.off_stored_state))
+    return Modes(*arrays, *static, off_stored_state=linear.off_stored_state)
 
 
 def _solve(linear: Linearisation, request: _Request) -> tuple[Eigenpairs, ModeStatus, float, int]:
@@ -188,7 +188,7 @@ def _solve(linear: Linearisation, request: _Request) -> tuple[Eigenpairs, ModeSt
 def _traced(linear: Linearisation, request: _Request) -> Modes:
     states = linear.x0.size
     slots = request.count or states
-    blank = dataclasses.replace(linear, frozen=np.zeros(states, bool), off_stored_state=np.False_)
+    blank = eqx.tree_at(lambda each: each.frozen, linear, np.zeros(states, bool))
     shapes = _result(blank, request, Eigenpairs.blank(slots, states), 0, 0, 0)
     result = jax.pure_callback(
         functools.partial(_on_host, slots),
