@@ -60,19 +60,28 @@ def trace_power(
                 "Give one solution of this grid; map over a batch with jax.vmap."
             )
     solved = getattr(flows, "converged", True)
-    return _trace(given, solved, netted, Naming.of(grid), TracingMethod(method))
+    holds_voltage = grid.generators.holds_voltage
+    return _trace(given, solved, netted, holds_voltage, Naming.of(grid), TracingMethod(method))
 
 
 @functools.partial(quick_jit, static_argnames=("naming", "method"))
 def _trace(
-    flows: ActiveFlows, solved: Any, netted: Any, naming: Naming, method: TracingMethod
+    flows: ActiveFlows,
+    solved: Any,
+    netted: Any,
+    holds_voltage: Array,
+    naming: Naming,
+    method: TracingMethod,
 ) -> PowerTrace:
     solved &= jnp.isfinite(sum(jnp.sum(values) for values in flows))
     p_from, p_to, output = map(finite, unfolded(flows))
     ends = naming.branches["from_bus"], naming.branches["to_bus"], naming.generators["bus"]
     from_bus, to_bus, unit_bus = unfolded(ends)
     nothing = jnp.zeros(len(naming.buses["id"]))
-    gross = nothing.at[unit_bus].add(jnp.where(jnp.logical_not(netted) & (output >= 0), output, 0))
+    # A plant's units count as one, since a slack may give one of them a negative share.
+    charging = (output < 0) & (~holds_voltage | (naming.generators["technology"] == "storage"))
+    gross = nothing.at[unit_bus].add(jnp.where(charging, 0, output))
+    gross = jnp.where(jnp.logical_not(netted) & (gross > 0), gross, 0)
     forward = p_from > 0
     sent, received = jnp.where(forward, p_from, p_to), -jnp.where(forward, p_to, p_from)
 
