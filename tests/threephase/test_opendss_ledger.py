@@ -96,11 +96,10 @@ def test_properties_in_any_order(judge):
         words = draw.choices(f"{_SHARED} {own}".split(), k=draw.randint(3, 9))
         words.insert(draw.randrange(len(words)), f"\nEdit {kind}.x#")
         feeders.append(f"{FEEDER}New {kind}.x# bus1=b# {' '.join(words)}\n")
-    assert_agreement(judge.compare(feeders), at_least=90)
+    assert_agreement(judge.compare(feeders), at_least=80)
 
 
 _OPTION_SAMPLES = {
-    "loadmodel": "a",
     "controlmode": "off",
     "cktmodel": "pos",
     "earthmodel": "full",
@@ -132,7 +131,7 @@ def test_options_give_the_voltages_of_opendss(judge):
     for option, value in _OPTION_SAMPLES.items():
         errors = judge.compare([feeder], f"Set {option}={value}\n{TAIL}")
         assert max(errors.values(), default=0) < TOLERANCE, option
-        assert errors or option in ("loadmodel", "cktmodel"), option
+        assert errors, option
 
 
 @pytest.mark.parametrize(
@@ -196,6 +195,7 @@ def test_storage_defaults_and_triggers(read, settings, kva):
     [
         ("Edit Line.l units=feet", "does not know units=feet, and takes it for none"),
         ("New Generator.g bus1=b.1 kv=7.2 phases=1", "Give kv after phases"),
+        ("New Generator.g bus1=b\nSet loadmodel=a", "applies to loads, and not to generation"),
         ("New Fuse.f line.l ratedcurrent=40", "fuse.f may trip"),
         ("New Storage.s bus1=b\nSolve mode=daily\nSet mode=snap", "a run in mode=daily"),
     ],

@@ -42,6 +42,12 @@ class Producer(Injection):
         if model == 7 and self.is_delta and self.phases == 2:
             sentence = f"{self} is an open delta, whose current OpenDSS limits otherwise."
             self.circuit.remark(sentence, Topic.NETWORK)
+        if self.is_delta and self.phases == 1 and (model == 2 or 0 in self.conductors(0, 2)[1]):
+            sentence = f"Where {self} acts as an impedance, OpenDSS gives it a third of its power."
+            self.circuit.remark(sentence, Topic.NETWORK)
+        if self.circuit.is_set("loadmodel", "admittance"):
+            sentence = "The option loadmodel=admittance applies to loads, and not to generation."
+            self.circuit.remark(sentence, Topic.NETWORK)
         laws = {
             2: IMPEDANCE,
             4: FIXED_Q,
@@ -67,7 +73,7 @@ class Generator(Producer):
         super().changed(name, word)
         if name == "kvar":
             self.kvar = word.number()
-            self.pf = power_factor_of(abs(self.kw), self.kvar, 1.0)
+            self.pf = power_factor_of(self.kw, self.kvar, 1.0)
         elif name in ("kw", "pf"):
             self.kw = word.number() if name == "kw" else self.kw
             self.pf = self.power_factor(self.pf) if name == "pf" else self.pf

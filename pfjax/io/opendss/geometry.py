@@ -18,6 +18,7 @@ _IMPLIES = {
     "rac": {"rdc": 1 / _AC_OVER_DC},
     "gmrac": {"radius": 1 / _GMR_OF_ROUND_WIRE},
     "radius": {"gmrac": _GMR_OF_ROUND_WIRE, "capradius": 1.0},
+    "diastrand": {"gmrstrand": _GMR_OF_ROUND_WIRE / 2},
     "gmrunits": {"radunits": 1.0},
     "radunits": {"gmrunits": 1.0},
 }
@@ -33,7 +34,7 @@ class WireData(DssObject):
     def changed(self, name: str, word: Word) -> None:
         if name in ("gmrunits", "radunits"):
             value = METRES[word.key]
-        elif name in (*_IMPLIES, "diam", "capradius"):
+        elif name in (*_IMPLIES, "diam", "capradius", "gmrstrand"):
             value = self.positive(name, 0) / (2 if name == "diam" else 1)
         else:
             return
@@ -70,7 +71,7 @@ class WireData(DssObject):
             return Screen(resistance, radius, radius, 0, permittivity)
         strands, diameter = self.count("k", 2, 1000), self.positive("diastrand", 0)
         radius = (self.positive("diacable", 0) - diameter) / 2 * unit
-        strand_gmr = self.positive("gmrstrand", _GMR_OF_ROUND_WIRE * diameter / 2) * gmr_unit
+        strand_gmr = self.values["gmrstrand"] * gmr_unit
         gmr = radius * (strand_gmr * strands / radius) ** (1 / strands)
         return Screen(
             self.positive("rstrand", 0) / per / strands, gmr, radius, strands, permittivity

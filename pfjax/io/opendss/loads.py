@@ -30,8 +30,8 @@ def kvar_at(kw: Any, power_factor: float) -> Any:
 
 
 def power_factor_of(kw: float, kvar: float, otherwise: float) -> float:
-    """The inverse of `kvar_at`."""
-    return math.copysign(abs(kw) / math.hypot(kw, kvar), kw * kvar or 1) if kw else otherwise
+    """The power factor that OpenDSS keeps, which has the sign of the kvar."""
+    return math.copysign(abs(kw) / math.hypot(kw, kvar), kvar or 1) if kw else otherwise
 
 
 class Injection(Element):

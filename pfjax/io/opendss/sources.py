@@ -67,7 +67,7 @@ class VoltageSource(Element):
 
     def _impedance(self) -> np.ndarray:
         phases, z = self.phases, np.array(self.z)
-        if self.choice("model", {"thevenin": False, "ideal": True}, False):
+        if self.choice("model", {"thevenin": False, "ideal": self.frequency_ratio <= 1}, False):
             pu = (
                 self.given["puzideal"].complex_number()
                 if "puzideal" in self.given

@@ -72,6 +72,9 @@ class TransformerCode(DssObject):
         elif name in _PAIRS:
             self.reactances[_PAIRS[name]] = word.number() or _DEFAULT_REACTANCES[_PAIRS[name]]
         elif name == "xscarray":
+            if self.latest(*_PAIRS):
+                sentence = f"{self} takes its xscarray, where OpenDSS may keep its xhl. Give one."
+                self.circuit.remark(sentence, Topic.NETWORK)
             self.reactances |= enumerate(word.numbers())
         elif name == "%loadloss":
             for index in (0, 1):
