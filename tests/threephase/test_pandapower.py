@@ -24,7 +24,7 @@ def assert_matches(pp, net, case=None):
         for form in ("vm_{}_pu", "va_{}_degree")
     )
     np.testing.assert_allclose(
-        solution.v, (vm * np.exp(1j * np.radians(va))).ravel(), atol=1e-6, rtol=0
+        solution.v[: vm.size], (vm * np.exp(1j * np.radians(va))).ravel(), atol=1e-6, rtol=0
     )
 
 
@@ -64,6 +64,14 @@ def test_each_vector_group_and_connection_from_a_file(pp, tmp_path):
     net = small_net(pp)
     pp.to_json(net, path := str(tmp_path / "net.json"))
     assert_matches(pp, net, path)
+
+
+def test_a_cable_open_at_one_end_stays_charged(pp):
+    net = small_net(pp)
+    zero = {"r0_ohm_per_km": 0.7, "x0_ohm_per_km": 0.3, "c0_nf_per_km": 9e3}
+    cable = pp.create_line_from_parameters(net, 11, 9, 2, 0.2, 0.08, 2e4, 0.27, **zero)
+    pp.create_switch(net, 9, cable, "l", closed=False)
+    assert_matches(pp, net)
 
 
 def test_a_very_stiff_grid_converges(pp):
