@@ -64,7 +64,8 @@ def from_rows(cls: type[_Table], rows: Sequence[Mapping[str, Any]]) -> _Table:
         for shape, alike in by_shape.items():
             given = np.array([entries[row] for row in alike])
             given = given if shape else given.reshape(-1, *(1,) * len(widest))
-            padded[alike, *map(slice, shape)] = given
+            where: Any = (alike, *map(slice, shape))
+            padded[where] = given
         columns[field.name] = padded
     return cls(**columns)
 

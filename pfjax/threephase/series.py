@@ -55,7 +55,8 @@ def time_series(
     if shape not in ("daily", "yearly", "duty"):
         raise CaseError(f"shape is {shape!r}. Give 'daily', 'yearly' or 'duty'.")
     in_turn = regulators and bool(len(grid.regulators) + len(grid.capacitor_controls))
-    size, results, solved = min(_CHUNK, len(times)), [], []
+    size, results = min(_CHUNK, len(times)), []
+    solved: list[bool] = []
     state = Positions.of(grid) if in_turn else three_phase_power_flow(grid, regulators=False)
     with progress_bar("Hours", len(times), progress) as advance:
         for first in range(0, len(times), size):

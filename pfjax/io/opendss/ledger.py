@@ -28,28 +28,30 @@ def _reported(fields: str) -> Ledger:
     return harmless(fields, "It labels an object, or shapes OpenDSS's own reports and files.")
 
 
-_ELEMENT = modelled("basefreq enabled like")
-_OTHER_RATINGS = harmless(
+_ELEMENT: Ledger = modelled("basefreq enabled like")
+_OTHER_RATINGS: Ledger = harmless(
     "emergamps seasons ratings", "Loadings are of the normal rating. See the option seasonrating."
 )
-_RELIABILITY = harmless("faultrate pctperm repair", "No study finds a feeder's reliability.")
-_SHUNT = {
+_RELIABILITY: Ledger = harmless(
+    "faultrate pctperm repair", "No study finds a feeder's reliability."
+)
+_SHUNT: Ledger = {
     **_ELEMENT,
     **_RELIABILITY,
     **harmless("normamps emergamps", "Only lines and transformers have loadings."),
 }
-_CONSTANTS = {
+_CONSTANTS: Ledger = {
     **modelled("r1 x1 r0 x0 c1 c0 b1 b0 rmatrix xmatrix cmatrix units rg xg rho normamps"),
     **_OTHER_RATINGS,
     **_RELIABILITY,
     **_reported("linetype"),
 }
-_WIRE = {
+_WIRE: Ledger = {
     **modelled("rdc rac runits gmrac gmrunits radius radunits normamps diam capradius like"),
     **_OTHER_RATINGS,
 }
-_CABLE = {**_WIRE, **modelled("epsr inslayer diains diacable")}
-_WINDINGS = {
+_CABLE: Ledger = {**_WIRE, **modelled("epsr inslayer diains diacable")}
+_WINDINGS: Ledger = {
     **modelled("""phases windings wdg conn kv kva tap %r rneut xneut conns kvs kvas taps xhl xht xlt
         xscarray %loadloss %noloadloss normhkva maxtap mintap numtaps %imag ppm_antifloat %rs x12
         x13 x23 like"""),
@@ -57,26 +59,26 @@ _WINDINGS = {
     **harmless("emerghkva seasons ratings", "Loadings are of the normal rating."),
     **harmless("rdcohms", "No study has geomagnetically induced currents."),
 }
-_INJECTION = {
+_INJECTION: Ledger = {
     **_ELEMENT,
     **modelled("phases bus1 kv conn pf kvar model vminpu vmaxpu yearly daily duty"),
     **_reported("class"),
     **_harmonic("spectrum"),
 }
-_PRODUCER = {
+_PRODUCER: Ledger = {
     **_INJECTION,
     **modelled("balanced"),
     **_reported("debugtrace"),
     **_dynamic("usermodel userdata dynamiceq dynout"),
 }
-_INVERTER = {
+_INVERTER: Ledger = {
     **_PRODUCER,
     **modelled("""kva %cutin %cutout effcurve limitcurrent varfollowinverter wattpriority
         pfpriority %pminnovars %pminkvarmax kvarmax kvarmaxabs controlmode"""),
     **_dynamic("%r %x kvdc kp pitol safevoltage safemode amplimit amplimitgain"),
 }
-_PROTECTION = {**_ELEMENT, **modelled("switchedobj switchedterm action normal state")}
-_TRIPPING = {**_PROTECTION, **modelled("monitoredobj monitoredterm")}
+_PROTECTION: Ledger = {**_ELEMENT, **modelled("switchedobj switchedterm action normal state")}
+_TRIPPING: Ledger = {**_PROTECTION, **modelled("monitoredobj monitoredterm")}
 _WHEN_TRIPPED = "It tells when a device trips, and the reader warns of any that may."
 
 PROPERTY_LEDGERS: dict[str, Ledger] = {
