@@ -5,6 +5,7 @@ loss could matter, a short run of importance sampling checks the result.
 """
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
@@ -49,7 +50,7 @@ def reconciled(result: Adequacy, check: Adequacy, *, may_replace: bool) -> Adequ
     If it `may_replace` them, the check's indices stand in for ones that are off or vague.
     """
     pairs = {name: (getattr(result, name), getattr(check, name)) for name in _CHECKED}
-    widened = {name: _widened(*pair) for name, pair in pairs.items()}
+    widened: dict[str, Any] = {name: _widened(*pair) for name, pair in pairs.items()}
     is_off = any(widened[name].stderr > pairs[name][0].stderr for name in _CHECKED[:2])
     is_sharper = any(pairs[name][1].stderr < widened[name].stderr for name in _CHECKED[:2])
     if may_replace and is_sharper and (is_off or is_vague(result.lolp, result.edns)):

@@ -190,7 +190,8 @@ def planned(
     """The sampler's plan, after any training."""
 
     def trial(proposal: AbstractProposal, samples: int, key: jax.Array, keep: Any = ()) -> Sampled:
-        given, options = data._replace(proposal=proposal), spread | {"keep": keep, "batched": True}
+        given = data._replace(proposal=proposal)
+        options: dict[str, Any] = spread | {"keep": keep, "batched": True}
         return run_samples(sample_states, given, samples=samples, seed=key, **options)
 
     # No sample has this number, so the sampler's own draws are independent of them all.
