@@ -205,6 +205,8 @@ def _branches(grid: Grid, z0: Any, b0: Any, is_bank: Any, notes: list[str]) -> d
     lines = (
         shared | parts("r", "x", transposed_line(z0, z)) | parts("g", "b", transposed_line(y0, y))
     )
+    # A line's rating is each conductor's current, which is the same as its MVA at 1 pu voltage.
+    lines |= {"rated_by_current": np.ones(len(rows), bool)}
     lines |= {"closed": np.repeat(closed[:, None], 3, axis=1)}
     banks = shared | parts("g", "b", 1 / np.stack([z0, z], axis=1))
     banks |= parts("g_from", "b_from", halves + y_from[:, None])

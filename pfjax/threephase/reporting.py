@@ -202,6 +202,7 @@ def tables_of(solution: Any) -> dict[str, "pd.DataFrame"]:
             "va_deg": np.angle(v, deg=True),
             "vm_kv": np.abs(v) * base_kv,
             "energised": solution.energised,
+            "converged": bool(solution.converged),  # so that a batch's saved table shows failures
         },
         index=pd.MultiIndex.from_arrays([nodes["bus_id"], nodes["phase"]], names=["bus", "phase"]),
     )
