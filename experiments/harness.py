@@ -16,7 +16,7 @@ import jax
 import numpy as np
 
 import pfjax as pf
-from pfjax.sparse import native
+from pfjax.backend.platform import layer
 
 TOLERANCE = 1e-8
 PEER_STEPS = 30
@@ -27,7 +27,7 @@ def describe_machine() -> str:
     cpu = platform.processor()
     if (info := Path("/proc/cpuinfo")).exists():
         cpu = next(line for line in info.read_text().splitlines() if "model name" in line)[13:]
-    backend = native.backend()
+    backend = layer()
     return (
         f"{cpu}, {backend.layer} {backend.instruction_set}, threads: {threads()}, "
         f"device: {jax.default_backend()}, JAX {jax.__version__}"

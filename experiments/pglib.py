@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 
 import pfjax as pf
+from pfjax.backend import platform
 from pfjax.market import OptimalFlowStatus
-from pfjax.sparse import native
 from tests.market.plain_model import largest_violation
 
 BASELINE = Path(__file__).parents[1] / "tests/data/market/pglib_baseline.csv"
@@ -38,7 +38,7 @@ def with_a_load_at_every_bus(grid: pf.Grid) -> pf.Grid:
 def solve(name: str, expected: float, dc: bool) -> tuple[str, bool, float]:
     """A cell of the table, whether the case passed, and its largest violation."""
     grid = with_a_load_at_every_bus(pf.load(name))
-    with native.for_default_device():
+    with platform.for_device():
         solution = pf.optimal_power_flow(grid, dc=dc and "pglib")
     status, steps = OptimalFlowStatus(int(solution.status)), int(solution.iterations)
     if not solution.converged:

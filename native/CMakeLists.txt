@@ -55,4 +55,4 @@ target_compile_definitions(_kernels PRIVATE PFJAX_JAXLIB_VERSION="${jaxlib_versi
 target_link_libraries(_kernels PRIVATE Threads::Threads)
 set_target_properties(_kernels PROPERTIES
   PREFIX "" SUFFIX ".so" LIBRARY_OUTPUT_DIRECTORY "${PFJAX_OUTPUT_DIR}")
-install(TARGETS _kernels LIBRARY DESTINATION pfjax/sparse)
+install(TARGETS _kernels LIBRARY DESTINATION pfjax/backend)

@@ -12,6 +12,8 @@ from . import stability as stability
 from . import stochastic as stochastic
 from . import textbook as textbook
 from . import threephase as threephase
+from .backend.compiling import jit as jit
+from .backend.platform import portable as portable
 from .dynamics import critical_clearing_time as critical_clearing_time
 from .dynamics import simulate as simulate
 from .errors import CaseError as CaseError
@@ -53,10 +55,10 @@ from .powerflow.start import Voltages as Voltages
 from .report import plot as plot
 from .security import Outages as Outages
 from .security import contingency_analysis as contingency_analysis
-from .sparse.native import portable as portable
 from .stability import modes as modes
 from .stochastic import monte_carlo as monte_carlo
 from .stochastic.reliability import adequacy as adequacy
 from .threephase import three_phase_power_flow as three_phase_power_flow
 
 __version__: str
+_IMPORTED_AT: float

@@ -1,6 +1,8 @@
-"""The progress bar of long studies."""
+"""What long work shows meanwhile: a progress bar, or a notice."""
 
 import contextlib
+import sys
+import threading
 from collections.abc import Callable, Iterator
 
 
@@ -22,3 +24,27 @@ def progress_bar(description: str, total: int, shown: bool) -> Iterator[Callable
     ) as bar:
         task = bar.add_task(description, total=total)
         yield lambda done: bar.update(task, completed=done)
+
+
+@contextlib.contextmanager
+def notice_if_slow(text: str, after_s: float = 2.0) -> Iterator[None]:
+    """Show `text` while a block runs on for this long, in a terminal or a notebook."""
+    in_terminal = getattr(sys.stderr, "isatty", bool)()
+    if not in_terminal and "ipykernel" not in sys.modules:
+        yield
+        return
+    shown, stream = threading.Event(), sys.stderr if in_terminal else sys.stdout
+
+    def show() -> None:
+        shown.set()
+        print(text, end="", file=stream, flush=True)
+
+    timer = threading.Timer(after_s, show)
+    timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
+        timer.join()
+        if shown.is_set():
+            print("\r" + " " * len(text), end="\r", file=stream, flush=True)

@@ -6,14 +6,16 @@ import jaxlib
 import pytest
 from hypothesis import HealthCheck, settings
 
+from pfjax.backend import native, platform
 from pfjax.cli import main
-from pfjax.sparse import native
 
 # Tests spend their time compiling, and these cut it to a fifth. XLA aborts on an unknown flag.
 QUICK_COMPILE = "--xla_backend_optimization_level=0"
 if jaxlib.__version__.startswith("0.10."):
     QUICK_COMPILE += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", QUICK_COMPILE)
+# Stored programs would hide a fault of tracing, and a test's patches.
+os.environ.setdefault("PFJAX_CACHE", "")
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=HealthCheck
@@ -24,9 +26,9 @@ settings.load_profile("seeded")
 @pytest.fixture(params=["native", "portable"])
 def layer(request):
     """Runs a test on the C++ kernels, and again in pure JAX."""
-    with native.portable() if request.param == "portable" else contextlib.nullcontext():
-        if native.backend().layer != request.param:
-            pytest.skip(native.backend().reason)
+    with platform.portable() if request.param == "portable" else contextlib.nullcontext():
+        if platform.layer().layer != request.param:
+            pytest.skip(platform.layer().reason)
         yield request.param
 
 
@@ -41,8 +43,8 @@ def public_data():
 @pytest.fixture(params=native.INSTRUCTION_SETS)
 def instruction_set(request):
     """Runs a test on each build of the kernels that this CPU can execute."""
-    if not native.is_native():
-        pytest.skip(native.backend().reason)
+    if not platform.is_native():
+        pytest.skip(platform.layer().reason)
     try:
         if native.configure(request.param, threads=2).instruction_set != request.param:
             pytest.skip(f"this CPU has no {request.param}")

@@ -17,7 +17,6 @@ import typer
 
 import pfjax
 from pfjax.cli import commands
-from pfjax.cli.compile_cache import reuse_compiled_code
 from pfjax.cli.guard import guarded
 from pfjax.cli.output import BAD_INPUT, say
 from pfjax.errors import CaseError, CaseWarning
@@ -87,14 +86,11 @@ def _summary(name: str) -> str:
 
 
 def _prepared(name: str, command: Callable[..., None]) -> Callable[..., None]:
-    """`command`, with its outputs checked and JAX set up once its arguments are parsed."""
+    """`command`, with its outputs checked once its arguments are parsed."""
 
     @functools.wraps(command)
     def run(**options: Any) -> None:
-        from pfjax.sparse import native
-
-        reuse_compiled_code()
-        with guarded(name, options), native.for_default_device():
+        with guarded(name, options):
             command(**options)
 
     return run

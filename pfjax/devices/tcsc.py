@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from pfjax.backend.compiling import jit
 from pfjax.devices.controls import fixed_if, inverse_of, magnitude
 from pfjax.grid.device import (
     UNLIMITED,
@@ -144,6 +145,6 @@ class TCSC(AbstractSeriesDevice):
         return first, jnp.where(self.inductive, pi / 2, resonance - self.margin)
 
 
-@jax.jit
+@jit
 def _reach_and_setting(rows: TCSC) -> tuple[Range, Array]:
     return rows.reach(), rows.reactance(rows.alpha_set)

@@ -13,8 +13,8 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
+from pfjax.backend.compiling import filter_jit
 from pfjax.dynamics.catalogue import Models
-from pfjax.dynamics.compiling import stepping_jit
 from pfjax.dynamics.events import AbstractEvent, Fault, OpenBranch
 from pfjax.dynamics.model import AbstractModel
 from pfjax.dynamics.run import Settings, run
@@ -149,7 +149,7 @@ def cleared_at(events: tuple[AbstractEvent, ...], time: Any) -> tuple[AbstractEv
     return dataclasses.replace(fault, on=0.0, off=time), *openings
 
 
-@stepping_jit
+@filter_jit
 def _search(
     system: DynamicSystem,
     events: tuple[AbstractEvent, ...],

@@ -13,8 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from pfjax.backend import platform
+from pfjax.backend.compiling import filter_jit, is_tracing
 from pfjax.dynamics.blocks import reciprocal
-from pfjax.dynamics.compiling import in_turn, stepping_jit
+from pfjax.dynamics.compiling import in_turn
 from pfjax.dynamics.events import HAIR, AbstractEvent, Condition, in_order
 from pfjax.dynamics.network import islands
 from pfjax.dynamics.plant import Plant
@@ -26,7 +28,7 @@ from pfjax.numerics.dae_solvers import AbstractDAESolver
 from pfjax.numerics.dae_span import FixedStep, integrate_span
 from pfjax.numerics.dae_stage import chosen, settled
 from pfjax.numerics.refusals import lacking_derivative, refuse_derivative
-from pfjax.numerics.tracing import is_tracing, unfolded
+from pfjax.numerics.tracing import unfolded
 
 _WINDOW = 50  # the most saved times in a span
 _LARGE = 400  # unknowns, beyond which one run alone keeps a CPU's core busy
@@ -92,12 +94,12 @@ def run(
     arguments = system, events, times, settings, show
     large = sum(leaf.size for leaf in jax.tree.leaves(system.start)) > _LARGE
     # In step with each other, all members would iterate and factor whenever any one must.
-    if large and is_tracing(arguments) and jax.default_backend() == "cpu":
+    if large and is_tracing(arguments) and platform.runs_cases_in_turn():
         return in_turn(_run, *arguments)
     return _run(*arguments)
 
 
-@stepping_jit
+@filter_jit
 def _run(
     system: DynamicSystem,
     events: tuple[AbstractEvent, ...],

@@ -11,10 +11,10 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
+from pfjax.backend.compiling import filter_jit, is_tracing
 from pfjax.dynamics.blocks import magnitude
 from pfjax.dynamics.catalogue import Models
 from pfjax.dynamics.clearing import JUDGED_EVERY
-from pfjax.dynamics.compiling import stepping_jit
 from pfjax.dynamics.events import Fault, OpenBranch
 from pfjax.dynamics.model import AbstractModel
 from pfjax.dynamics.run import Settings, run
@@ -29,7 +29,6 @@ from pfjax.grid.origin import Topic
 from pfjax.grid.positions import checked_positions
 from pfjax.grid.results import Naming
 from pfjax.grid.study import study
-from pfjax.numerics.tracing import is_tracing
 from pfjax.powerflow.solution import PowerFlowSolution
 from pfjax.progress import progress_bar
 
@@ -153,7 +152,7 @@ def fault_columns(grid: Grid, buses: Any, open_branches: Any, clearing_s: Any, x
     return columns
 
 
-@stepping_jit
+@filter_jit
 def _verdicts(
     faults: list[Array], system: DynamicSystem, horizon: Array, shares: Array, settings: Settings
 ) -> tuple[Array, ...]:

@@ -13,6 +13,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
+from pfjax.backend.compiling import is_tracing, quick_jit
 from pfjax.dynamics.catalogue import Models
 from pfjax.dynamics.events import AbstractEvent
 from pfjax.dynamics.model import AbstractModel
@@ -28,7 +29,6 @@ from pfjax.grid.origin import Topic
 from pfjax.grid.study import study, warn
 from pfjax.numerics.dae_solvers import RK4, TRBDF2, AbstractDAESolver, Partitioned, Trapezoid
 from pfjax.numerics.dae_span import FixedStep
-from pfjax.numerics.tracing import is_tracing, quick_jit
 from pfjax.powerflow.solution import PowerFlowSolution
 from pfjax.progress import progress_bar
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
+from pfjax.backend.compiling import is_tracing, quick_jit
 from pfjax.dynamics.model import load_powers
 from pfjax.grid.admittance import shunt_admittances
 from pfjax.grid.capability import reactive_range
@@ -17,7 +18,7 @@ from pfjax.grid.model import Grid
 from pfjax.grid.results import AbstractResult
 from pfjax.grid.study import warn
 from pfjax.grid.wording import listing
-from pfjax.numerics.tracing import is_tracing, quick_jit, unfolded
+from pfjax.numerics.tracing import unfolded
 from pfjax.powerflow.solution import PowerFlowSolution
 from pfjax.powerflow.solve import power_flow
 

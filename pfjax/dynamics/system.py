@@ -13,6 +13,7 @@ from jax.experimental.sparse import BCOO
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int
 
+from pfjax.backend.compiling import is_tracing, quick_jit
 from pfjax.devices import DCLines
 from pfjax.dynamics.blocks import reciprocal
 from pfjax.dynamics.catalogue import Models
@@ -50,7 +51,7 @@ from pfjax.grid.study import study, warn
 from pfjax.grid.wording import listing
 from pfjax.numerics.dae import DAE, Point
 from pfjax.numerics.implicit import finite
-from pfjax.numerics.tracing import is_tracing, quick_jit, unfolded
+from pfjax.numerics.tracing import unfolded
 from pfjax.powerflow.solution import PowerFlowSolution
 
 STEADY = 1e-6  # the largest rate, or distance beyond a limit, that a start may have

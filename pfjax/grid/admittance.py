@@ -8,6 +8,7 @@ import numpy as np
 from jax.experimental.sparse import BCOO
 from jaxtyping import Array, Complex
 
+from pfjax.backend.compiling import jit
 from pfjax.errors import CaseError
 from pfjax.grid.elements import BusKind
 from pfjax.grid.islands import conducting
@@ -55,7 +56,7 @@ def _layout(branches: Labels, size: int) -> tuple[Array, Array]:
     return device_indices((np.stack(np.divmod(keys, size), axis=-1), place))
 
 
-@jax.jit
+@jit
 def _entries(grid: Grid, indices: Array, place: Array) -> Array:
     grid, place = jax.lax.optimization_barrier((grid, place))
     stamps = jnp.where(conducting(grid)[:, None, None], grid.branches.admittances(), 0)

@@ -4,11 +4,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from pfjax.backend.compiling import jit
 from pfjax.grid.islands import components, conducting
 from pfjax.grid.model import Grid
 
 
-@jax.jit
+@jit
 def bridges(grid: Grid) -> Bool[Array, " branch"]:
     """The conducting branches that lie on no loop. Works under `jit` and `vmap`."""
     ends = jnp.stack([grid.branches.from_bus, grid.branches.to_bus])

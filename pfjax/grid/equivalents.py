@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Complex, Inexact
 
+from pfjax.backend.compiling import jit
 from pfjax.errors import CaseError
 from pfjax.grid.elements import Branches, Buses
 from pfjax.grid.model import Grid
@@ -17,7 +17,7 @@ from pfjax.grid.positions import checked_positions
 _SHORT = 1e-5
 
 
-@jax.jit
+@jit
 def long_line(
     z: ArrayLike, y: ArrayLike, length: ArrayLike
 ) -> tuple[Complex[Array, "..."], Complex[Array, "..."]]:

@@ -10,6 +10,7 @@ from jax.experimental.sparse import BCOO
 from jaxtyping import Array, Bool, Inexact
 from numpy.typing import ArrayLike
 
+from pfjax.backend.compiling import jit
 from pfjax.errors import CaseError
 from pfjax.grid.positions import checked_positions
 from pfjax.sparse.matrix import LDU, Analysis, analyse, factor
@@ -46,14 +47,14 @@ def kron_reduce(y: BCOO, kept: ArrayLike) -> Inexact[Array, "kept kept"]:
     return _reduce(y, _analyse(y), kept)
 
 
-@jax.jit
+@jit
 def _columns(y: BCOO, analysis: Analysis, buses: Array) -> Array:
     unconnected, currents = _unconnected(y), jax.nn.one_hot(buses, y.shape[0], axis=0)
     columns = _factor_grounded(y, analysis, unconnected).solve(currents)
     return jnp.where(unconnected.at[buses].get(mode="fill"), jnp.nan, columns)
 
 
-@jax.jit
+@jit
 def _reduce(y: BCOO, analysis: Analysis, kept: Array) -> Array:
     applied = jax.nn.one_hot(kept, y.shape[0], axis=0, dtype=y.dtype)
     is_kept = applied.any(axis=1)

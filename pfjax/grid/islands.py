@@ -4,9 +4,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
+from pfjax.backend import native, platform
+from pfjax.backend.compiling import jit
 from pfjax.grid.elements import BusKind, holding_voltage
 from pfjax.grid.model import Grid
-from pfjax.sparse import native
 
 # A bus's claim to be its island's reference. native/islands.cc has the same numbers.
 _IDLE_SLACK, _REGULATING, _SLACK = 1, 2, 3
@@ -44,7 +45,7 @@ def regulating(grid: Grid) -> Bool[Array, " bus"]:
     return jnp.zeros(len(grid.buses), bool).at[grid.generators.bus].max(holding)
 
 
-@jax.jit
+@jit
 def island_references(grid: Grid) -> Int[Array, " bus"]:
     """The reference bus of each bus's island, or -1 where the island has no source.
 
@@ -66,6 +67,6 @@ def island_references(grid: Grid) -> Int[Array, " bus"]:
         return jnp.where(marked & (reference < size), reference, -1).astype(jnp.int32)
 
     result = jax.ShapeDtypeStruct((size,), jnp.int32)
-    return native.on_cpu(
+    return platform.by_layer(
         lambda: native.call("island_references", result, claim, *ends, closed), portable
     )

@@ -51,6 +51,11 @@ class Origin:
     def _topics(self) -> Topic:
         return functools.reduce(operator.or_, (each.topics for each in self.omissions), Topic.NONE)
 
+    @property
+    def digest(self) -> bytes:
+        """What equality goes by, as compiled code is known between processes."""
+        return str(self._topics.value).encode()
+
     def __hash__(self) -> int:
         return hash(self._topics)
 

@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 
 import jax
 
+from pfjax.backend.programs import keep_off_disk
 from pfjax.errors import CaseWarning
 from pfjax.grid.origin import Origin, Topic
 from pfjax.grid.results import AbstractNaming, AbstractResult
@@ -60,6 +61,7 @@ def study(topics: Topic = Topic.NONE) -> Callable[[_Function], _Function]:
 
 def warn(grid: Any, sentence: str) -> None:
     """Issue a `CaseWarning` about a grid from the user's own line, once in a study's call."""
+    keep_off_disk()
     if (said := _said.get()) is not None:
         if sentence in said:
             return

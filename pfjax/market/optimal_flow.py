@@ -4,11 +4,11 @@ import functools
 from collections.abc import Callable, Iterable
 from typing import Any, Literal, TypeVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from pfjax.backend.compiling import jit, quick_jit
 from pfjax.grid.model import Grid
 from pfjax.grid.origin import Topic
 from pfjax.grid.study import study
@@ -21,7 +21,7 @@ from pfjax.market.outputs import solution_of
 from pfjax.market.solution import OptimalFlowSolution
 from pfjax.market.start import Guess, read_start
 from pfjax.numerics.interior_point import MAX_STEPS, interior_point
-from pfjax.numerics.tracing import quick_jit, unfolded
+from pfjax.numerics.tracing import unfolded
 from pfjax.powerflow.dc import DCConvention
 
 Extra = CostTerm | Constraint
@@ -93,8 +93,13 @@ def read_settings(tol: ArrayLike, max_steps: ArrayLike) -> dict[str, Any]:
 
 def jit_by_size(function: Callable[..., _Result], **options: Any) -> Callable[..., _Result]:
     """`jit` for a function of a grid. On a small one, compiling costs far more than solving."""
-    quick, plain = quick_jit(function, **options), jax.jit(function, **options)
-    return lambda grid, *rest: (quick if len(grid.buses) <= _SMALL_GRID else plain)(grid, *rest)
+    quick, plain = quick_jit(function, **options), jit(function, **options)
+
+    @functools.wraps(function)
+    def call(grid: Grid, *rest: Any) -> _Result:
+        return (quick if len(grid.buses) <= _SMALL_GRID else plain)(grid, *rest)
+
+    return call
 
 
 @functools.partial(jit_by_size, static_argnums=(4, 5, 6))

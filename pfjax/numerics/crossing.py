@@ -9,10 +9,11 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
+from pfjax.backend.compiling import is_tracing, jit
 from pfjax.numerics.equations import AbstractEquations, Held, Inverse
 from pfjax.numerics.implicit import implicit_root
 from pfjax.numerics.newton import Root
-from pfjax.numerics.tracing import host_loop, is_tracing
+from pfjax.numerics.tracing import host_loop
 from pfjax.sparse.pattern import Vector
 
 _REFINEMENTS = 60
@@ -65,7 +66,7 @@ def find_crossing(
     return _outcome(host_loop(lambda bracket: bracket.going, advance, first, given))
 
 
-@jax.jit
+@jit
 def _narrowed(
     bracket: _Bracket, value: Array, step: Array, low: Array, high: Array, tolerance: Array
 ) -> _Bracket:
@@ -86,7 +87,7 @@ def _narrowed(
     )
 
 
-@jax.jit
+@jit
 def _outcome(bracket: _Bracket) -> Crossing:
     (below, under), (above, over) = bracket.ends
     negative = jnp.isnan(above)

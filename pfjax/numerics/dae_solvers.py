@@ -13,6 +13,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int
 
+from pfjax.backend.compiling import filter_jit
 from pfjax.numerics.dae import DAE, Point, States, clip
 from pfjax.numerics.dae_stage import Elimination, Solved, Stage, chosen, solve_stage
 
@@ -155,7 +156,7 @@ class AbstractDAESolver(diffrax.AbstractSolver):
         return terms.vf(t0, y0, args)
 
 
-@eqx.filter_jit
+@filter_jit
 def _advance(solver: AbstractDAESolver, *arguments: Any) -> Any:
     # diffrax traces a step several times, and this traces it once.
     return solver.advance(*arguments)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int
 
+from pfjax.backend.compiling import jit
 from pfjax.numerics.dae import DAE, Derivatives, Point, States, Terminals, clip
 from pfjax.numerics.equations import AbstractEquations, Held, Inverse
 from pfjax.numerics.implicit import implicit_root
@@ -175,7 +176,7 @@ class Solved(NamedTuple):
     factorisations: Int[Array, ""]
 
 
-@jax.jit
+@jit
 def solve_stage(
     stage: Stage,
     guess: Point,

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
+from pfjax.backend.compiling import jit
 from pfjax.numerics.equations import AbstractEquations, Held, Inverse
 from pfjax.numerics.implicit import implicit_root, sparse_jvp
 from pfjax.numerics.kkt import Linearisation
@@ -44,7 +45,7 @@ class Optimum(NamedTuple):
         return self.status == ProgramStatus.OPTIMAL
 
 
-@functools.partial(jax.jit, static_argnames="history")
+@jit(static_argnames="history")
 def interior_point(
     program: Program, *, tol: ArrayLike = 1e-8, max_steps: ArrayLike = MAX_STEPS, history: int = 0
 ) -> Optimum:

@@ -12,6 +12,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from pfjax.backend import platform
+from pfjax.backend.compiling import jit
 from pfjax.numerics.barrier import NARROWEST, Bounds
 from pfjax.numerics.central_path import MOST_DAMPING, Goal, Point, take_step
 from pfjax.numerics.kkt import Linearisation
@@ -97,14 +99,14 @@ def _search_batch(size: int, batched: Any, *arguments: Any) -> tuple[Found, Foun
         return jax.tree.unflatten(tree, [own.get(i, leaf) for i, leaf in enumerate(leaves)])
 
     # On a CPU, one member at a time stays in the cache and waits for no other's steps.
-    found = jax.lax.platform_dependent(
+    found = platform.by_processor(
         cpu=lambda: jax.lax.map(lambda own: search(*member(own)), varying),
-        default=lambda: jax.vmap(lambda own: _search(*member(own)))(varying),
+        other=lambda: jax.vmap(lambda own: _search(*member(own)))(varying),
     )
     return found, jax.tree.map(lambda _: True, found)
 
 
-@jax.jit
+@jit
 def _search(program: Program, tol: Array, max_steps: Array, log: Array) -> Found:
     program = jax.lax.optimization_barrier(program)
     bounds = Bounds.of(program.lower, program.upper, program.start.size)

@@ -21,9 +21,9 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int
 
+from pfjax.backend.compiling import is_tracing
 from pfjax.numerics.assembly import Assembly, Elements, Local, analyse_elements, block_places
 from pfjax.numerics.staging import Staged
-from pfjax.numerics.tracing import is_tracing
 from pfjax.sparse.ordering import adjacency, minimum_degree
 from pfjax.sparse.pattern import Pattern, Vector, device_indices
 from pfjax.sparse.symbolic import analyse_graph

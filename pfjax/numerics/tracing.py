@@ -1,14 +1,12 @@
 """Small controls over how JAX stages a study."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-import jaxlib
 import numpy as np
 
-from pfjax.sparse import native
+from pfjax.backend.compiling import is_tracing
 
 _Tree = TypeVar("_Tree")
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -27,12 +25,6 @@ def as_operand(value: Any, dtype: Any) -> Any:
     return value.astype(dtype) if isinstance(value, jax.Array) else np.asarray(value, dtype)
 
 
-def is_tracing(tree: Any) -> bool:
-    """Whether a result computed from `tree` would be traced, and so have no value to look at."""
-    leaves = [*jax.tree.leaves(tree), jax.device_put(0)]
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
-
-
 def host_loop(
     going: Callable[[_Tree], Any], advance: Callable[[_Tree], _Tree], state: _Tree, given: Any
 ) -> _Tree:
@@ -45,29 +37,3 @@ def host_loop(
     while going(state):
         state = advance(state)
     return state
-
-
-def quick_compiler_options() -> dict[str, Any]:
-    """XLA's options that compile five times faster for a CPU, and leave its loops unoptimised."""
-    options: dict[str, Any] = {"xla_backend_optimization_level": 0}
-    if jaxlib.__version__.startswith("0.10."):  # XLA refuses an option that it does not know
-        options["xla_cpu_use_fusion_emitters"] = False
-    return options
-
-
-def quick_jit(function: _Function, **options: Any) -> _Function:
-    """`jax.jit` for a study whose arithmetic is in the kernels, so that compiling is its cost.
-
-    Called outside any transformation on a CPU, it compiles quickly. Otherwise it is plain `jit`.
-    """
-    plain = jax.jit(function, **options)
-    quick = jax.jit(function, compiler_options=quick_compiler_options(), **options)
-
-    @functools.wraps(function)
-    def call(*arguments: Any) -> Any:
-        if is_tracing(arguments) or jax.default_backend() != "cpu" or not native.is_native():
-            return plain(*arguments)
-        with native.for_default_device():
-            return quick(*arguments)
-
-    return call  # type: ignore[return-value]

@@ -4,11 +4,12 @@ A bus's unknowns are (angle, magnitude). Its residual is the (P, Q) that leaves 
 generated there.
 """
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
+from pfjax.backend import native, platform
+from pfjax.backend.compiling import filter_jit
 from pfjax.errors import CaseError
 from pfjax.grid.elements import Branches
 from pfjax.numerics.assembly import Assembly, Elements
@@ -16,7 +17,6 @@ from pfjax.numerics.border import Bordered
 from pfjax.numerics.equations import AbstractEquations, Held, Inverse
 from pfjax.powerflow.laws import Zip, branch_power, bus_power, load_power
 from pfjax.powerflow.layout import Layout
-from pfjax.sparse import native
 from pfjax.sparse.pattern import Vector
 
 
@@ -76,7 +76,7 @@ class PowerBalance(AbstractEquations):
         )
 
 
-@eqx.filter_jit
+@filter_jit
 def _solve_plain(
     balance: PowerBalance, x: Vector, held: Held, rhs: Vector, transposed: bool
 ) -> Vector:
@@ -85,7 +85,7 @@ def _solve_plain(
         result = jax.ShapeDtypeStruct(rhs.shape, float)
         return native.call("jacobian_solve", result, *arrays, transposed=transposed)
 
-    return native.on_cpu(
+    return platform.by_layer(
         fused, lambda: balance.assembly().inverse(x, held)(rhs, transposed=transposed)
     )
 

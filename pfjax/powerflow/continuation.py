@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
+from pfjax.backend.compiling import filter_jit
 from pfjax.errors import CaseError
 from pfjax.grid.model import Grid
 from pfjax.grid.origin import Topic
@@ -100,7 +100,7 @@ def _may_be_equal(a: Any, b: Any) -> bool:
     return a is b or traced or np.array_equal(a, b, equal_nan=True)
 
 
-@eqx.filter_jit
+@filter_jit
 def _follow(
     grid: Grid,
     goal: Grid,

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from pfjax.backend.compiling import jit
 from pfjax.grid.elements import Branches
 from pfjax.grid.islands import conducting, island_references
 from pfjax.grid.model import Grid
@@ -63,7 +64,7 @@ def demand(grid: Grid, convention: DCConvention = DCConvention.MATPOWER) -> Floa
     return drawn.at[shunts.bus].add(jnp.where(shunts.in_service, shunts.g, 0))
 
 
-@functools.partial(jax.jit, static_argnames="convention")
+@jit(static_argnames="convention")
 def injections(
     grid: Grid, convention: DCConvention = DCConvention.MATPOWER
 ) -> Float[Array, " bus"]:
@@ -176,7 +177,7 @@ def _analyse(branches: Labels, buses: int) -> _Structure:
     return _Structure(pattern, *device_indices((f, t, ties)))
 
 
-@functools.partial(jax.jit, static_argnames="convention")
+@jit(static_argnames="convention")
 def _factor(
     structure: _Structure, grid: Grid, references: Array | None, convention: DCConvention
 ) -> DCNetwork:

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int
 
+from pfjax.backend import native, platform
 from pfjax.numerics.assembly import Elements
 from pfjax.numerics.implicit import sparse_jvp
 from pfjax.powerflow.balance import planar
 from pfjax.powerflow.laws import branch_power
-from pfjax.sparse import native
 
 
 class Flows(NamedTuple):
@@ -61,7 +61,7 @@ def branch_flows(
         arrays = va, vm, *ends.T, planar(admittances), closed, inverse_rating
         return Flows(*native.call("branch_flows", results, *arrays))
 
-    return native.on_cpu(
+    return platform.by_layer(
         fused, lambda: _portable(va, vm, ends, admittances, closed, inverse_rating)
     )
 

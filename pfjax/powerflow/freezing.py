@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from pfjax.backend.compiling import jit
 from pfjax.devices.state import DeviceState
 from pfjax.errors import CaseError
 from pfjax.grid.device import AbstractSeriesDevice, Line
@@ -36,7 +37,7 @@ def freeze_devices(grid: Grid, solution: PowerFlowSolution | None = None) -> Gri
     return _frozen(grid, solution.devices)
 
 
-@jax.jit
+@jit
 def _frozen(grid: Grid, states: dict[str, DeviceState]) -> Grid:
     branches, loads = grid.branches, grid.loads
     for kind, rows in grid.devices.items():

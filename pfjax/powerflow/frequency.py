@@ -4,7 +4,6 @@ That is a slack shared in proportion to G, and each island's Δω is its imbalan
 """
 
 import enum
-import functools
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
@@ -14,6 +13,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
+from pfjax.backend.compiling import jit
 from pfjax.errors import CaseError
 from pfjax.grid.elements import BusKind
 from pfjax.grid.islands import island_references, regulating
@@ -126,7 +126,7 @@ class _Governors(NamedTuple):
     capped: Array
 
 
-@functools.partial(jax.jit, static_argnums=(6, 7, 8))
+@jit(static_argnums=(6, 7, 8))
 def _solve(
     grid: Grid,
     before: PowerFlowSolution | None,

@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax.experimental.sparse import BCOO
 from jax.typing import ArrayLike
 from jaxtyping import Array, Complex
 
+from pfjax.backend.compiling import jit
 from pfjax.errors import CaseError
 from pfjax.grid.model import Grid
 from pfjax.powerflow.balance import PowerBalance
@@ -53,12 +53,12 @@ def _balance(grid: Grid) -> PowerBalance:
     return _formulate(grid, layout)
 
 
-@jax.jit
+@jit
 def _formulate(grid: Grid, layout: Layout) -> PowerBalance:
     return Problem.of(grid, layout).balance
 
 
-@jax.jit
+@jit
 def _mismatch(balance: PowerBalance, x: Array) -> Array:
     return -balance.residual(x) @ jnp.array([1, 1j])
 
@@ -68,14 +68,14 @@ def _as_matrices(rows: Array, columns: Array, entries: Array, size: int) -> Jaco
     return JacobianBlocks(*(BCOO((data, indices), shape=(size, size)) for data in entries))
 
 
-@jax.jit
+@jit
 def _by_autodiff(balance: PowerBalance, x: Array) -> JacobianBlocks:
     pattern = balance.layout.pattern
     blocks = -balance.assembly().jacobian(x).at[:, :, 1].multiply(x[pattern.columns, 1:])
     return _as_matrices(pattern.rows, pattern.columns, blocks.reshape(-1, 4).T, len(x))
 
 
-@jax.jit
+@jit
 def _by_formula(balance: PowerBalance, x: Array) -> JacobianBlocks:
     (va, vm), layout = x.T, balance.layout
     i, j = layout.branch_ends.ravel(), layout.branch_ends[:, ::-1].ravel()

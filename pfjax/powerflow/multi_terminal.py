@@ -1,7 +1,6 @@
 """The simple method for a multi-terminal HVDC grid, (5.108) to (5.112)."""
 
 import dataclasses
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int
 
+from pfjax.backend.compiling import jit
 from pfjax.devices.bridge import bridge
 from pfjax.errors import CaseError
 from pfjax.grid.device_checks import connected
@@ -81,7 +81,7 @@ def _resistances(grid: Grid, holder: int) -> Float[Array, "converter converter"]
     return (inverse * np.outer(free, free))[np.ix_(node, node)]
 
 
-@functools.partial(jax.jit, static_argnames="holder")
+@jit(static_argnames="holder")
 def _solve(grid: Grid, tol: Array, holder: int) -> MultiTerminalFlow:
     rows, resistance = grid.devices["lcc"], _resistances(grid, holder)
     sign, cos_angle = np.where(rows.inverter, -1, 1), jnp.cos(rows.angle_set)

@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from pfjax.backend import native, platform
+from pfjax.backend.compiling import jit
 from pfjax.numerics.control_loop import Reaction, settle
 from pfjax.numerics.members import with_shortcut
 from pfjax.numerics.newton import AbstractSolver, Newton, Root, find_root
@@ -16,7 +18,6 @@ from pfjax.powerflow.problem import Modes, Powers, Problem
 from pfjax.powerflow.reactive_limits import MOST_ROUNDS
 from pfjax.powerflow.shared_chord import head_start
 from pfjax.powerflow.solution import LOWEST_PLAUSIBLE_VM
-from pfjax.sparse import native
 from pfjax.sparse.pattern import Vector
 
 _ROUGH = 1e-2  # pu of mismatch, where a solution only serves as a start
@@ -53,7 +54,7 @@ class Found(NamedTuple):
         return Root(x, jnp.zeros_like(x), self.steps, self.converged, self.history)
 
 
-@functools.partial(jax.jit, static_argnames="history")
+@jit(static_argnames="history")
 def search(
     problem: Problem,
     start: tuple[Array, ...],
@@ -76,8 +77,8 @@ def search(
         return portable()
     if problem.devices is None:
         arguments = problem, start, modes, tol, max_steps
-        return native.on_cpu(lambda: _fused(*arguments), lambda: _after_head_start(*arguments))
-    if len(start) == 2 or not native.is_native() or jax.default_backend() != "cpu":
+        return platform.by_layer(lambda: _fused(*arguments), lambda: _after_head_start(*arguments))
+    if len(start) == 2 or not platform.uses_kernels():
         return portable()
     return with_shortcut(_unified, _by_passes)(problem, start, modes, tol, max_steps)
 
@@ -90,7 +91,7 @@ def _after_head_start(
     return found._replace(steps=found.steps + steps)
 
 
-@jax.jit
+@jit
 def _unified(
     problem: Problem, start: tuple[Array, ...], modes: Modes, tol: Array, max_steps: Array
 ) -> Found:

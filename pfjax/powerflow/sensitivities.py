@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from numpy.typing import ArrayLike
 
+from pfjax.backend.compiling import filter_jit
 from pfjax.errors import CaseError
 from pfjax.grid.elements import Loads
 from pfjax.grid.model import Grid
@@ -100,7 +101,7 @@ def sensitivity(
     return Sensitivity(matrix, chosen, moved, base.converged, of, to, Naming.of(grid))
 
 
-@eqx.filter_jit
+@filter_jit
 def _derivatives(
     grid: Grid, of: str, to: str, rows: Array, columns: Array, options: dict[str, Any]
 ) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
+from pfjax.backend.compiling import is_tracing, quick_jit
 from pfjax.devices.state import DeviceState
 from pfjax.errors import CaseError
 from pfjax.grid.model import Grid
@@ -16,7 +17,7 @@ from pfjax.grid.study import study
 from pfjax.grid.validation import describe
 from pfjax.numerics.members import in_any_member
 from pfjax.numerics.newton import AbstractSolver, Newton
-from pfjax.numerics.tracing import as_operand, is_tracing, quick_jit, unfolded
+from pfjax.numerics.tracing import as_operand, unfolded
 from pfjax.powerflow.alternating import Alternating
 from pfjax.powerflow.decoupled import FastDecoupled
 from pfjax.powerflow.layout import Layout, layout_of

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from pfjax.backend.compiling import jit
 from pfjax.devices.state import DeviceState
 from pfjax.grid.model import Grid
 from pfjax.powerflow import dc
@@ -48,7 +49,7 @@ def resumed(
     return va, vm, devices.resumed(states, devices.start(va, vm))
 
 
-@jax.jit
+@jit
 def cold_start(grid: Grid) -> Voltages:
     """An estimate that ignores the stored voltages: DC angles, then fast decoupled steps.
 

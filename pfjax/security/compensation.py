@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Inexact
 from numpy.typing import ArrayLike
 
+from pfjax.backend.compiling import jit
 from pfjax.errors import CaseError
 from pfjax.sparse.matrix import LDU
 
@@ -69,7 +70,7 @@ def compensate(factors: LDU, m: ArrayLike, c: ArrayLike) -> Compensated:
     return _compensate(factors, m, c)
 
 
-@jax.jit
+@jit
 def _compensate(factors: LDU, m: Array, c: Array) -> Compensated:
     return Compensated(factors, Correction.of(_finite_solve(factors, m), m, c))
 

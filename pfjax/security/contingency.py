@@ -3,29 +3,28 @@
 import math
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from pfjax.backend import platform
+from pfjax.backend.compiling import filter_jit, is_tracing
 from pfjax.grid.equipment import inner_buses
 from pfjax.grid.model import Grid
 from pfjax.grid.origin import Topic
 from pfjax.grid.study import study
 from pfjax.numerics.implicit import finite
-from pfjax.numerics.tracing import is_tracing
 from pfjax.powerflow.solution import PowerFlowSolution, PowerFlowStatus
 from pfjax.powerflow.solve import Start, power_flow
 from pfjax.powerflow.unit_limits import above_capacity
 from pfjax.progress import progress_bar
 from pfjax.security.contingency_result import Contingencies
 from pfjax.security.outages import Outages, without
-from pfjax.sparse import native
 
 # Outages times branches: in a batch whose flows stay in the cache, and between two reports of
 # progress. Fresh memory for larger batches costs half as much as their power flows.
-_CACHED_ENTRIES, _CALL_ENTRIES = 2**17, 2**23
+_CALL_ENTRIES = 2**23
 _SMALLEST_BATCH, _LANES = 32, 8
 # A voltage this far beyond a limit weighs as much as a flow at twice its rating.
 _VOLTAGE_SCALE = 0.1
@@ -72,9 +71,7 @@ def contingency_analysis(
 def _batch_shape(count: int, branches: int) -> tuple[int, int, int]:
     """The calls, the batches in a call, and the outages in a batch."""
     count, branches = max(count, 1), max(branches, 1)
-    threads = native.backend().threads or 1
-    in_cache = max(_SMALLEST_BATCH, _CACHED_ENTRIES // branches) * threads
-    largest = in_cache if jax.default_backend() == "cpu" else _CALL_ENTRIES // branches + 1
+    largest = platform.batch_size(branches, _SMALLEST_BATCH)
     batches = math.ceil(count / largest)
     calls = min(batches, math.ceil(count * branches / _CALL_ENTRIES))
     steps = math.ceil(batches / calls)
@@ -87,7 +84,7 @@ def _in_batches(xp: Any, lists: Any, shape: tuple[int, ...]) -> Any:
     return lists.reshape(*shape, lists.shape[1])
 
 
-@eqx.filter_jit
+@filter_jit
 def _assess(
     grid: Grid, base: PowerFlowSolution, outages: Outages, options: dict[str, Any]
 ) -> dict[str, Array]:

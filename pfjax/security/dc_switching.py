@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
+from pfjax.backend.compiling import jit
 from pfjax.grid.bridges import bridges
 from pfjax.grid.model import Grid
 from pfjax.grid.origin import Topic
@@ -78,7 +79,7 @@ def finite(network: DCNetwork, state: DCFlow) -> DCFlow:
     return DCFlow(*(jnp.where(network.ok, values, 0) for values in state))
 
 
-@jax.jit
+@jit
 def _outage(network: DCNetwork, injection: Array, is_bridge: Array, branch: Array) -> DCChange:
     base, islanding = finite(network, network.solve(injection)), is_bridge & network.live
     change, exists = outage_response(network, islanding, branch)
@@ -86,7 +87,7 @@ def _outage(network: DCNetwork, injection: Array, is_bridge: Array, branch: Arra
     return _change(va, flow.at[branch].set(0), exists, islanding[branch])
 
 
-@jax.jit
+@jit
 def _addition(network: DCNetwork, injection: Array, ends: Array, x: Array) -> DCChange:
     across = jnp.array([1.0, -1.0]) @ jax.nn.one_hot(ends, len(injection))
     base, unit = (finite(network, s) for s in (network.solve(injection), network.response(across)))

@@ -11,6 +11,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Int
 
+from pfjax.backend.compiling import jit
 from pfjax.grid.equipment import without_branches
 from pfjax.grid.islands import island_references
 from pfjax.grid.model import Grid
@@ -73,7 +74,7 @@ class _Compensated(FastDecoupled):
         return self.matrices
 
 
-@jax.jit
+@jit
 def _compensated(
     grid: Grid, after: Grid, layout: Layout, lost: Int[Array, " lost"], method: FastDecoupled
 ) -> _Compensated:

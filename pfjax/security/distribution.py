@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
+from pfjax.backend.compiling import jit
 from pfjax.errors import CaseError
 from pfjax.grid.bridges import bridges
 from pfjax.grid.equipment import element_rows
@@ -68,7 +69,7 @@ def lodf(
     return _lodf(dc_network(grid, convention), bridges(grid), branches, outages)
 
 
-@jax.jit
+@jit
 def _ptdf(network: DCNetwork, branches: Array, buses: Array, weights: Array) -> Array:
     island, size = network.references, len(weights)
 
@@ -94,7 +95,7 @@ def _ptdf(network: DCNetwork, branches: Array, buses: Array, weights: Array) -> 
     return jnp.where(exists, factors, jnp.nan)
 
 
-@jax.jit
+@jit
 def _lodf(network: DCNetwork, is_bridge: Array, branches: Array, outages: Array) -> Array:
     def column(outage: Array) -> Array:
         change, exists = outage_response(network, is_bridge & network.live, outage)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array
 from numpy.typing import ArrayLike
 
+from pfjax.backend.compiling import jit
 from pfjax.errors import CaseError
 from pfjax.grid.bridges import bridges
 from pfjax.grid.equipment import element_rows, first_rows, inner_buses, without_branches
@@ -90,7 +91,7 @@ class _Check(NamedTuple):
         return cls(code, nothing, nothing, jnp.full_like(code, -1), jnp.zeros_like(code))
 
 
-@functools.partial(jax.jit, static_argnames="convention")
+@jit(static_argnames="convention")
 def _solve_elements(
     grid: Grid,
     network: DCNetwork,
@@ -119,7 +120,7 @@ def _solve_elements(
     return jnp.asarray(place), jax.lax.map(check, several)
 
 
-@functools.partial(jax.jit, static_argnames="naming")
+@jit(static_argnames="naming")
 def _screen(
     network: DCNetwork,
     injection: Array,

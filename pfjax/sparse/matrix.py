@@ -11,6 +11,7 @@ from jax.experimental.sparse import BCOO, BCSR
 from jaxtyping import Array, Bool, Float, Inexact, Int
 from numpy.typing import ArrayLike
 
+from pfjax.backend.compiling import jit
 from pfjax.sparse.pattern import Pattern, analyse_blocks, device_indices
 
 # A pivot this much smaller than its row has lost nearly every digit.
@@ -117,7 +118,7 @@ def _structure(matrix: BCOO | BCSR) -> tuple[Array, ...]:
     return (matrix.indices, matrix.indptr) if isinstance(matrix, BCSR) else (matrix.indices,)
 
 
-@jax.jit
+@jit
 def _factor(analysis: Analysis, structure: tuple[Array, ...], data: Array) -> LDU:
     analysis = jax.lax.optimization_barrier(analysis)
     pattern, size = analysis.pattern, analysis.block_size
@@ -133,7 +134,7 @@ def _factor(analysis: Analysis, structure: tuple[Array, ...], data: Array) -> LD
     return LDU(pattern, blocks, factors, pivots.min(), first_bad.argmin() * size, is_complex)
 
 
-@functools.partial(jax.jit, static_argnames="transposed")
+@jit(static_argnames="transposed")
 def _solve(ldu: LDU, b: Array, transposed: bool) -> Array:
     if jnp.iscomplexobj(b) and not ldu.is_complex:
         return _solve(ldu, b.real, transposed) + 1j * _solve(ldu, b.imag, transposed)

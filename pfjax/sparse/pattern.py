@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from numpy.typing import ArrayLike
 
-from pfjax.sparse import native, portable_ldu
+from pfjax.backend import native, platform
+from pfjax.sparse import portable_ldu
 from pfjax.sparse.ordering import adjacency, minimum_degree
 from pfjax.sparse.symbolic import Symbolic, analyse_graph
 
@@ -143,7 +144,7 @@ class Pattern(eqx.Module):
     ) -> Array:
         if result.shape[-1] > _LARGEST_NATIVE_BLOCK:
             return portable()
-        return native.on_cpu(
+        return platform.by_layer(
             lambda: native.call(kernel, result, *self.elimination, *arrays, transposed=transposed),
             portable,
         )

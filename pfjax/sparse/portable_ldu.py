@@ -4,7 +4,6 @@ Columns of equal height in the elimination tree are independent, so each step of
 many at once. Three scans of falling width cover any tree, which keeps the program small.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from pfjax.backend.compiling import jit
 from pfjax.sparse.symbolic import Symbolic
 
 _SCANS = 3
@@ -112,7 +112,7 @@ def _inverse(blocks: Array) -> Array:
     return (jnp.stack([d, -b, -c, a], -1) / (a * d - b * c)[:, None]).reshape(-1, 2, 2)
 
 
-@jax.jit
+@jit
 def factor(scans: tuple[Steps, ...], slots: Float[Array, "slot b b"]) -> Float[Array, "slot b b"]:
     """Turn a matrix in its slots into D⁻¹, L and D·U."""
 
@@ -128,7 +128,7 @@ def factor(scans: tuple[Steps, ...], slots: Float[Array, "slot b b"]) -> Float[A
     return slots
 
 
-@functools.partial(jax.jit, static_argnames="transposed")
+@jit(static_argnames="transposed")
 def substitute(
     scans: tuple[Steps, ...],
     factors: Float[Array, "slot b b"],

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 from scipy.sparse.csgraph import connected_components
 
+from pfjax.backend.compiling import quick_jit
 from pfjax.dynamics.catalogue import Models
 from pfjax.dynamics.model import AbstractModel
 from pfjax.dynamics.system import DynamicSystem, initialise
@@ -21,7 +22,6 @@ from pfjax.grid.origin import Topic
 from pfjax.grid.study import study
 from pfjax.numerics.eigen import deflated
 from pfjax.numerics.pencil import Pencil
-from pfjax.numerics.tracing import quick_jit
 from pfjax.powerflow.solution import PowerFlowSolution
 from pfjax.stability.roles import Roles
 

@@ -12,6 +12,7 @@ from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Complex, Float
 
+from pfjax.backend.compiling import jit, quick_jit
 from pfjax.dynamics.blocks import magnitude
 from pfjax.dynamics.events import Condition
 from pfjax.dynamics.model import generator_name
@@ -25,7 +26,6 @@ from pfjax.grid.positions import checked_positions
 from pfjax.grid.results import Naming
 from pfjax.grid.study import study
 from pfjax.numerics.dae_stage import Stage
-from pfjax.numerics.tracing import quick_jit
 from pfjax.powerflow.solution import PowerFlowSolution
 from pfjax.stability.linear import SMALL_DEAD_BAND, AnyModels, frozen_states, steady_system
 from pfjax.stability.roles import Roles
@@ -103,7 +103,7 @@ class StateSpace(AbstractDynamicResult):
         }
 
 
-@jax.jit
+@jit
 def _response(a: Array, b: Array, c: Array, d: Array, hz: Array) -> Array:
     def at(s: Array) -> Array:
         return c @ jnp.linalg.solve(s * jnp.eye(a.shape[-1]) - a, b) + d

@@ -18,6 +18,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
+from pfjax.backend.compiling import is_tracing, jit
 from pfjax.errors import CaseError, CaseWarning
 from pfjax.grid.model import Grid
 from pfjax.grid.origin import Topic
@@ -26,7 +27,6 @@ from pfjax.numerics.eigen import NEGLIGIBLE, QR, AbstractEigenSolver, Eigenpairs
 from pfjax.numerics.eigen_search import Arnoldi
 from pfjax.numerics.pencil import Pencil
 from pfjax.numerics.refusals import lacking_derivative
-from pfjax.numerics.tracing import is_tracing
 from pfjax.powerflow.solution import PowerFlowSolution
 from pfjax.stability.linear import (
     SMALL_DEAD_BAND,
@@ -184,7 +184,7 @@ def _solve(linear: Linearisation, request: _Request) -> tuple[Eigenpairs, ModeSt
     return named(pairs), status if converged else ModeStatus.NOT_CONVERGED, growth, references
 
 
-@jax.jit
+@jit
 def _traced(linear: Linearisation, request: _Request) -> Modes:
     states = linear.x0.size
     slots = request.count or states

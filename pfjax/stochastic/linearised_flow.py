@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
+from pfjax.backend.compiling import jit
 from pfjax.errors import CaseError
 from pfjax.grid.elements import BusKind
 from pfjax.grid.equipment import without_branches
@@ -96,7 +97,7 @@ def _copula_draws(uncertainty: Uncertainty) -> list[SobolPoints | None]:
     ]
 
 
-@functools.partial(jax.jit, static_argnames="order")
+@jit(static_argnames="order")
 def _propagate(
     grid: Grid,
     uncertainty: Uncertainty,

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from pfjax.backend.compiling import is_tracing
 from pfjax.errors import CaseError
 from pfjax.grid.elements import BusKind
 from pfjax.grid.equipment import inner_buses
 from pfjax.grid.model import Grid
 from pfjax.grid.origin import Topic
-from pfjax.numerics.tracing import is_tracing
 from pfjax.powerflow.solution import PowerFlowSolution, PowerFlowStatus
 from pfjax.powerflow.solve import power_flow
 

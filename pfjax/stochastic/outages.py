@@ -1,11 +1,10 @@
 """A branch outage as injections into the intact network."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex
 
+from pfjax.backend.compiling import jit
 from pfjax.grid.bridges import bridges
 from pfjax.grid.model import Grid
 from pfjax.grid.positions import checked_positions
@@ -15,7 +14,7 @@ from pfjax.stochastic.inputs import with_plants
 
 
 @study()
-@functools.partial(jax.jit, static_argnames="branch")
+@jit(static_argnames="branch")
 def outage_injection(grid: Grid, branch: int) -> Complex[Array, "2"]:
     """The P + jQ into the from and to buses that opens the branch at this position, if linear.
 

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array
 from numpy.typing import ArrayLike
 
+from pfjax.backend.compiling import jit
 from pfjax.errors import CaseError
 from pfjax.grid.model import Grid
 from pfjax.grid.origin import Topic
@@ -111,7 +112,7 @@ def _pairs(source: Any, sink: Any) -> list[tuple[Any, Any]]:
     return [(sources[i % len(sources)], sinks[i % len(sinks)]) for i in range(count)]
 
 
-@jax.jit
+@jit
 def _each_pair(grid: Grid, transfer: Transfer) -> TransferCapability:
     def one(source: Array, sink: Array) -> TransferCapability:
         return capability_of(grid, dataclasses.replace(transfer, source=source, sink=sink))

@@ -1,6 +1,5 @@
 """The linear elements, all as one kind: coupled ports with admittances at their terminals."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -8,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
+from pfjax.backend.compiling import jit
 from pfjax.threephase.elements import ABSENT, Banks, Lines, Shunts, Sources, Transformers
 from pfjax.threephase.model import ThreePhaseGrid
 from pfjax.threephase.phasors import pairs, phase_matrix, phasors, times
@@ -24,7 +24,7 @@ class Branch(NamedTuple):
     conducts: Bool[Array, " port"]
 
 
-@jax.jit
+@jit
 def branch_currents(
     x: Float[Array, "terminal 2"], parameters: tuple[Branch, Float[Array, " terminal"]]
 ) -> Float[Array, "terminal 2"]:
@@ -38,7 +38,7 @@ def branch_currents(
     return pairs(weights * (jnp.concatenate([through, -through]) + aside))
 
 
-@functools.partial(jax.jit, static_argnames="width")
+@jit(static_argnames="width")
 def branches_of(grid: ThreePhaseGrid, width: int) -> Branch:
     """The rows of all `BRANCH_TABLES` in that order, each with `width` ports."""
     builders: Any = _lines, _transformers, _banks, _shunts, _sources

@@ -111,7 +111,7 @@ def _nodes(grid: Grid, tables: dict[str, Any]) -> Nodes:
     if not len(units) and machines.slack.all():
         vm = np.zeros(len(buses))  # a linear first step is the best start
     elif np.asarray(grid.branches.shift).any() and np.ptp(va) == 0:
-        vm, va = map(np.asarray, jax.jit(cold_start)(grid))
+        vm, va = map(np.asarray, cold_start(grid))
     start = np.repeat(vm, 3)
     start[units.from_node.ravel()] = units.vm_set
     _, near, far = _open_ends(grid)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from pfjax.backend.compiling import jit
 from pfjax.threephase.model import ThreePhaseGrid
 from pfjax.threephase.phasors import NO_LIMIT, bounded
 
@@ -68,7 +69,7 @@ def load_currents(x: Float[Array, "2 2"], load: Load) -> Float[Array, "2 2"]:
     return weights * load.current((weights * x).sum(axis=0))
 
 
-@jax.jit
+@jit
 def loads_of(
     grid: ThreePhaseGrid, weights: Float[Array, "load 2"], fed: Bool[Array, " load"]
 ) -> Load:

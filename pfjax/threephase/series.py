@@ -1,6 +1,5 @@
 """Power flows through time, as the load shapes give it."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -9,6 +8,7 @@ import numpy as np
 from jaxtyping import Array
 from numpy.typing import ArrayLike
 
+from pfjax.backend.compiling import jit
 from pfjax.errors import CaseError
 from pfjax.grid.origin import Topic
 from pfjax.grid.study import study, warn
@@ -89,7 +89,7 @@ def _scheduled(grid: ThreePhaseGrid, rows: Any, kind: str, hours: np.ndarray) ->
     return powers
 
 
-@functools.partial(jax.jit, static_argnames="keep")
+@jit(static_argnames="keep")
 def _solve_hours(
     grid: ThreePhaseGrid, state: Any, powers: list[Array], tol: Array, keep: Any
 ) -> tuple[Any, Any]:

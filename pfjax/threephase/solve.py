@@ -9,13 +9,14 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
+from pfjax.backend.compiling import jit, quick_jit
 from pfjax.errors import CaseError
 from pfjax.grid.origin import Topic
 from pfjax.grid.study import study
 from pfjax.numerics.implicit import implicit_root
 from pfjax.numerics.members import retried
 from pfjax.numerics.newton import AbstractSolver, Newton, Root, find_root
-from pfjax.numerics.tracing import as_operand, quick_jit, unfolded
+from pfjax.numerics.tracing import as_operand, unfolded
 from pfjax.sparse.pattern import Vector
 from pfjax.threephase.compensation import compensate
 from pfjax.threephase.layout import Layout, layout_of
@@ -140,7 +141,7 @@ def _solve(
     return solution_of(grid, network, root, binding, settled)
 
 
-@jax.jit
+@jit
 def _newton(
     network: Network, x: Vector, tol: Array, max_steps: Array, solver: AbstractSolver
 ) -> Root:

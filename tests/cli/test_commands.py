@@ -7,6 +7,7 @@ import sys
 import pytest
 
 import pfjax as pf
+from pfjax.backend import platform
 
 
 def document(run, *arguments, status=0):
@@ -90,4 +91,4 @@ def test_frequency_and_loadability(run_pfjax, tmp_path):
 def test_info_as_a_module():
     command = [sys.executable, "-m", "pfjax", "info", "--json"]
     found = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
-    assert found["layer"] == pf.sparse.native.backend().layer
+    assert found["layer"] == platform.layer().layer

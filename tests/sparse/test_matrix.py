@@ -10,7 +10,7 @@ from jax.experimental.sparse import BCOO, BCSR
 from jax.test_util import check_grads
 
 import pfjax as pf
-from pfjax.sparse import native
+from pfjax.backend import native, platform
 
 
 def random_system(seed, nodes, block, density=0.15):
@@ -156,8 +156,8 @@ def test_traced_indices_need_an_analysis_and_must_match_it():
     ],
 )
 def test_the_kernel_checks_what_it_is_given(operand, damage, message):
-    if not native.is_native():
-        pytest.skip(native.backend().reason)
+    if not platform.is_native():
+        pytest.skip(platform.layer().reason)
     sparse, b = random_system(0, 12, 1, density=0.4)
     ldu = pf.sparse.factor(BCOO.from_scipy_sparse(sparse))
     arrays = [*ldu.pattern.elimination, ldu.pattern.slot, ldu.blocks, b[:, None]]

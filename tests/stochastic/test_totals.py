@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import pfjax as pf
-from pfjax.sparse import native
+from pfjax.backend import native
 from pfjax.stochastic import Outcome
 from pfjax.stochastic.runner.totals import added, frames_of, no_totals
 

@@ -10,6 +10,7 @@ import pytest
 
 import pfjax as pf
 from pfjax import threephase as tp
+from pfjax.backend import platform
 from pfjax.io.threephase import load_three_phase
 from tests.gradients import check_gradient
 from tests.threephase import generated_feeders, opendss_peer
@@ -168,7 +169,7 @@ def test_a_batch_of_loads_shares_its_factors(feeder, base):
             for inner in jax.extend.core.jaxprs_in_params(equation.params):
                 yield from factored(inner)
 
-    if pf.sparse.native.backend().layer != "native":
+    if platform.layer().layer != "native":
         pytest.skip("looks for the call of the kernel")
     shapes = list(factored(jax.make_jaxpr(jax.vmap(solve))(np.ones((5, len(feeder.loads))))))
     assert [len(shape) for shape in shapes] == [3]

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from pfjax.backend.compiling import is_tracing
 from pfjax.dynamics.blocks import clip, magnitude
 from pfjax.dynamics.devices.base import AbstractRegulator, Regulation, Solved, added_in_series
 from pfjax.dynamics.devices.shunt import AbstractProportional
@@ -18,7 +19,6 @@ from pfjax.errors import ElementError
 from pfjax.grid.elements import Values
 from pfjax.grid.model import Grid
 from pfjax.grid.table import table, value
-from pfjax.numerics.tracing import is_tracing
 
 _SMALL = 0.01  # a flow or current, below which a regulator has little to act on
 

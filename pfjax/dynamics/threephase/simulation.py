@@ -5,13 +5,13 @@ from collections.abc import Iterable
 from typing import Any
 
 import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
+from pfjax.backend.compiling import filter_jit
 from pfjax.dynamics.events import HAIR, in_order
 from pfjax.dynamics.threephase.equations import System
 from pfjax.dynamics.threephase.events import Change, grid_at
@@ -91,7 +91,7 @@ def simulate(
     )
 
 
-@eqx.filter_jit
+@filter_jit
 def _run(
     grid: ThreePhaseGrid,
     layout: Layout,

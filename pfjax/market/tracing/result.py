@@ -1,6 +1,5 @@
 """The result of tracing, which finds any part of the usage factors on request."""
 
-import functools
 from typing import TYPE_CHECKING
 
 import equinox as eqx
@@ -10,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from numpy.typing import ArrayLike
 
+from pfjax.backend.compiling import jit
 from pfjax.grid.positions import checked_positions
 from pfjax.grid.results import AbstractResult, Naming, Status
 from pfjax.grid.table import Labels
@@ -188,7 +188,7 @@ class PowerTrace(AbstractResult):
         return rows.assign(bus=naming.buses["id"][bus], share=share, sent_mw=sent_mw)
 
 
-@functools.partial(jax.jit, static_argnames=("branches", "method", "of_branches"))
+@jit(static_argnames=("branches", "method", "of_branches"))
 def _blends(
     streams: Streams,
     places: Array,

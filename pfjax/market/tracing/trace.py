@@ -8,6 +8,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
+from pfjax.backend.compiling import quick_jit
 from pfjax.errors import CaseError
 from pfjax.grid.model import Grid
 from pfjax.grid.results import Naming
@@ -15,7 +16,7 @@ from pfjax.grid.study import study
 from pfjax.market.tracing.mixing import Mixing, Streams, TracingMethod
 from pfjax.market.tracing.result import PowerTrace, TraceStatus
 from pfjax.numerics.implicit import finite
-from pfjax.numerics.tracing import quick_jit, unfolded
+from pfjax.numerics.tracing import unfolded
 from pfjax.powerflow.solution import PowerFlowSolution
 from pfjax.powerflow.solve import power_flow
 

@@ -5,11 +5,11 @@ import inspect
 from collections.abc import Collection
 from typing import Any, Literal
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from pfjax.backend.compiling import jit, quick_jit
 from pfjax.grid.model import Grid
 from pfjax.grid.origin import Topic
 from pfjax.grid.results import Naming
@@ -20,7 +20,6 @@ from pfjax.market.transfer.methods import INTACT, find_limit
 from pfjax.market.transfer.outages import worst_outage
 from pfjax.market.transfer.request import LIMITS, Transfer, TransferMethod, normalised
 from pfjax.market.transfer.result import TransferCapability
-from pfjax.numerics.tracing import quick_jit
 from pfjax.powerflow.dc import DCConvention, ratings
 from pfjax.powerflow.freezing import freeze_devices
 
@@ -137,4 +136,4 @@ def _capability(grid: Grid, transfer: Transfer, outage: Any, skipped: Any) -> Tr
     )
 
 
-_solve_light, _solve_heavy = quick_jit(_capability), jax.jit(_capability)
+_solve_light, _solve_heavy = quick_jit(_capability), jit(_capability)

@@ -1,6 +1,5 @@
 """Bringing a DC state within its limits, as a study of its own."""
 
-import functools
 from typing import TYPE_CHECKING
 
 import equinox as eqx
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from pfjax.backend.compiling import jit
 from pfjax.grid.model import Grid
 from pfjax.grid.origin import Topic
 from pfjax.grid.results import AbstractResult, Naming
@@ -101,7 +101,7 @@ def correct_overloads(
     return found
 
 
-@functools.partial(jax.jit, static_argnames=("max_steps", "convention", "compare"))
+@jit(static_argnames=("max_steps", "convention", "compare"))
 def _correct(
     grid: Grid, max_steps: int, convention: DCConvention, compare: bool
 ) -> OverloadCorrection:

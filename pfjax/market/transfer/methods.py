@@ -1,9 +1,9 @@
 """The choice among the methods, for the grid as it is or with one element out."""
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
+from pfjax.backend.compiling import jit
 from pfjax.grid.equipment import first_rows, without_branches
 from pfjax.grid.model import Grid
 from pfjax.market.transfer.ac import on_ac_network
@@ -24,7 +24,7 @@ _METHODS = {
 }
 
 
-@jax.jit
+@jit
 def find_limit(grid: Grid, transfer: Transfer, outage: Int[Array, ""]) -> Outcome:
     """The limit of the transfer without this branch, and the rest of its element."""
     grid, transfer = unfolded((grid, transfer))

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
+from pfjax.backend.compiling import is_tracing, jit
 from pfjax.grid.bridges import bridges
 from pfjax.grid.equipment import first_rows
 from pfjax.grid.model import Grid
@@ -12,7 +13,7 @@ from pfjax.market.transfer.limit import TOLERANCE, Limit, TransferStatus
 from pfjax.market.transfer.methods import INTACT, find_limit
 from pfjax.market.transfer.request import Transfer, TransferMethod
 from pfjax.market.transfer.state import Path
-from pfjax.numerics.tracing import is_tracing, unfolded
+from pfjax.numerics.tracing import unfolded
 from pfjax.progress import progress_bar
 from pfjax.security.batches import into_batches, map_in_batches
 from pfjax.security.dc_switching import outage_response
@@ -39,7 +40,7 @@ def worst_outage(
     return _choose(limits, outages, transfer)
 
 
-@jax.jit
+@jit
 def _choose(limits: Limit, outages: Array, transfer: Transfer) -> tuple[Array, Array]:
     unfit, intact = limits.status >= TransferStatus.OVERLOADED, outages == INTACT
     skipped = unfit & ~intact & transfer.ignores_violations
@@ -48,7 +49,7 @@ def _choose(limits: Limit, outages: Array, transfer: Transfer) -> tuple[Array, A
     return outages[jnp.where(skipped, jnp.inf, score).argmin()], skipped.sum()
 
 
-@jax.jit
+@jit
 def _limits(grid: Grid, transfer: Transfer, outages: Array) -> Limit:
     """The limit after each outage. Only those that the intact factors cannot follow are solved."""
     grid, transfer, outages = unfolded((grid, transfer, outages))

@@ -1,12 +1,12 @@
 """The book's rule for clearing overloads, (4.91): move the pair of buses that helps most."""
 
-import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from pfjax.backend.compiling import jit
 from pfjax.market.transfer.limit import TOLERANCE, ratio_where
 from pfjax.market.transfer.state import State
 from pfjax.numerics.members import in_any_member
@@ -25,7 +25,7 @@ class Relief(NamedTuple):
     shed: Float[Array, " bus"]
 
 
-@functools.partial(jax.jit, static_argnames=("max_steps", "may_shed"))
+@jit(static_argnames=("max_steps", "may_shed"))
 def relieve(state: State, max_steps: int, *, may_shed: bool) -> Relief:
     """Redispatch until no overload is left, no pair helps, or `max_steps` pairs have moved.
 

@@ -1,7 +1,6 @@
 """Which change to the grid buys the most transfer: gradients shortlist, and new solves decide."""
 
 import dataclasses
-import functools
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -10,6 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int
 
+from pfjax.backend.compiling import jit
 from pfjax.errors import CaseError
 from pfjax.grid.model import Grid
 from pfjax.grid.origin import Topic
@@ -133,7 +133,7 @@ def transfer_upgrades(
     return dataclasses.replace(ranked, base=compared(capability_of, grid, transfer, ranked.base))
 
 
-@functools.partial(jax.jit, static_argnames="count")
+@jit(static_argnames="count")
 def _rank(grid: Grid, transfer: Transfer, size: Array, count: int) -> TransferUpgrades:
     tables = grid.branches, grid.branches, grid.generators, grid.generators
     nothing = Levers(*(jnp.zeros(len(rows)) for rows in tables))

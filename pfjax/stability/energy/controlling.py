@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from pfjax.dynamics.compiling import stepping_jit
+from pfjax.backend.compiling import filter_jit, is_tracing
 from pfjax.dynamics.simulation import as_numbers
 from pfjax.errors import CaseError
-from pfjax.numerics.tracing import host_loop, is_tracing
+from pfjax.numerics.tracing import host_loop
 from pfjax.stability.energy.equilibria import (
     Search,
     Solver,
@@ -84,7 +84,7 @@ class _Descent(NamedTuple):
     going: Array
 
 
-@stepping_jit
+@filter_jit
 def _descend(network: AbstractNetwork, sep: Angles, ridge: ExitPoint) -> Angles:
     """Follow dθ/dt = f in linearly implicit moves, each put back on the ridge along its ray."""
     machines = network.machines
@@ -117,12 +117,12 @@ def _descend(network: AbstractNetwork, sep: Angles, ridge: ExitPoint) -> Angles:
     return jnp.where(exits, last.angle, sep)
 
 
-@stepping_jit
+@filter_jit
 def _classified(network: AbstractNetwork, sep: Angles, found: Search) -> tuple[Mode, Array]:
     return network.machines.leading(found.angle - sep), is_saddle(network, sep, found)
 
 
-@stepping_jit
+@filter_jit
 def _first(
     network: AbstractNetwork, sep: Angles, ridge: ExitPoint, found: Search, candidates: Array
 ) -> tuple[_Best, Array]:
@@ -135,12 +135,12 @@ def _first(
     return _Best(found, mode, found_by, status, jnp.asarray(jnp.nan, float), jnp.int32(0)), count
 
 
-@stepping_jit
+@filter_jit
 def _candidate(network: AbstractNetwork, sep: Angles, ridge: ExitPoint, number: Array) -> Mode:
     return network.machines.leading(ridge.angle - sep, number)
 
 
-@stepping_jit
+@filter_jit
 def _better(best: _Best, found: Search, mode: Mode, cct: Array) -> _Best:
     new = _Best(found, mode, FoundBy.CANDIDATES.value, EnergyStatus.FOUND.value, cct, best.tried)  # type: ignore[arg-type]
     shorter = ~jnp.isnan(cct) & ~(cct >= best.cct)

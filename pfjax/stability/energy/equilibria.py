@@ -9,8 +9,8 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
+from pfjax.backend.compiling import filter_jit, is_tracing
 from pfjax.dynamics.blocks import reciprocal
-from pfjax.dynamics.compiling import stepping_jit
 from pfjax.errors import CaseError
 from pfjax.grid.positions import checked_positions
 from pfjax.numerics.crossing import Crossing, find_crossing
@@ -19,7 +19,6 @@ from pfjax.numerics.implicit import implicit_root
 from pfjax.numerics.line_search import CubicNewton, RobustNewton, squared_mismatch
 from pfjax.numerics.newton import AbstractSolver, Newton, Root, find_root
 from pfjax.numerics.refusals import lacking_derivative
-from pfjax.numerics.tracing import is_tracing
 from pfjax.sparse.pattern import Vector
 from pfjax.stability.energy.fault_case import Disturbance
 from pfjax.stability.energy.machines import Angles, Mode
@@ -123,7 +122,7 @@ def ray_peak(
     return find_crossing(force, start, _RAY_STEP, _RAY_STEP, 2.0, tolerance=tolerance)
 
 
-@stepping_jit
+@filter_jit
 def start_of(network: AbstractNetwork, sep: Angles, mode: Mode) -> UnstableStart:
     """`unstable_start`, for a mask."""
     network, sep = jax.lax.stop_gradient((network, sep))
@@ -154,7 +153,7 @@ class _Logged(AbstractSolver):
         return jnp.int32(0) if rejected is None else rejected, state[1]
 
 
-@stepping_jit
+@filter_jit
 def search(network: AbstractNetwork, start: Angles, solver: AbstractSolver) -> Search:
     """Solve for equal accelerations, and find the root's type."""
     network, start = jax.lax.stop_gradient((network, start))
@@ -189,7 +188,7 @@ def is_saddle(network: AbstractNetwork, sep: Angles, found: Search) -> Bool[Arra
     return found.converged & (found.unstable_directions == 1) & near
 
 
-@stepping_jit
+@filter_jit
 def _stable_verdict(case: Disturbance, found: Search) -> tuple[Mode, Array, Array]:
     near = case.machines.span(found.angle - case.machines.angle) < np.pi
     stable = found.converged & (found.unstable_directions == 0) & near
@@ -197,7 +196,7 @@ def _stable_verdict(case: Disturbance, found: Search) -> tuple[Mode, Array, Arra
     return jnp.zeros(len(found.angle), bool), jnp.asarray(FoundBy.GIVEN_START.value, int), status
 
 
-@stepping_jit
+@filter_jit
 def _unstable_verdict(
     network: AbstractNetwork, sep: Equilibrium, found: Search, mode: Mode
 ) -> tuple[Mode, Array, Array]:
@@ -208,7 +207,7 @@ def _unstable_verdict(
     return mode, jnp.asarray(FoundBy.GIVEN_START.value, int), status
 
 
-@stepping_jit
+@filter_jit
 def as_equilibrium(
     case: Disturbance, found: Search, mode: Mode, found_by: Array, status: Array
 ) -> Equilibrium:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 
-from pfjax.dynamics.compiling import stepping_jit
+from pfjax.backend.compiling import filter_jit
 from pfjax.numerics.crossing import find_crossing, implicit_crossing
 from pfjax.stability.energy.fault_case import Disturbance
 from pfjax.stability.energy.machines import Angles
@@ -31,7 +31,7 @@ def _outward_force(case: Disturbance, sep: Angles, time: Array) -> Array:
     return jnp.where(case.machines.span(angle - sep) < _NEAR, -1, force)
 
 
-@stepping_jit
+@filter_jit
 def exit_point(case: Disturbance, sep: Equilibrium) -> ExitPoint:
     """The first time at which f·(θ - θs) turns positive, with the cleared network's f."""
     force = Partial(_outward_force, case, sep.angle)

@@ -10,9 +10,9 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
+from pfjax.backend.compiling import filter_jit
 from pfjax.dynamics.catalogue import Models
 from pfjax.dynamics.clearing import fault_events
-from pfjax.dynamics.compiling import stepping_jit
 from pfjax.dynamics.events import AbstractEvent, Condition
 from pfjax.dynamics.model import AbstractModel
 from pfjax.dynamics.network import islands
@@ -141,7 +141,7 @@ def form_of(
     return Form(None if reduced else equilibrium_layout(grid, models), float(longest), heun_steps)
 
 
-@stepping_jit
+@filter_jit
 def disturb(
     system: DynamicSystem, events: tuple[AbstractEvent, ...], clearing_s: Array, form: Form
 ) -> Disturbance:

@@ -12,7 +12,7 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
-from pfjax.dynamics.compiling import stepping_jit
+from pfjax.backend.compiling import filter_jit, is_tracing
 from pfjax.dynamics.events import AbstractEvent
 from pfjax.dynamics.simulation import as_numbers, check_positive
 from pfjax.dynamics.start import AbstractDynamicResult
@@ -25,7 +25,6 @@ from pfjax.grid.results import Naming, Status
 from pfjax.grid.study import study
 from pfjax.numerics.crossing import Crossing, find_crossing, implicit_crossing
 from pfjax.numerics.refusals import lacking_derivative
-from pfjax.numerics.tracing import is_tracing
 from pfjax.stability.energy.controlling import controlling_equilibrium
 from pfjax.stability.energy.equilibria import (
     Solver,
@@ -178,12 +177,12 @@ def _deficit(rule: Rule, solver: Solver | None, options: Any, *values: Any) -> A
     return _shortfall(rule, case, unstable_equilibrium(case, sep, start, solver=solver))
 
 
-@stepping_jit
+@filter_jit
 def _shortfall(rule: Rule, case: Disturbance, uep: Equilibrium) -> Array:
     return unless(uep.converged) - energies(rule, case, uep.angle, uep.mode, case.clearing_s).margin
 
 
-@stepping_jit
+@filter_jit
 def _limit(
     crossing: Crossing, p: Array, row: Array, mode: Mode, case: Disturbance
 ) -> StabilityLimit:

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array
 
+from pfjax.backend.compiling import filter_jit
 from pfjax.dynamics.blocks import reciprocal
-from pfjax.dynamics.compiling import stepping_jit
 from pfjax.errors import CaseError
 from pfjax.numerics.crossing import Crossing, find_crossing, implicit_crossing
 from pfjax.numerics.implicit import finite
@@ -101,7 +101,7 @@ def _first_zero(function: Partial, longest: Array, wanted: Array) -> tuple[Array
     return jnp.where(known, time, jnp.where(wanted & crossing.negative, jnp.inf, jnp.nan)), crossing
 
 
-@stepping_jit
+@filter_jit
 def direct_time(
     rule: Rule, case: Disturbance, uep: Angles, mode: Mode, wanted: Array
 ) -> tuple[Array, Crossing]:
@@ -110,7 +110,7 @@ def direct_time(
     return _first_zero(deficit, case.longest_s, wanted)
 
 
-@stepping_jit
+@filter_jit
 def margin_of(
     case: Disturbance, sep: Equilibrium, uep: Equilibrium, ridge: ExitPoint, rule: Rule
 ) -> EnergyMargin:

@@ -9,7 +9,8 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
-from pfjax.dynamics.compiling import stepping_jit
+from pfjax.backend import platform
+from pfjax.backend.compiling import filter_jit, is_tracing
 from pfjax.dynamics.events import Fault, OpenBranch
 from pfjax.dynamics.screening import fault_columns, screen_faults
 from pfjax.dynamics.simulation import check_positive
@@ -21,7 +22,6 @@ from pfjax.grid.model import Grid
 from pfjax.grid.origin import Topic
 from pfjax.grid.results import Naming
 from pfjax.grid.study import study
-from pfjax.numerics.tracing import is_tracing
 from pfjax.powerflow.solution import PowerFlowSolution
 from pfjax.progress import progress_bar
 from pfjax.stability.energy.fault_case import Form, GivenModels, as_models, disturb, form_of
@@ -164,7 +164,7 @@ def screen_by_energy(
     return EnergyScreen(*fields, off_stored_state=system.off_stored_state)
 
 
-@stepping_jit
+@filter_jit
 def _margins(faults: list[Any], system: DynamicSystem, form: Form) -> list[Array]:
     def one(bus: Array, branch: Array, time: Array, x: Array) -> list[Array]:
         events = Fault(bus, 0.0, 1.0, x=x), OpenBranch(branch, 1.0)
@@ -172,5 +172,5 @@ def _margins(faults: list[Any], system: DynamicSystem, form: Form) -> list[Array
         return [getattr(found, name) for name in _KEPT]
 
     # In lockstep every fault waits for the longest descent, which a CPU's lanes do not repay.
-    together = None if jax.default_backend() == "cpu" else len(faults[0])
+    together = None if platform.runs_cases_in_turn() else len(faults[0])
     return jax.lax.map(lambda fault: one(*fault), faults, batch_size=together)

@@ -1,12 +1,13 @@
 """Capacity outage tables: the law of the capacity on outage, on a grid of equal steps."""
 
-import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+
+from pfjax.backend.compiling import jit
 
 LOSS_MW = 1e-6  # less curtailment than this is no loss of load
 MOST_STEPS = 2**16
@@ -40,7 +41,7 @@ def table_size(steps: np.ndarray) -> int:
     return int(np.ceil(steps.max(axis=1)).sum()) + 2
 
 
-@functools.partial(jax.jit, static_argnames="size")
+@jit(static_argnames="size")
 def capacity_table(
     steps: Float[Array, "unit level"],
     probability: Float[Array, "unit level"],
@@ -70,7 +71,7 @@ def capacity_table(
     return CapacityTable(step, laws[0], cumulative, frequency.at[0].multiply(0))
 
 
-@jax.jit
+@jit
 def shortage(table: CapacityTable, reserve: Array, threshold: Array) -> Shortage:
     """The shortage at each reserve: installed capacity less load."""
     entries = jnp.arange(len(table.probability))

@@ -1,6 +1,5 @@
 """Adequacy of the generation alone, exactly, from the capacity outage table."""
 
-import functools
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from pfjax.backend.compiling import jit
 from pfjax.errors import CaseError
 from pfjax.grid.model import Grid
 from pfjax.grid.origin import Topic
@@ -118,7 +118,7 @@ def generation_adequacy(
     return _indices(grid, levels_of(outages), load, sizes, steps, step, *shape)
 
 
-@functools.partial(jax.jit, static_argnames=("size", "day"))
+@jit(static_argnames=("size", "day"))
 def _indices(
     grid: Grid,
     levels: Levels,

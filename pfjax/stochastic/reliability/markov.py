@@ -5,8 +5,8 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
+from pfjax.backend.compiling import is_tracing
 from pfjax.errors import CaseError
-from pfjax.numerics.tracing import is_tracing
 
 
 def markov_law(transition: ArrayLike, start: ArrayLike, steps: int) -> Float[Array, " state"]:

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from pfjax.backend import native, platform
 from pfjax.powerflow.dc import DCNetwork
-from pfjax.sparse import native
 from pfjax.stochastic.reliability.active_set import Search
 from pfjax.stochastic.reliability.batches import in_tiles, put_rows, queue_of, rows_of
 from pfjax.stochastic.reliability.shedding_program import solve_program
@@ -40,7 +40,7 @@ def shed_batch(
     portable = functools.partial(_in_jax, transmission, states, wanted)
     kernel = functools.partial(jax.vmap(_in_kernel, (None, 0, 0)), transmission, states, wanted)
     answers = (
-        portable() if transmission.grid.branches.tie.any() else native.on_cpu(kernel, portable)
+        portable() if transmission.grid.branches.tie.any() else platform.by_layer(kernel, portable)
     )
     if not thorough:
         return answers

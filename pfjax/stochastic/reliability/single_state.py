@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from pfjax.backend.compiling import is_tracing, quick_jit
 from pfjax.grid.model import Grid
 from pfjax.grid.origin import Topic
 from pfjax.grid.results import AbstractResult, Naming
 from pfjax.grid.study import study
 from pfjax.grid.wording import fixed
 from pfjax.numerics.refusals import lacking_derivative, refuse_derivative
-from pfjax.numerics.tracing import is_tracing, quick_jit, unfolded
+from pfjax.numerics.tracing import unfolded
 from pfjax.stochastic.reliability.capacity_table import LOSS_MW
 from pfjax.stochastic.reliability.load_law import connected, greatest_output
 from pfjax.stochastic.reliability.shedding import shed_batch

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt64
 
+from pfjax.backend.compiling import jit
 from pfjax.grid.model import Grid
 from pfjax.grid.origin import Topic
 from pfjax.grid.study import warn
@@ -169,7 +170,7 @@ def summed(table: Array, level: Int[Array, "... component"]) -> Array:
     return jax.lax.map(total, level.reshape(-1, rows, len(table))).reshape(level.shape[:-1])
 
 
-@jax.jit
+@jit
 def assess(system: System, draws: Draws) -> dict[str, Array]:
     """Each state's `shed` and `failed`, and the system's `detail`. Like states are solved once."""
     system = unfolded(system)

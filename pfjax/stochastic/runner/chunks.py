@@ -4,7 +4,6 @@ They are apart so that the pilot needs no program of its own, and so that a chun
 in parts when a look at the error falls inside it.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,13 +12,14 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array
 
+from pfjax.backend.compiling import jit
 from pfjax.stochastic.runner.devices import SHARED, SPLIT, on_each
 from pfjax.stochastic.runner.totals import WHOLE, Frame, Outcome, Totals, added
 
 Sample = Callable[[Any, Array, Array], Outcome | dict[str, Any]]
 
 
-@functools.partial(jax.jit, static_argnames=("sample", "batched", "mesh"))
+@jit(static_argnames=("sample", "batched", "mesh"))
 def draw(data: Any, key: Array, index: Array, sample: Sample, batched: bool, mesh: Mesh) -> Outcome:
     """The outcomes of the samples of these numbers."""
 
@@ -38,7 +38,7 @@ def draw(data: Any, key: Array, index: Array, sample: Sample, batched: bool, mes
     return on_each(part, mesh, SHARED, SHARED, SPLIT)(data, key, index)
 
 
-@functools.partial(jax.jit, static_argnames="mesh", donate_argnames="totals")
+@jit(static_argnames="mesh", donate_argnames="totals")
 def add(
     totals: Totals, batch: Outcome, frames: dict[str, Frame], index: Array, span: Array, mesh: Mesh
 ) -> Totals:

@@ -8,7 +8,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from pfjax.sparse import native
+from pfjax.backend import platform
 
 _AXIS = "samples"
 SPLIT, SHARED = PartitionSpec(_AXIS), PartitionSpec()
@@ -21,8 +21,7 @@ def mesh_of(devices: Sequence[Any] | None) -> Mesh:
 
 def on_each(function: Callable[..., Any], mesh: Mesh, *inputs: PartitionSpec) -> Callable[..., Any]:
     """`function` on each device's part of the `SPLIT` inputs, with its results joined."""
-    if mesh.devices.flat[0].platform == jax.default_backend():
-        function = native.for_default_device()(function)  # so that a CPU traces only the kernels
+    function = platform.for_device(mesh.devices.flat[0])(function)
     if mesh.size == 1:
         return function
     return jax.shard_map(function, mesh=mesh, in_specs=inputs, out_specs=SPLIT, check_vma=False)

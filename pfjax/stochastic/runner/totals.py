@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from pfjax.sparse import native
+from pfjax.backend import native, platform
 from pfjax.stochastic.runner.histogram import BINS, bin_of
 
 Sums = dict[str, Any]  # by kind
@@ -95,7 +95,7 @@ def added(
 
 def _added(sums: Sums, values: Array, frame: Frame | None, weight: Array, replicate: Array) -> Sums:
     arguments = sums, values, frame and jax.tree.map(jnp.ravel, frame), weight, replicate
-    new = native.on_cpu(lambda: _fused(*arguments), lambda: _portable(*arguments))
+    new = platform.by_layer(lambda: _fused(*arguments), lambda: _portable(*arguments))
     if "weighted_square" in sums:
         square = weight**2 @ jnp.where(weight[:, None] == 0, 0.0, values) ** 2
         new["weighted_square"] = sums["weighted_square"].ravel() + square
