@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from pfjax.numerics.batches.members import in_any_member
 from pfjax.numerics.border import Border, Dense, holding, reduced
-from pfjax.numerics.members import in_any_member
 
 _UPDATES, _MOST_STEPS, _SWEEPS = 12, 12, 3
 _REDUCTION = 1e-2  # of the error in one solve; the linear model is no better

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from pfjax.numerics.newton import Root
+from pfjax.numerics.tracing import chosen
 from pfjax.sparse.pattern import Vector
 
 
@@ -59,7 +60,7 @@ def settle(
         stuck, fresh = back_off(root, modes)
         again = _Round(root, Reaction(x, fresh, no, no), zero, zero, ~no, ~no)
         retreat = stuck & ~going & ~last.cautious
-        return jax.tree.map(lambda a, b: jnp.where(retreat, a, b), again, onward)
+        return chosen(retreat, again, onward)
 
     zero, no = jnp.int32(0), jnp.array(False)
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(solve := jax.jit(solve), x, modes))

@@ -13,10 +13,10 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int
 
 from pfjax.backend.compiling import jit
+from pfjax.numerics.batches.members import in_any_member
 from pfjax.numerics.dae import DAE, Derivatives, Point, States, Terminals, clip
 from pfjax.numerics.equations import AbstractEquations, Held, Inverse
 from pfjax.numerics.implicit import implicit_root
-from pfjax.numerics.members import in_any_member
 from pfjax.numerics.newton import Root
 from pfjax.sparse.pattern import Factors
 

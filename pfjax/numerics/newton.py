@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
+from pfjax.numerics.batches.members import in_few_members
 from pfjax.numerics.equations import AbstractEquations, Held, step_by
 from pfjax.sparse.pattern import Vector
 
@@ -83,10 +84,12 @@ def find_root(
     max_steps: ArrayLike,
     solver: AbstractSolver | None = None,
     history: int = 0,
+    impatient: bool = False,
 ) -> Root:
     """Iterate until every free residual is finite and within its `tolerance`.
 
-    `history` is how many iterates to keep. The result has no derivatives; see `implicit_root`.
+    `history` is how many iterates to keep. An `impatient` batch does not wait for its last few
+    members. The result has no derivatives; see `implicit_root`.
     """
     equations, start = jax.lax.stop_gradient((equations, start))
     solver = solver or Newton()
@@ -110,7 +113,8 @@ def find_root(
         )
 
     def unfinished(search: _Search) -> Array:
-        return (search.worst > 1) & (search.worst < jnp.inf) & (search.steps < max_steps)
+        going = (search.worst > 1) & (search.worst < jnp.inf) & (search.steps < max_steps)
+        return going & ~in_few_members(going) if impatient else going
 
     def advance(search: _Search) -> _Search:
         x, residual = search.point

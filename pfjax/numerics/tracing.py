@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from pfjax.backend.compiling import is_tracing
@@ -37,3 +38,8 @@ def host_loop(
     while going(state):
         state = advance(state)
     return state
+
+
+def chosen(condition: Any, if_true: _Tree, if_false: _Tree) -> _Tree:
+    """`jnp.where` over two pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)

@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from pfjax.numerics.batches.members import in_any_member
 from pfjax.numerics.border import Border, Bordered
 from pfjax.numerics.border_chord import Chord, Search
-from pfjax.numerics.members import in_any_member
 from pfjax.powerflow.problem import Modes, Problem
 from pfjax.powerflow.shared_chord import unloaded_inverse
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from pfjax.numerics.members import in_any_member
+from pfjax.numerics.batches.members import in_any_member
 from pfjax.powerflow.problem import Problem
 from pfjax.powerflow.search import Found
 

@@ -1,7 +1,7 @@
 """The power flows on a straight line of injections, and the walk along their curve."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from pfjax.numerics.arc import Arc, with_free_parameter, with_parameter
 from pfjax.numerics.equations import AbstractEquations, Held
 from pfjax.numerics.newton import Root, find_root
+from pfjax.numerics.tracing import chosen
 from pfjax.powerflow.problem import Modes, Problem
 from pfjax.sparse.pattern import Vector
 
@@ -117,7 +118,7 @@ def walk(
         near = jnp.abs(root.x - guess)[:buses].max() <= jnp.maximum(state.step, 1e-3)
         onward = (tangent[-1, 0] > 0) & ~exceeded(root, modes)
         accepted = first | (root.converged & near & (onward | ~rising))
-        last = _choose(accepted, point, last)
+        last = chosen(accepted, point, last)
 
         streak = jnp.where(accepted, state.streak + 1, 0)
         growth = jnp.where(streak <= 1, 0.5, jnp.where(streak <= 3, 1, 2))
@@ -130,7 +131,7 @@ def walk(
         count = jnp.minimum(count, points)
         return Walk(
             last=last,
-            critical=_choose(rising, last, state.critical),
+            critical=chosen(rising, last, state.critical),
             step=jnp.where(stuck, longest / 8, step),
             streak=jnp.where(first | stuck, 4, streak),
             attempts=state.attempts + 1,
@@ -147,10 +148,6 @@ def walk(
     return jax.lax.while_loop(
         lambda state: (state.stage < 2) & (state.attempts < _MOST_ATTEMPTS), attempt, state
     )
-
-
-def _choose(condition: Array, a: Any, b: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), a, b)
 
 
 def _correct(

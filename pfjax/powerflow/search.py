@@ -10,8 +10,8 @@ from jaxtyping import Array, Bool, Float
 
 from pfjax.backend import native, platform
 from pfjax.backend.compiling import jit
+from pfjax.numerics.batches.members import gathering_stragglers, with_shortcut
 from pfjax.numerics.control_loop import Reaction, settle
-from pfjax.numerics.members import with_shortcut
 from pfjax.numerics.newton import AbstractSolver, Newton, Root, find_root
 from pfjax.powerflow.device_passes import by_passes
 from pfjax.powerflow.problem import Modes, Powers, Problem
@@ -76,19 +76,25 @@ def search(
     if not is_plain or history or not isinstance(solver, Newton) or solver.refresh > 1:
         return portable()
     if problem.devices is None:
-        arguments = problem, start, modes, tol, max_steps
-        return platform.by_layer(lambda: _fused(*arguments), lambda: _after_head_start(*arguments))
+        return platform.by_layer_lazily(_fused, _portable, problem, start, modes, tol, max_steps)
     if len(start) == 2 or not platform.uses_kernels():
         return portable()
     return with_shortcut(_unified, _by_passes)(problem, start, modes, tol, max_steps)
 
 
-def _after_head_start(
+def _portable(problem: Problem, start: Any, modes: Modes, tol: Array, max_steps: Array) -> Found:
+    arguments = problem, start, modes, tol, max_steps
+    if modes.side is not None:  # a solve that is cut short would count as a failure of the limits
+        return _in_step(*arguments)[0]
+    return gathering_stragglers(_unified, _in_step)(*arguments)
+
+
+def _in_step(
     problem: Problem, start: Any, modes: Modes, tol: Array, max_steps: Array
-) -> Found:
+) -> tuple[Found, Array]:
     start, steps = head_start(problem, start, modes, tol, max_steps)
-    found = _rounds(problem, start, modes, tol, max_steps, Newton(), 0)
-    return found._replace(steps=found.steps + steps)
+    found = _rounds(problem, start, modes, tol, max_steps, Newton(), 0, modes.side is None)
+    return found._replace(steps=found.steps + steps), found.converged | (found.steps >= max_steps)
 
 
 @jit
@@ -173,6 +179,7 @@ def _rounds(
     max_steps: Array,
     solver: AbstractSolver,
     history: int,
+    impatient: bool = False,
 ) -> Found:
     """Solve, let the controls act, and solve again until they rest."""
     tolerance = problem.tolerance(tol)
@@ -186,6 +193,7 @@ def _rounds(
             max_steps=max_steps,
             solver=solver,
             history=history,
+            impatient=impatient,
         )
 
     def react(root: Root, modes: Modes, rounds: Array, cautious: Array) -> Reaction:

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from pfjax.numerics.batches.members import over_members
 from pfjax.numerics.equations import Held, Inverse, step_by
-from pfjax.numerics.members import over_members
 from pfjax.numerics.newton import AbstractSolver, find_root
 from pfjax.powerflow.problem import Modes, Problem
 from pfjax.sparse.pattern import Vector
@@ -69,6 +69,7 @@ def _by_chord(
         tolerance=problem.tolerance(tol),
         max_steps=jnp.minimum(max_steps, _MOST_STEPS),
         solver=_Chord(unloaded_inverse(problem, x, modes), x[:, 1]),
+        impatient=True,
     )
     near = jnp.all(problem.held(modes) | (jnp.abs(root.residual) < _NEAR_ENOUGH))
     va, vm = jnp.where(near, root.x, x).T

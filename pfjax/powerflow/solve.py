@@ -4,7 +4,6 @@ import functools
 from typing import Any, Literal, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array
@@ -15,9 +14,9 @@ from pfjax.errors import CaseError
 from pfjax.grid.model import Grid
 from pfjax.grid.study import study
 from pfjax.grid.validation import describe
-from pfjax.numerics.members import in_any_member
+from pfjax.numerics.batches.members import retried
 from pfjax.numerics.newton import AbstractSolver, Newton
-from pfjax.numerics.tracing import as_operand, unfolded
+from pfjax.numerics.tracing import as_operand, chosen, unfolded
 from pfjax.powerflow.alternating import Alternating
 from pfjax.powerflow.decoupled import FastDecoupled
 from pfjax.powerflow.layout import Layout, layout_of
@@ -159,34 +158,33 @@ def _solve(
     )
     # Derivatives come from the equations at the end, so none pass through the search.
     fixed = jax.lax.stop_gradient(problem)
-
-    def search_from(start: Voltages, pinned: Array | None) -> Found:
-        point, modes = resumed(fixed, *aligned(fixed, start), states), fixed.initial_modes(pinned)
-        found = search(fixed, point, modes, tol, max_steps, solver, choices.history)
-        lower_root = is_lower_root(fixed, found, from_solution=choices.from_solution)
-        return found._replace(lower_root=lower_root)
-
     if choices.cold:
         voltages = cold_start(fixed.grid)
     elif voltages is None and choices.q_limits:
         pinned = stored_sides(fixed.grid, layout.unit_target)
-    found = search_from(voltages or Voltages(grid.buses.vm, grid.buses.va), pinned)
+    voltages = voltages or Voltages(grid.buses.vm, grid.buses.va)
+    given = fixed, states, tol, max_steps, solver
+    found = _search_from(voltages, pinned, given, choices)
     if choices.retry:
-        found = _retried(found, lambda: search_from(cold_start(fixed.grid), None))
+        again = functools.partial(_from_estimate, choices=choices)
+        found = retried(found, _merit(found) < 2, again, (found, given), tile=1)
     return solution_of(problem, found)
 
 
-def _retried(first: Found, again: Any) -> Found:
-    """`first` if it is a plausible solution, or else the better of it and `again()`."""
+def _search_from(start: Voltages, pinned: Array | None, given: Any, choices: _Choices) -> Found:
+    problem, states, *settings = given
+    point, modes = resumed(problem, *aligned(problem, start), states), problem.initial_modes(pinned)
+    found = search(problem, point, modes, *settings, history=choices.history)
+    lower_root = is_lower_root(problem, found, from_solution=choices.from_solution)
+    return found._replace(lower_root=lower_root)
 
-    def merit(found: Found) -> Array:
-        return found.converged * (1 + found.plausible)
 
-    needed = merit(first) < 2
+def _from_estimate(operands: Any, choices: _Choices) -> Found:
+    """The better of a first search and one from the estimate."""
+    first, given = operands
+    second = _search_from(cold_start(given[0].grid), None, given, choices)
+    return chosen(_merit(first) > _merit(second), first, second)
 
-    def retry() -> Found:
-        second = again()
-        keep = ~needed | (merit(first) > merit(second))
-        return jax.tree.map(lambda a, b: jnp.where(keep, a, b), first, second)
 
-    return jax.lax.cond(in_any_member(needed), retry, lambda: first)
+def _merit(found: Found) -> Array:
+    return found.converged * (1 + found.plausible)

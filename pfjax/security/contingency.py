@@ -1,31 +1,25 @@
 """AC contingency analysis: a full power flow after each outage, reduced to its violations."""
 
-import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
 from pfjax.backend import platform
-from pfjax.backend.compiling import filter_jit, is_tracing
 from pfjax.grid.equipment import inner_buses
 from pfjax.grid.model import Grid
 from pfjax.grid.origin import Topic
 from pfjax.grid.study import study
+from pfjax.numerics.batches.runner import map_cases
 from pfjax.numerics.implicit import finite
 from pfjax.powerflow.solution import PowerFlowSolution, PowerFlowStatus
 from pfjax.powerflow.solve import Start, power_flow
 from pfjax.powerflow.unit_limits import above_capacity
-from pfjax.progress import progress_bar
 from pfjax.security.contingency_result import Contingencies
 from pfjax.security.outages import Outages, without
 
-# Outages times branches: in a batch whose flows stay in the cache, and between two reports of
-# progress. Fresh memory for larger batches costs half as much as their power flows.
-_CALL_ENTRIES = 2**23
-_SMALLEST_BATCH, _LANES = 32, 8
+_CALL_ENTRIES = 2**23  # outages times branches, between two reports of progress
+_SMALLEST_BATCH = 32
 # A voltage this far beyond a limit weighs as much as a flow at twice its rating.
 _VOLTAGE_SCALE = 0.1
 # So that a voltage held at its limit is no violation.
@@ -51,50 +45,23 @@ def contingency_analysis(
     """
     outages = Outages.combinations(grid) if outages is None else outages
     base = power_flow(grid, start=start, **options)
-    count = len(outages)
-    shape = _batch_shape(count, len(grid.branches))
-    if is_tracing((grid, outages, base)):
-        merged = shape[0] * shape[1], shape[2]
-        rows = jax.tree.map(lambda lists: _in_batches(jnp, lists, merged), outages)
-        found = jax.tree.map(lambda values: values[:count], _assess(grid, base, rows, options))
-        return Contingencies(outages=outages, base=base, **found)
-    parts = []
-    with progress_bar("Outages", count, progress) as show:
-        rows = jax.tree.map(lambda lists: _in_batches(np, lists, shape), outages)
-        for call in zip(rows.branches, rows.generators, strict=True):
-            parts.append(jax.device_get(_assess(grid, base, Outages(*call), options)))
-            show(min(len(parts) * shape[1] * shape[2], count))
-    found = jax.device_put(jax.tree.map(lambda *values: np.concatenate(values)[:count], *parts))
+    size = max(len(grid.branches), 1)
+    found = map_cases(
+        _assess,
+        (grid, base, options),
+        outages,
+        batch=platform.batch_size(size, _SMALLEST_BATCH),
+        per_call=_CALL_ENTRIES // size,
+        progress=progress and "Outages",
+    )
     return Contingencies(outages=outages, base=base, **found)
 
 
-def _batch_shape(count: int, branches: int) -> tuple[int, int, int]:
-    """The calls, the batches in a call, and the outages in a batch."""
-    count, branches = max(count, 1), max(branches, 1)
-    largest = platform.batch_size(branches, _SMALLEST_BATCH)
-    batches = math.ceil(count / largest)
-    calls = min(batches, math.ceil(count * branches / _CALL_ENTRIES))
-    steps = math.ceil(batches / calls)
-    return calls, steps, math.ceil(count / (calls * steps * _LANES)) * _LANES
-
-
-def _in_batches(xp: Any, lists: Any, shape: tuple[int, ...]) -> Any:
-    """Equal batches, filled up with outages of nothing."""
-    lists = xp.pad(lists, ((0, math.prod(shape) - len(lists)), (0, 0)), constant_values=-1)
-    return lists.reshape(*shape, lists.shape[1])
-
-
-@filter_jit
-def _assess(
-    grid: Grid, base: PowerFlowSolution, outages: Outages, options: dict[str, Any]
-) -> dict[str, Array]:
-    def solve(branches: Array, generators: Array) -> dict[str, Array]:
-        after = without(grid, branches, generators)
-        solution = power_flow(after, start=base, **options)
-        return _violations(grid, base, solution) | _changes(grid, after, base, solution)
-
-    batch = jax.checkpoint(lambda rows: jax.vmap(solve)(rows.branches, rows.generators))
-    return jax.tree.map(jnp.ravel, jax.lax.map(batch, outages))
+def _assess(shared: tuple[Grid, PowerFlowSolution, Any], outage: Outages) -> dict[str, Array]:
+    grid, base, options = shared
+    after = without(grid, outage.branches, outage.generators)
+    solution = power_flow(after, start=base, **options)
+    return _violations(grid, base, solution) | _changes(grid, after, base, solution)
 
 
 def _excesses(grid: Grid, solution: PowerFlowSolution) -> tuple[Array, Array, Array]:

@@ -6,7 +6,7 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, UInt32, UInt64
+from jaxtyping import Array, Int, UInt32, UInt64
 
 
 def mixed(bits: UInt64[Array, "..."]) -> UInt64[Array, "..."]:
@@ -26,3 +26,11 @@ def random_words(key: Array, count: int) -> UInt64[Array, " count"]:
 def random_bits(key: Array, count: int) -> UInt32[Array, " count"]:
     """The upper halves of those words."""
     return (random_words(key, count) >> 32).astype(jnp.uint32)
+
+
+def first_alike(fingerprints: UInt64[Array, " row"]) -> Int[Array, " row"]:
+    """For each row an earlier one with its fingerprint, or itself. A few repeats go unnoticed."""
+    own, bits = jnp.arange(len(fingerprints), dtype=jnp.int32), len(fingerprints).bit_length() + 1
+    slot = (mixed(fingerprints) >> (64 - bits)).astype(jnp.int32)
+    first = jnp.full(2**bits, len(own), jnp.int32).at[slot].min(own)[slot]
+    return jnp.where(fingerprints[first] == fingerprints, first, own)

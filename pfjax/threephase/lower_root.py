@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from pfjax.numerics.members import in_any_member
+from pfjax.numerics.batches.members import in_any_member
 from pfjax.numerics.newton import Root
 from pfjax.threephase.network import Network
 

@@ -13,8 +13,8 @@ from pfjax.backend.compiling import jit, quick_jit
 from pfjax.errors import CaseError
 from pfjax.grid.origin import Topic
 from pfjax.grid.study import study
+from pfjax.numerics.batches.members import retried
 from pfjax.numerics.implicit import implicit_root
-from pfjax.numerics.members import retried
 from pfjax.numerics.newton import AbstractSolver, Newton, Root, find_root
 from pfjax.numerics.tracing import as_operand, unfolded
 from pfjax.sparse.pattern import Vector
@@ -134,7 +134,9 @@ def _solve(
         network = Network.of(grid, layout, binding, network.fed)
     elif solver is None and isinstance(start, Restart) and len(layout.loads.nodes):
         root = compensate(fixed, x, start.scheduled, tol)
-        root = retried(root, lambda operands: _newton(*operands), (fixed, x, *settings))
+        root = retried(
+            root, ~root.converged, lambda operands: _newton(*operands), (fixed, x, *settings)
+        )
     else:
         root = newton(fixed, x)
     root = implicit_root(network, given, network.held, root)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from pfjax.numerics.members import retried
+from pfjax.numerics.batches.members import retried
 from pfjax.numerics.newton import Root
 
 
@@ -14,7 +14,9 @@ def scaled_unless_converged(value, converged, scale):
         x = operands[0] * operands[1]
         return Root(x, jnp.zeros(()), jnp.int32(1), jnp.array(True))
 
-    return retried(Root(value, jnp.zeros(()), jnp.int32(0), converged), search, (value, scale)).x
+    return retried(
+        Root(value, jnp.zeros(()), jnp.int32(0), converged), ~converged, search, (value, scale)
+    ).x
 
 
 @pytest.mark.parametrize("share", [0.0, 0.6, 1.0])
@@ -38,7 +40,9 @@ def test_work_grows_with_the_failures_and_not_with_the_batch():
         return Root(value, value, jnp.int32(1), jnp.array(True))
 
     def member(value):
-        return retried(Root(value, value, jnp.int32(0), value != 5), search, value).steps
+        return retried(
+            Root(value, value, jnp.int32(0), value != 5), value == 5, search, value
+        ).steps
 
     steps = jax.block_until_ready(jax.jit(jax.vmap(member))(np.arange(1000.0)))
     jax.effects_barrier()

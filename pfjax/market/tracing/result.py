@@ -15,7 +15,7 @@ from pfjax.grid.results import AbstractResult, Naming, Status
 from pfjax.grid.table import Labels
 from pfjax.grid.wording import significant
 from pfjax.market.tracing.mixing import Mixing, Streams, TracingMethod
-from pfjax.security.batches import map_in_batches
+from pfjax.numerics.batches.runner import map_in_batches
 
 if TYPE_CHECKING:
     import pandas as pd

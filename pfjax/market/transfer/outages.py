@@ -13,9 +13,9 @@ from pfjax.market.transfer.limit import TOLERANCE, Limit, TransferStatus
 from pfjax.market.transfer.methods import INTACT, find_limit
 from pfjax.market.transfer.request import Transfer, TransferMethod
 from pfjax.market.transfer.state import Path
+from pfjax.numerics.batches.runner import into_batches, map_in_batches
 from pfjax.numerics.tracing import unfolded
 from pfjax.progress import progress_bar
-from pfjax.security.batches import into_batches, map_in_batches
 from pfjax.security.dc_switching import outage_response
 
 _BAR_STEPS = 50

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from pfjax.backend.compiling import jit
 from pfjax.market.transfer.limit import TOLERANCE, ratio_where
 from pfjax.market.transfer.state import State
-from pfjax.numerics.members import in_any_member
+from pfjax.numerics.batches.members import in_any_member
 from pfjax.security.dc_switching import finite
 
 # A pair whose factors differ by less has no effect on the branch.

@@ -16,10 +16,11 @@ from pfjax.backend.compiling import jit
 from pfjax.grid.model import Grid
 from pfjax.grid.origin import Topic
 from pfjax.grid.study import warn
+from pfjax.numerics.batches.tiles import in_tiles, rows_of
 from pfjax.numerics.tracing import unfolded
 from pfjax.stochastic.element_outages import deciding_rows, whole_elements
+from pfjax.stochastic.random_bits import first_alike
 from pfjax.stochastic.reliability import ac_check
-from pfjax.stochastic.reliability.batches import first_alike, in_tiles, rows_of
 from pfjax.stochastic.reliability.capacity_table import LOSS_MW
 from pfjax.stochastic.reliability.load_law import (
     LoadLaw,

@@ -13,7 +13,7 @@ from jax.sharding import Mesh
 
 from pfjax.errors import CaseError
 from pfjax.files import atomic_path
-from pfjax.stochastic.runner.devices import from_leader, leads, mesh_of
+from pfjax.numerics.batches.devices import from_leader, leads, mesh_of
 from pfjax.stochastic.runner.totals import Frame, Totals
 
 FORMAT = "pfjax checkpoint"

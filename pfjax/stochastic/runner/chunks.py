@@ -13,7 +13,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array
 
 from pfjax.backend.compiling import jit
-from pfjax.stochastic.runner.devices import SHARED, SPLIT, on_each
+from pfjax.numerics.batches.devices import SHARED, SPLIT, on_each
 from pfjax.stochastic.runner.totals import WHOLE, Frame, Outcome, Totals, added
 
 Sample = Callable[[Any, Array, Array], Outcome | dict[str, Any]]

@@ -10,11 +10,11 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from pfjax.numerics.batches.devices import SHARED, SPLIT, fetched, leads, mesh_of, placed
 from pfjax.progress import progress_bar
 from pfjax.stochastic.runner.arguments import Stop, chunk_size, key_of, sample_count
 from pfjax.stochastic.runner.checkpoint import Checkpoint, State
 from pfjax.stochastic.runner.chunks import Sample, add, draw
-from pfjax.stochastic.runner.devices import SHARED, SPLIT, fetched, leads, mesh_of, placed
 from pfjax.stochastic.runner.digest import Identity, digest
 from pfjax.stochastic.runner.statistics import Sampled, Statistic
 from pfjax.stochastic.runner.totals import WHOLE, Outcome, frames_of, merged, no_totals, stacked

@@ -5,9 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int, UInt64
-
-from pfjax.stochastic.random_bits import mixed
+from jaxtyping import Array, Bool
 
 
 def rows_of(tree: Any, index: Array) -> Any:
@@ -43,11 +41,3 @@ def in_tiles(
         return put_rows(results, rows, staged(rows))
 
     return jax.lax.fori_loop(0, (count + tile - 1) // tile, run, results)
-
-
-def first_alike(fingerprints: UInt64[Array, " row"]) -> Int[Array, " row"]:
-    """For each row an earlier one with its fingerprint, or itself. A few repeats go unnoticed."""
-    own, bits = jnp.arange(len(fingerprints), dtype=jnp.int32), len(fingerprints).bit_length() + 1
-    slot = (mixed(fingerprints) >> (64 - bits)).astype(jnp.int32)
-    first = jnp.full(2**bits, len(own), jnp.int32).at[slot].min(own)[slot]
-    return jnp.where(fingerprints[first] == fingerprints, first, own)
