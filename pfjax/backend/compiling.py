@@ -21,13 +21,14 @@ _HOLE = Hole()
 
 def is_tracing(tree: Any) -> bool:
     """Whether a result computed from `tree` would be traced, and so have no value to look at."""
-    if _is_outermost():
+    if is_outermost():
         return False
     leaves = [*jax.tree.leaves(tree), jax.device_put(0)]
     return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
 
 
-def _is_outermost() -> bool:
+def is_outermost() -> bool:
+    """Whether this code runs outside every transformation."""
     return type(find_top_trace(())).__name__ == "EvalTrace"
 
 
@@ -91,9 +92,9 @@ class _Jitted:
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
         config: Any = jax.config
         debugging = config.jax_disable_jit or config.jax_debug_nans or config.jax_debug_infs
-        if debugging or not _is_outermost():
+        if debugging or not is_outermost():
             return self._plain(*arguments, **keywords)
-        if not self._is_simple or jax.device_count() > 1:
+        if not self._is_simple or _has_several_devices():
             with platform.for_device():
                 return self._with_options(*arguments, **keywords)
         given = dict(enumerate(arguments)) | dict(sorted(keywords.items()))
@@ -169,6 +170,11 @@ class _Jitted:
         if names is None:
             names = [order[place] for place in static if place < len(order)]
         return (*static, *_several(names))
+
+
+@functools.cache
+def _has_several_devices() -> bool:
+    return jax.device_count() > 1
 
 
 def _several(given: Any) -> Iterable[Any]:

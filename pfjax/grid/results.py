@@ -98,7 +98,7 @@ class AbstractResult(eqx.Module):
 
     def summary(self) -> str:
         """A few lines of text."""
-        return self._batch_summary() if self.batch_shape else self._summary()
+        return self._batch_summary() if self.batch_shape else self._on_host()._summary()
 
     def tables(self) -> dict[str, "pd.DataFrame"]:
         """Tables by the user's own ids and names, with the unit in each column's name.
@@ -108,12 +108,16 @@ class AbstractResult(eqx.Module):
         import pandas as pd
 
         if not self.batch_shape:
-            return self._tables()
+            return self._on_host()._tables()
         members = [self.member(i).tables() for i in range(self.batch_shape[0])]
         return {
             name: pd.concat(dict(enumerate(each[name] for each in members)), names=["member"])
             for name in members[0]
         }
+
+    def _on_host(self) -> Self:
+        """A copy with NumPy arrays, whose arithmetic compiles nothing."""
+        return jax.tree.map(lambda x: np.asarray(x) if isinstance(x, jax.Array) else x, self)
 
     def _is_concrete(self) -> bool:
         return all(

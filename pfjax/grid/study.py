@@ -1,7 +1,6 @@
 """What surrounds every study: it warns once of what it ignores, and names its result."""
 
 import contextvars
-import copy
 import dataclasses
 import functools
 import inspect
@@ -12,8 +11,10 @@ from typing import Any, TypeVar
 
 import jax
 
+from pfjax.backend.compiling import is_outermost
 from pfjax.backend.programs import keep_off_disk
 from pfjax.errors import CaseWarning
+from pfjax.grid.model import Grid
 from pfjax.grid.origin import Origin, Topic
 from pfjax.grid.results import AbstractNaming, AbstractResult
 
@@ -45,11 +46,11 @@ def study(topics: Topic = Topic.NONE) -> Callable[[_Function], _Function]:
             if not isinstance(origin, Origin):
                 return function(*arguments, **options)
             if _said.get() is not None:
-                return _named(function(*arguments, **options), origin.name)
+                return _named(function(*arguments, **options), origin.name, origin)
             outermost = _said.set(set())
             try:
                 _warn_of_omissions(grid, topics, options)
-                return _named(function(*arguments, **options), _name_to_trust(grid))
+                return _named(function(*arguments, **options), _name_to_trust(grid), origin)
             finally:
                 _said.reset(outermost)
 
@@ -83,19 +84,28 @@ def _warn_of_omissions(grid: Any, topics: Topic, options: dict[str, Any]) -> Non
 
 def _name_to_trust(grid: Any) -> str:
     """The grid's name, unless it is an argument of a function that other files may share."""
+    if is_outermost():
+        return grid.origin.name
     leaves = (leaf for rows in list(grid.tables().values())[:2] for leaf in jax.tree.leaves(rows))
     is_argument = all(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
     return "the grid" if is_argument else grid.origin.name
 
 
-def _named(result: Any, name: str) -> Any:
-    """`result` under this name. Compiled code gives it that of the file it was compiled for."""
-    if isinstance(result, AbstractNaming):
-        return result if result.name == name else dataclasses.replace(result, name=name)
-    if not isinstance(result, AbstractResult):
-        return result
-    parts = {key: _named(part, name) for key, part in vars(result).items()}
-    if changed := {key: part for key, part in parts.items() if part is not vars(result)[key]}:
-        result = copy.copy(result)
-        vars(result).update(changed)
-    return result
+def _named(part: Any, name: str, origin: Origin) -> Any:
+    """A result under this name. Compiled code gives it that of the file it was compiled for."""
+    if isinstance(part, AbstractNaming):
+        return part if part.name == name else dataclasses.replace(part, name=name)
+    fields = vars(part) if _is_named(type(part)) else {}
+    changed = {"origin": origin} if fields.get("origin", origin) is not origin else {}
+    for key, field in fields.items():
+        if _is_named(type(field)) and (renamed := _named(field, name, origin)) is not field:
+            changed[key] = renamed
+    if changed:
+        part = object.__new__(type(part))
+        vars(part).update(fields | changed)
+    return part
+
+
+@functools.cache
+def _is_named(kind: type) -> bool:
+    return issubclass(kind, AbstractNaming | AbstractResult | Grid)

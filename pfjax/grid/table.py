@@ -7,6 +7,7 @@ part of the pytree, so that host code can analyse the structure even under `jit`
 
 import dataclasses
 import difflib
+import functools
 import hashlib
 from collections.abc import Callable, Iterable
 from functools import cached_property
@@ -92,7 +93,7 @@ class Table:
     @classmethod
     def columns(cls) -> dict[str, Column]:
         """The declaration of every column, by name."""
-        return {f.name: f.metadata["column"] for f in dataclasses.fields(cls)}  # type: ignore[arg-type]
+        return dict(_declared(cls))
 
     def __post_init__(self) -> None:
         given = {name: getattr(self, name) for name in self.columns()}
@@ -134,6 +135,11 @@ class Table:
         if any(columns[name].is_label for name in given):
             labels = {name: getattr(self, name) for name in columns if columns[name].is_label}
             self.__dict__["labels"] = Labels(**labels)
+
+
+@functools.cache
+def _declared(cls: Any) -> dict[str, Column]:
+    return {field.name: field.metadata["column"] for field in dataclasses.fields(cls)}
 
 
 def _fill(where: str, column: Column, data: Any, size: int) -> Any:
@@ -204,8 +210,8 @@ def table(cls: _TableType) -> _TableType:
     decorate(cls)
     names = [name for name, column in cls.columns().items() if not column.is_label]
 
-    def flatten(rows: Table) -> tuple[list[Any], Labels]:
-        return [rows.__dict__[name] for name in names], rows.labels
+    def flatten(rows: Table) -> tuple[Iterable[Any], Labels]:
+        return map(rows.__dict__.__getitem__, names), rows.labels
 
     def flatten_with_keys(rows: Table) -> tuple[list[tuple[Any, Any]], Labels]:
         return [(jax.tree_util.GetAttrKey(n), rows.__dict__[n]) for n in names], rows.labels

@@ -23,7 +23,9 @@ def unfolded(tree: _Tree) -> _Tree:
 
 def as_operand(value: Any, dtype: Any) -> Any:
     """`value` as an array of this type. One that is on the host stays there, which is cheaper."""
-    return value.astype(dtype) if isinstance(value, jax.Array) else np.asarray(value, dtype)
+    if isinstance(value, jax.Array):
+        return value if value.dtype == dtype and not value.weak_type else value.astype(dtype)
+    return np.asarray(value, dtype)
 
 
 def host_loop(

@@ -127,7 +127,7 @@ class PowerFlowSolution(AbstractResult):
                 f"  Buses with no source: {len(vm) - len(live)}, with "
                 f"{fixed(float(self.lost_generation) * base)} MW of generation"
             )
-        if self.lost_load:
+        if float(self.lost_load):
             lines.append(
                 f"  Lost load   {fixed(float(self.lost_load) * base)} MW, with no source or beyond "
                 "what its island's generators can give"

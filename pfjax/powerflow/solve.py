@@ -31,6 +31,8 @@ from pfjax.powerflow.start import Voltages, aligned, cold_start, resumed
 
 Start = PowerFlowSolution | Voltages | Literal["flat"] | None
 
+_NEWTON = Newton()
+
 
 class _Choices(NamedTuple):
     q_limits: bool
@@ -74,7 +76,7 @@ def power_flow(
     """
     if not isinstance(grid, Grid):
         raise TypeError(f"Expected a Grid, not {type(grid).__name__}. Read one with pfjax.load.")
-    solver = solver or Newton()
+    solver = _NEWTON if solver is None else solver
     layout = layout_of(grid, regulators=regulators)
     if regulators:
         _refuse_regulated_series_devices(grid)

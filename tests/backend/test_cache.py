@@ -214,7 +214,9 @@ grid = pf.load("two_area")
 run = pf.simulate(grid, pf.load_models("two_area", grid), [], until=0.1)
 found = [pf.optimal_power_flow(pf.load("case9")).objective, run.angle[-1, 0]]
 found += [pf.three_phase_power_flow(pf.threephase.to_three_phase(pf.load("case9"))).vm[5]]
-print(json.dumps([list(traced), [*map(float, found), float(pf.jit(jax.numpy.linalg.det)(np.eye(5)))]]))
+studies = list(traced)
+found += [pf.jit(jax.numpy.linalg.det)(np.eye(5))]
+print(json.dumps([studies, [*map(float, found)]]))
 """
 
 
