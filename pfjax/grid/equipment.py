@@ -29,7 +29,7 @@ def element_rows(branches: Branches, among: ArrayLike | None = None) -> np.ndarr
 
 
 def inner_buses(grid: Grid) -> np.ndarray:
-    """The buses inside one element, such as a star point, which nothing else is connected to."""
+    """The buses inside one element, such as a star point or an equivalent's source."""
     branches, size = grid.branches, len(grid.buses)
     if not branches.element.any():
         return np.zeros(size, bool)
@@ -39,7 +39,9 @@ def inner_buses(grid: Grid) -> np.ndarray:
     np.minimum.at(least, ends, owner)
     np.maximum.at(most, ends, owner)
     used = np.isin(np.arange(size), np.append(grid.loads.bus, grid.generators.bus))
-    return (least == most) & (most > 0) & (np.bincount(ends, minlength=size) > 1) & ~used
+    degree = np.bincount(ends, minlength=size)
+    in_equivalent = np.isin(np.arange(size), branches.to_bus[branches.element < 0]) & (degree == 1)
+    return in_equivalent | ((least == most) & (most > 0) & (degree > 1) & ~used)
 
 
 def without_branches(grid: Grid, lost: Bool[Array, " branch"]) -> Grid:

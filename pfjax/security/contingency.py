@@ -74,7 +74,8 @@ def _excesses(grid: Grid, solution: PowerFlowSolution) -> tuple[Array, Array, Ar
 def _violations(
     grid: Grid, base: PowerFlowSolution, solution: PowerFlowSolution
 ) -> dict[str, Array]:
-    vm, live, loading = finite(solution.vm), solution.energised, finite(solution.loading)
+    vm, loading = finite(solution.vm), finite(solution.loading)
+    live = solution.energised & ~inner_buses(grid)
     solved = ~jnp.isnan(solution.losses)
     if not len(loading):
         loading = jnp.zeros(1)
@@ -91,7 +92,7 @@ def _violations(
         found[f"{power}_excess"] = jnp.where(solved, (jnp.sign(excess) * excess).sum(), jnp.nan)
     extremes = (
         ("vm_min", "vm_min_bus", vm, jnp.where(live, -vm, -jnp.inf), live.any()),
-        ("vm_max", "vm_max_bus", vm, vm, live.any()),
+        ("vm_max", "vm_max_bus", vm, jnp.where(live, vm, 0), live.any()),
         ("worst_loading", "worst_branch", loading, loading, True),
     )
     for name, place, values, score, exists in extremes:
