@@ -47,14 +47,6 @@ Loads = Annotated[
         "--loads", help="What loads hold constant; mixed is current for P, impedance for Q."
     ),
 ]
-StartLimits = Annotated[
-    bool | None,
-    typer.Option(
-        "--q-limits/--no-q-limits",
-        help="Start with all reactive limits or none. By default, as the file is solved.",
-        show_default=False,
-    ),
-]
 Kind = Annotated[
     FaultKind, typer.Option("--fault-kind", help="Other than 3ph, sequence data are assumed.")
 ]
@@ -77,11 +69,10 @@ def repeated(name: str, form: str, text: str) -> Any:
 
 
 def read_study(
-    case: str, dyr: Path, skip_unknown: bool, loads: LoadKind, q_limits: bool | None
+    case: str, dyr: Path, skip_unknown: bool, loads: LoadKind, q_limits: bool
 ) -> tuple[Any, Any, Any]:
     """The grid, its models and the power flow to start from."""
     from pfjax.dynamics import ZipLoad
-    from pfjax.dynamics.start import starting_flow
 
     grid = balanced_grid(case)
     models = pf.load_models(dyr, grid, skip_unknown=skip_unknown)
@@ -92,8 +83,6 @@ def read_study(
     }
     if loads in shares:
         models = models.plus(ZipLoad(load=np.arange(len(grid.loads)), **shares[loads]))
-    if q_limits is None:
-        return grid, models, starting_flow(grid)
     return grid, models, pf.power_flow(grid, tol=1e-10, q_limits=q_limits)
 
 

@@ -67,3 +67,11 @@ class DeviceState(eqx.Module):
                 columns[f"{name}_pu"] = np.asarray(values)
         index = pd.RangeIndex(1, len(self.running) + 1, name="row")
         return pd.DataFrame(columns | {"at_limit": self.limits()}, index=index)
+
+
+def device_losses(states: dict[str, DeviceState], naming: Naming, generator_p: Array) -> Array:
+    """The active power lost in DC links, converters and shunt devices."""
+    # pandapower's DC lines are pairs of generators.
+    total = -(generator_p * (naming.generators["technology"] == "dcline")).sum(axis=-1)
+    off_branches = (state for state in states.values() if "branch" not in state._labels.arrays)
+    return sum((state.p_drawn.sum(axis=(-2, -1)) for state in off_branches), total)

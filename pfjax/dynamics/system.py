@@ -36,7 +36,7 @@ from pfjax.dynamics.model import (
 )
 from pfjax.dynamics.network import Network, islands, matrix_entries, real_blocks, regulated
 from pfjax.dynamics.plant import Plant
-from pfjax.dynamics.start import furthest_from_stored, starting_flow
+from pfjax.dynamics.start import furthest_from_stored
 from pfjax.dynamics.states import Devices, as_pairs, as_phasors
 from pfjax.dynamics.step_up import StepUp, may_have_step_up
 from pfjax.dynamics.unbalanced import coupling_entries
@@ -53,6 +53,7 @@ from pfjax.numerics.dae import DAE, Point
 from pfjax.numerics.implicit import finite
 from pfjax.numerics.tracing import unfolded
 from pfjax.powerflow.solution import PowerFlowSolution
+from pfjax.powerflow.solve import power_flow
 
 STEADY = 1e-6  # the largest rate, or distance beyond a limit, that a start may have
 
@@ -187,7 +188,7 @@ def initialise(
     _check_flow(grid, flow)
     models = _completed(grid, models)
     layout = layout_of(grid, models, couplings)
-    flow = flow or starting_flow(grid)
+    flow = flow or power_flow(grid, tol=1e-10)
     system = _initialise(grid, models, layout, flow, may_have_step_up(grid.generators))
     if not is_tracing(system):
         _warn(grid, system)

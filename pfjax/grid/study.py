@@ -49,7 +49,7 @@ def study(topics: Topic = Topic.NONE) -> Callable[[_Function], _Function]:
                 return _named(function(*arguments, **options), origin.name, origin)
             outermost = _said.set(set())
             try:
-                _warn_of_omissions(grid, topics, options)
+                warn_of_omissions(grid, topics | _topics_of(options))
                 return _named(function(*arguments, **options), _name_to_trust(grid), origin)
             finally:
                 _said.reset(outermost)
@@ -73,13 +73,19 @@ def warn(grid: Any, sentence: str) -> None:
     warnings.warn(f"{grid.origin.name}: {sentence}", CaseWarning, stacklevel=level)
 
 
-def _warn_of_omissions(grid: Any, topics: Topic, options: dict[str, Any]) -> None:
-    for name, topic in _TOPIC_OF_OPTION.items():
-        if options.get(name) is not None and options[name] is not False:
-            topics |= topic
+def warn_of_omissions(grid: Any, topics: Topic) -> None:
+    """Warn of what the file held on these topics, and the grid does not."""
     for omission in grid.origin.omissions:
         if omission.topics & topics:
             warn(grid, omission.sentence)
+
+
+def _topics_of(options: dict[str, Any]) -> Topic:
+    topics = Topic.NONE
+    for name, topic in _TOPIC_OF_OPTION.items():
+        if options.get(name) is not None and options[name] is not False:
+            topics |= topic
+    return topics
 
 
 def _name_to_trust(grid: Any) -> str:

@@ -11,7 +11,7 @@ from pfjax.errors import CaseError
 from pfjax.grid.device import AbstractSeriesDevice
 from pfjax.grid.model import Grid
 from pfjax.grid.origin import Topic
-from pfjax.grid.study import warn
+from pfjax.grid.study import warn_of_omissions
 from pfjax.powerflow.dc import DCConvention
 
 
@@ -101,13 +101,6 @@ class Options:
         if options.controls:
             warn_of_omissions(grid, Topic.REGULATORS)
         return options
-
-
-def warn_of_omissions(grid: Grid, topic: Topic) -> None:
-    """Warn of what the file held on a topic that only some of a study's options depend on."""
-    for omission in grid.origin.omissions:
-        if omission.topics & topic:
-            warn(grid, omission.sentence)
 
 
 def series_branches(grid: Grid) -> list[int]:

@@ -9,7 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
-from pfjax.devices.state import DeviceState
+from pfjax.devices.state import DeviceState, device_losses
 from pfjax.grid.positions import checked_positions
 from pfjax.grid.results import AbstractResult, Naming, Status
 from pfjax.grid.wording import fixed, listing, significant
@@ -17,7 +17,6 @@ from pfjax.market.limits import EQUATION, Entry, Limits, entries, in_words
 from pfjax.market.options import Control, Objective, Options
 from pfjax.market.prices import PriceParts
 from pfjax.numerics.optimum_search import Progress
-from pfjax.powerflow.solution import PowerFlowSolution
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -91,7 +90,10 @@ class OptimalFlowSolution(AbstractResult):
         """Whether this is an optimum. It is true of an islanded grid too."""
         return self.status <= OptimalFlowStatus.ISLANDED
 
-    device_losses = vars(PowerFlowSolution)["device_losses"]  # the same property
+    @property
+    def device_losses(self) -> Float[Array, ""]:
+        """The active power lost in DC links, converters and shunt devices, apart from `losses`."""
+        return device_losses(self.devices, self._naming, self.generator_p)
 
     @property
     def price_per_mwh(self) -> Float[Array, " bus"]:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from pfjax.devices.state import DeviceState
+from pfjax.devices.state import DeviceState, device_losses
 from pfjax.grid.results import AbstractResult, Naming, Status
 from pfjax.grid.wording import fixed, significant
 
@@ -85,11 +85,7 @@ class PowerFlowSolution(AbstractResult):
     @property
     def device_losses(self) -> Float[Array, ""]:
         """The active power lost in DC links, converters and shunt devices, apart from `losses`."""
-        # pandapower's DC lines are pairs of generators.
-        is_link = self._naming.generators["technology"] == "dcline"
-        in_links = (self.generator_p * is_link).sum(axis=-1)
-        states = (state for state in self.devices.values() if "branch" not in state._labels.arrays)
-        return sum((state.p_drawn.sum(axis=(-2, -1)) for state in states), -in_links)
+        return device_losses(self.devices, self._naming, self.generator_p)
 
     @property
     def batch_shape(self) -> tuple[int, ...]:

@@ -9,6 +9,7 @@ from pfjax.grid.results import AbstractResult
 from pfjax.market.transfer.limit import TransferStatus
 from pfjax.market.transfer.result import TransferCapability, cause_of, end_of
 from pfjax.stochastic.runner import Sampled, Statistic
+from pfjax.stochastic.tabulation import run_table
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -125,4 +126,8 @@ class MonteCarloTransfer(AbstractResult):
         return "\n".join(lines)
 
     def _tables(self) -> dict[str, "pd.DataFrame"]:
-        return {"pairs": self.pairs(), "bottlenecks": self.bottlenecks()}
+        return {
+            "pairs": self.pairs(),
+            "bottlenecks": self.bottlenecks(),
+            "run": run_table(self.samples, self.failed),
+        }

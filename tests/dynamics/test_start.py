@@ -1,6 +1,5 @@
 """A study starts from the file's solved state, or says that it does not."""
 
-import jax
 import numpy as np
 import pytest
 
@@ -22,32 +21,19 @@ MACHINES = dy.GENCLS(generator=[0, 1], h=[0.0, 3.0], xd1=[0.01, 0.3])
 SAYS = "not start from the file's stored solution"
 
 
-def start_vm(grid):
-    return abs(complex(*dy.initialise(grid, MACHINES).v0[1]))
+def start_vm(grid, **options):
+    return abs(complex(*dy.initialise(grid, MACHINES, **options).v0[1]))
 
 
-def test_a_unit_stored_at_its_limit_stays_there():
-    assert start_vm(SOLVED) == pytest.approx(VM, abs=1e-9)
-    assert SAYS not in pf.modes(SOLVED, MACHINES).summary()
+def test_reactive_limits_give_the_stored_start():
+    flow = pf.power_flow(SOLVED, q_limits=True, tol=1e-10)
+    assert start_vm(SOLVED, flow=flow) == pytest.approx(VM, abs=1e-9)
+    assert SAYS not in pf.modes(SOLVED, MACHINES, flow=flow).summary()
 
 
-def test_limits_stay_off_unless_a_stored_solution_shows_them():
-    assert start_vm(SOLVED.with_buses(vm=1.0, va=0.0)) == pytest.approx(1.05)
-
-
-def test_a_changed_case_starts_from_its_own_flow_with_no_warning():
-    assert start_vm(SOLVED.with_loads(q=0.6)) < VM - 0.01
-
-
-def test_a_limit_that_a_change_would_release_is_named():
-    with pytest.warns(pf.CaseWarning, match="bus 2 start at the reactive limits"):
-        start_vm(SOLVED.with_loads(q=-0.3))
-
-
-@pytest.mark.slow
-def test_a_traced_grid_has_the_same_start():
-    v = jax.jit(lambda grid: dy.initialise(grid, MACHINES).v0)(SOLVED)
-    assert np.hypot(*v[1]) == pytest.approx(VM, abs=1e-9)
+def test_a_case_that_stores_no_solution_starts_from_its_own_flow_with_no_warning():
+    for grid in (SOLVED.with_buses(vm=1.0, va=0.0), SOLVED.with_loads(p=1.2)):
+        assert start_vm(grid) == pytest.approx(1.05)
 
 
 @pytest.mark.parametrize(
@@ -60,7 +46,7 @@ def test_a_traced_grid_has_the_same_start():
 )
 def test_another_start_is_in_a_warning_and_the_summary(study):
     with pytest.warns(pf.CaseWarning, match=f"{SAYS}. Bus 2 starts at 1.0500 pu.*0.9297 pu"):
-        found = study(SOLVED, MACHINES, flow=pf.power_flow(SOLVED))
+        found = study(SOLVED, MACHINES)
     assert SAYS in found.summary()
 
 
@@ -81,5 +67,5 @@ def test_each_study_warns_of_what_the_file_left_out():
     assert all(Topic.DYNAMICS in study.topics for study in studies)
     origin = Origin("town", omissions=(Omission("A motor is left out.", Topic.DYNAMICS),))
     with pytest.warns(pf.CaseWarning, match="town: A motor") as said:
-        pf.modes(SOLVED.replace(origin=origin), MACHINES)
+        pf.modes(SOLVED.with_buses(va=0.0).replace(origin=origin), MACHINES)
     assert len(said) == 1

@@ -9,7 +9,7 @@ import typer
 import pfjax as pf
 from pfjax.cli import dynamics_options as shared
 from pfjax.cli.dynamics_options import FaultKind, LoadKind, branch_between, fields, repeated
-from pfjax.cli.options import Case, Json, Out, Plot, positive
+from pfjax.cli.options import Case, Json, Out, Plot, QLimits, positive
 from pfjax.cli.output import finish
 
 _FAULT, _BRANCH = "BUS[,X]", "FROM,TO[,CIRCUIT]"
@@ -30,7 +30,7 @@ def command(
     loads: shared.Loads = LoadKind.IMPEDANCE,
     dt: shared.Dt = 0.01,
     max_spread: shared.MaxSpread = 180.0,
-    q_limits: shared.StartLimits = None,
+    q_limits: QLimits = False,
     skip_unknown: shared.SkipUnknown = False,
     json: Json = False,
     plot: Plot = None,

@@ -8,7 +8,7 @@ import typer
 
 import pfjax as pf
 from pfjax.cli import dynamics_options as shared
-from pfjax.cli.options import Case, Json, Out, Plot, positive
+from pfjax.cli.options import Case, Json, Out, Plot, QLimits, positive
 from pfjax.cli.output import finish, records
 from pfjax.errors import CaseError
 
@@ -27,7 +27,7 @@ def command(
     loads: shared.Loads = shared.LoadKind.IMPEDANCE,
     dt: shared.Dt = 0.01,
     max_spread: shared.MaxSpread = 180.0,
-    q_limits: shared.StartLimits = None,
+    q_limits: QLimits = False,
     skip_unknown: shared.SkipUnknown = False,
     json: Json = False,
     plot: Plot = None,

@@ -8,7 +8,7 @@ import typer
 import pfjax as pf
 from pfjax.cli import dynamics_options as shared
 from pfjax.cli.dynamics_options import LoadKind
-from pfjax.cli.options import Case, Json, Out, Plot, finite
+from pfjax.cli.options import Case, Json, Out, Plot, QLimits, finite
 from pfjax.cli.output import finish, records
 
 
@@ -36,7 +36,7 @@ def command(
     ] = 0.05,
     brief: Annotated[bool, typer.Option("--brief", help="Print the summary alone.")] = False,
     loads: shared.Loads = LoadKind.IMPEDANCE,
-    q_limits: shared.StartLimits = None,
+    q_limits: QLimits = False,
     skip_unknown: shared.SkipUnknown = False,
     json: Json = False,
     plot: Plot = None,

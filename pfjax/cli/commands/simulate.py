@@ -11,7 +11,7 @@ import typer
 import pfjax as pf
 from pfjax.cli import dynamics_options as shared
 from pfjax.cli.dynamics_options import FaultKind, LoadKind, branch_between, fields, repeated
-from pfjax.cli.options import Case, Json, Out, Plot, positive
+from pfjax.cli.options import Case, Json, Out, Plot, QLimits, positive
 from pfjax.cli.output import finish
 from pfjax.errors import CaseError, CaseWarning
 
@@ -46,7 +46,7 @@ def command(
     ] = False,
     save_every: Annotated[float, typer.Option(callback=positive, help="Seconds.")] = 0.01,
     max_spread: shared.MaxSpread = 180.0,
-    q_limits: shared.StartLimits = None,
+    q_limits: QLimits = False,
     skip_unknown: shared.SkipUnknown = False,
     json: Json = False,
     plot: Plot = None,

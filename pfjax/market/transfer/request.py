@@ -15,7 +15,7 @@ from pfjax.grid.equipment import element_rows
 from pfjax.grid.model import Grid
 from pfjax.grid.origin import Topic
 from pfjax.grid.positions import checked_positions
-from pfjax.market.options import warn_of_omissions
+from pfjax.grid.study import warn_of_omissions
 from pfjax.numerics.tracing import as_operand
 from pfjax.powerflow.dc import DCConvention
 

@@ -14,7 +14,7 @@ from pfjax.backend.compiling import filter_jit, is_tracing
 from pfjax.dynamics.events import Fault, OpenBranch
 from pfjax.dynamics.screening import fault_columns, screen_faults
 from pfjax.dynamics.simulation import check_positive
-from pfjax.dynamics.start import AbstractDynamicResult, starting_flow
+from pfjax.dynamics.start import AbstractDynamicResult
 from pfjax.dynamics.system import DynamicSystem, initialise
 from pfjax.dynamics.trajectory import SimulationStatus
 from pfjax.errors import CaseError
@@ -23,6 +23,7 @@ from pfjax.grid.origin import Topic
 from pfjax.grid.results import Naming
 from pfjax.grid.study import study
 from pfjax.powerflow.solution import PowerFlowSolution
+from pfjax.powerflow.solve import power_flow
 from pfjax.progress import progress_bar
 from pfjax.stability.energy.fault_case import Form, GivenModels, as_models, disturb, form_of
 from pfjax.stability.energy.margins import Rule
@@ -141,7 +142,7 @@ def screen_by_energy(
             "screen_by_energy cannot be traced, and has no derivative. Map over energy_margin."
         )
     bus, branch, time, x = faults = np.broadcast_arrays(*map(np.asarray, columns))
-    flow = flow or starting_flow(grid)
+    flow = flow or power_flow(grid, tol=1e-10)
     system, count, parts = initialise(grid, models, flow=flow), len(bus), []
     with progress_bar("Faults", count, progress) as show:
         for rows in np.resize(np.arange(count), (math.ceil(count / batch), min(batch, count))):
