@@ -11,7 +11,7 @@ import lightsim
 import numpy as np
 
 import pfjax as pf
-from pfjax.powerflow.layout import layout_of
+from pfjax.network.layout import layout_of
 
 
 def single(case: str) -> None:

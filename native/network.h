@@ -1,5 +1,5 @@
 // The power balance of a plain grid and its Jacobian, on lanes and in the order of elimination.
-// This only accelerates pfjax/powerflow/laws.py, which defines the equations.
+// This only accelerates pfjax/network/element_powers.py, which defines the equations.
 #pragma once
 
 #include "ldu.h"

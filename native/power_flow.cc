@@ -26,7 +26,7 @@ constexpr double kNearEnoughForLimits = 1e-2;  // pu of mismatch
 
 constexpr double kLowestPlausibleVm = 0.5;
 
-// These five match pfjax/powerflow/reactive_limits.py, which explains a cautious search.
+// These five match pfjax/network/reactive_limits.py, which explains a cautious search.
 constexpr double kLimitMargin = 1e-9;
 constexpr int kRoundsWithRelease = 20, kCautiousRoundsWithRelease = 40;
 constexpr int kGradualRounds = 12;

@@ -20,8 +20,8 @@ from pfjax.errors import CaseError
 from pfjax.grid.device import UNLIMITED, AbstractSeriesDevice, DeviceRows, Phasors, Unknowns
 from pfjax.grid.islands import components
 from pfjax.grid.model import Grid
-from pfjax.numerics.assembly import Elements
-from pfjax.numerics.border import Border, Dense
+from pfjax.numerics.roots.assembly import Elements
+from pfjax.numerics.roots.border import Border, Dense
 
 
 class Row(eqx.Module):

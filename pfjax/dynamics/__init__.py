@@ -83,7 +83,7 @@ from pfjax.dynamics.system import DynamicSystem, initialise
 from pfjax.dynamics.trajectory import SimulationStatus, Trajectory
 from pfjax.dynamics.unbalanced import OpenConductor, UnbalancedFault
 from pfjax.grid.table import label, table, value
-from pfjax.numerics.dae_solvers import RK4, TRBDF2, ImplicitEuler, Trapezoid
+from pfjax.numerics.stepping.solvers import RK4, TRBDF2, ImplicitEuler, Trapezoid
 
 __all__ = [
     "ESAC1A",

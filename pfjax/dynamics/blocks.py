@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from pfjax.numerics.dae import clip
+from pfjax.numerics.stepping.dae import clip
 
 __all__ = [
     "Limited",

@@ -13,7 +13,7 @@ from pfjax.dynamics.catalogue import Models
 from pfjax.dynamics.model import AbstractControl, AbstractDevice, AbstractMachine, generator_name
 from pfjax.errors import CaseError, ElementError
 from pfjax.grid.model import Grid
-from pfjax.numerics.assembly import block_places
+from pfjax.numerics.roots.assembly import block_places
 from pfjax.sparse.ordering import adjacency
 from pfjax.sparse.pattern import Pattern, analyse_blocks, device_indices
 

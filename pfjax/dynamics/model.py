@@ -17,7 +17,7 @@ from pfjax.errors import ElementError
 from pfjax.grid.elements import Rows, Values
 from pfjax.grid.model import Grid
 from pfjax.grid.table import Labels, Table, label, table, value
-from pfjax.powerflow.laws import zip_loads
+from pfjax.network.element_powers import zip_loads
 from pfjax.powerflow.solution import PowerFlowSolution
 
 State = dict[str, Any]

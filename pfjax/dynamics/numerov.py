@@ -9,8 +9,8 @@ from jaxtyping import Array
 
 from pfjax.dynamics.catalogue import Models
 from pfjax.errors import CaseError
-from pfjax.numerics.dae import DAE, Point
-from pfjax.numerics.dae_solvers import AbstractAlternating, Rates, SolverState, Step
+from pfjax.numerics.stepping.dae import DAE, Point
+from pfjax.numerics.stepping.solvers import AbstractAlternating, Rates, SolverState, Step
 
 
 class _Behind(NamedTuple):

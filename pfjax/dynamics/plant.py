@@ -17,7 +17,7 @@ from pfjax.dynamics.layout import PlantLayout, Wires
 from pfjax.dynamics.model import AbstractMachine, Signals, State
 from pfjax.dynamics.states import as_pairs, as_phasors, bounded_rates, named, stacked, take
 from pfjax.dynamics.step_up import StepUp
-from pfjax.numerics.dae import AbstractUnits, Response, States, Terminals
+from pfjax.numerics.stepping.dae import AbstractUnits, Response, States, Terminals
 
 
 def _stator(machine: AbstractMachine, x: State, constants: Any, v: Array) -> dict[str, Array]:

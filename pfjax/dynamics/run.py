@@ -23,11 +23,11 @@ from pfjax.dynamics.plant import Plant
 from pfjax.dynamics.states import as_phasors, named, stacked
 from pfjax.dynamics.system import DynamicSystem
 from pfjax.dynamics.trajectory import SimulationStatus, Trajectory
-from pfjax.numerics.dae import DAE, Point, clip
-from pfjax.numerics.dae_solvers import AbstractDAESolver
-from pfjax.numerics.dae_span import FixedStep, integrate_span
-from pfjax.numerics.dae_stage import chosen, settled
 from pfjax.numerics.refusals import lacking_derivative, refuse_derivative
+from pfjax.numerics.stepping.dae import DAE, Point, clip
+from pfjax.numerics.stepping.solvers import AbstractDAESolver
+from pfjax.numerics.stepping.span import FixedStep, integrate_span
+from pfjax.numerics.stepping.stage import chosen, settled
 from pfjax.numerics.tracing import unfolded
 
 _WINDOW = 50  # the most saved times in a span

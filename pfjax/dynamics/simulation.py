@@ -27,8 +27,8 @@ from pfjax.errors import CaseError
 from pfjax.grid.model import Grid
 from pfjax.grid.origin import Topic
 from pfjax.grid.study import study, warn
-from pfjax.numerics.dae_solvers import RK4, TRBDF2, AbstractDAESolver, Partitioned, Trapezoid
-from pfjax.numerics.dae_span import FixedStep
+from pfjax.numerics.stepping.solvers import RK4, TRBDF2, AbstractDAESolver, Partitioned, Trapezoid
+from pfjax.numerics.stepping.span import FixedStep
 from pfjax.powerflow.solution import PowerFlowSolution
 from pfjax.progress import progress_bar
 

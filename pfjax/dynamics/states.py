@@ -9,7 +9,7 @@ from jaxtyping import Array, Complex, Float, Int
 
 from pfjax.dynamics.blocks import Limited
 from pfjax.dynamics.model import AbstractModel, State
-from pfjax.numerics.dae import AbstractUnits, Response, States, Terminals
+from pfjax.numerics.stepping.dae import AbstractUnits, Response, States, Terminals
 
 
 def take(values: Array, index: Array) -> Array:

@@ -49,8 +49,8 @@ from pfjax.grid.origin import Topic
 from pfjax.grid.results import Naming
 from pfjax.grid.study import study, warn
 from pfjax.grid.wording import listing
-from pfjax.numerics.dae import DAE, Point
-from pfjax.numerics.implicit import finite
+from pfjax.numerics.roots.implicit import finite
+from pfjax.numerics.stepping.dae import DAE, Point
 from pfjax.numerics.tracing import unfolded
 from pfjax.powerflow.solution import PowerFlowSolution
 from pfjax.powerflow.solve import power_flow

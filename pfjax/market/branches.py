@@ -11,10 +11,10 @@ from jaxtyping import Array, Bool, Float
 from pfjax.grid.elements import Branches
 from pfjax.grid.model import Grid
 from pfjax.market.options import Control, FlowLimit, Objective, Options, series_branches
-from pfjax.numerics.program import ProgramBuilder, Terms
-from pfjax.powerflow.dc import DCConvention, phase_shifts, ratings, susceptances
-from pfjax.powerflow.laws import branch_power
-from pfjax.powerflow.ties import STIFFNESS
+from pfjax.network.dc import DCConvention, phase_shifts, ratings, susceptances
+from pfjax.network.element_powers import branch_power
+from pfjax.network.ties import STIFFNESS
+from pfjax.numerics.optimisation.program import ProgramBuilder, Terms
 from pfjax.sparse.pattern import Vector
 
 _LEAST_RATING = 1e-3  # for scaling alone

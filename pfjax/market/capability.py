@@ -15,7 +15,7 @@ from pfjax.grid.capability import segments
 from pfjax.grid.model import Grid
 from pfjax.grid.study import warn
 from pfjax.grid.wording import listing
-from pfjax.numerics.program import ProgramBuilder, Rows, Terms
+from pfjax.numerics.optimisation.program import ProgramBuilder, Rows, Terms
 
 _OUTWARD = np.array([-1.0, 1.0])  # of the lower limit, and of the upper
 _LEAST_DENT = 1e-6  # in Mvar/MW

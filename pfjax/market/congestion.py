@@ -22,9 +22,9 @@ from pfjax.market.optimal_flow import Extra, jit_by_size, read_extras, read_sett
 from pfjax.market.options import Objective, Options
 from pfjax.market.outputs import solution_of
 from pfjax.market.solution import OptimalFlowSolution, OptimalFlowStatus
-from pfjax.numerics.interior_point import MAX_STEPS, interior_point
+from pfjax.network.dc import DCConvention
+from pfjax.numerics.optimisation.interior_point import MAX_STEPS, interior_point
 from pfjax.numerics.tracing import unfolded
-from pfjax.powerflow.dc import DCConvention
 from pfjax.powerflow.linear import DC
 from pfjax.powerflow.solve import power_flow
 

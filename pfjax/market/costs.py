@@ -12,7 +12,7 @@ from pfjax.grid.elements import Costs
 from pfjax.grid.model import Grid
 from pfjax.grid.study import warn
 from pfjax.grid.wording import listing
-from pfjax.numerics.program import ProgramBuilder, Terms
+from pfjax.numerics.optimisation.program import ProgramBuilder, Terms
 
 _NAMES = "cost", "reactive cost"
 # Published curves are rounded, which bends a straight one a little. These are shares of a slope.

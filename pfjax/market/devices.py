@@ -21,7 +21,7 @@ from pfjax.grid.device import UNLIMITED, Choice
 from pfjax.market.branches import BranchData, BranchGroup, BranchLaw
 from pfjax.market.limits import EQUATION
 from pfjax.market.options import Options
-from pfjax.numerics.program import ProgramBuilder, Rows, Terms, variables_of
+from pfjax.numerics.optimisation.program import ProgramBuilder, Rows, Terms, variables_of
 from pfjax.sparse.pattern import Vector
 
 ByKind = dict[str, dict[str, Array]]

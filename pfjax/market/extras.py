@@ -17,7 +17,7 @@ from pfjax.grid.positions import checked_positions
 from pfjax.grid.table import Labels
 from pfjax.market.devices import added_power
 from pfjax.market.formulation import Formulation, as_pairs
-from pfjax.numerics.program import Rows, Terms
+from pfjax.numerics.optimisation.program import Rows, Terms
 from pfjax.numerics.staging import Staged
 
 _MOST_NODES = 500  # of one term, whose Hessian is dense

@@ -23,9 +23,9 @@ from pfjax.market.options import Control, Options
 from pfjax.market.start import Guess, middle, quiet_voltages
 from pfjax.market.steps import shunt_range
 from pfjax.market.units import VoltageLimits, add_units, fixed_outputs
-from pfjax.numerics.program import ProgramBuilder, Terms
-from pfjax.powerflow.dc import demand
-from pfjax.powerflow.laws import Zip, bus_power, load_power, zip_loads
+from pfjax.network.dc import demand
+from pfjax.network.element_powers import Zip, bus_power, load_power, zip_loads
+from pfjax.numerics.optimisation.program import ProgramBuilder, Terms
 from pfjax.sparse.pattern import Vector
 
 

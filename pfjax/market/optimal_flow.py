@@ -20,9 +20,9 @@ from pfjax.market.options import Objective, Options
 from pfjax.market.outputs import solution_of
 from pfjax.market.solution import OptimalFlowSolution
 from pfjax.market.start import Guess, read_start
-from pfjax.numerics.interior_point import MAX_STEPS, interior_point
+from pfjax.network.dc import DCConvention
+from pfjax.numerics.optimisation.interior_point import MAX_STEPS, interior_point
 from pfjax.numerics.tracing import unfolded
-from pfjax.powerflow.dc import DCConvention
 
 Extra = CostTerm | Constraint
 _Result = TypeVar("_Result")

@@ -12,7 +12,7 @@ from pfjax.grid.device import AbstractSeriesDevice
 from pfjax.grid.model import Grid
 from pfjax.grid.origin import Topic
 from pfjax.grid.study import warn_of_omissions
-from pfjax.powerflow.dc import DCConvention
+from pfjax.network.dc import DCConvention
 
 
 class Objective(enum.StrEnum):

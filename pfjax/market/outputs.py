@@ -16,9 +16,9 @@ from pfjax.market.options import Control
 from pfjax.market.prices import split_prices
 from pfjax.market.solution import OptimalFlowSolution, OptimalFlowStatus
 from pfjax.market.steps import nearest_step
-from pfjax.numerics.interior_point import Optimum
-from pfjax.numerics.optimum_search import ProgramStatus
-from pfjax.numerics.program import Program, Rows
+from pfjax.numerics.optimisation.interior_point import Optimum
+from pfjax.numerics.optimisation.program import Program, Rows
+from pfjax.numerics.optimisation.search import ProgramStatus
 from pfjax.numerics.refusals import lacking_derivative
 
 Picker = Callable[[Rows], Array]

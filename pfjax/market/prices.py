@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from pfjax.market.formulation import Formulation
-from pfjax.numerics.program import Program, Rows
+from pfjax.numerics.optimisation.program import Program, Rows
 from pfjax.sparse.pattern import Vector
 
 

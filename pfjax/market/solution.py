@@ -16,7 +16,7 @@ from pfjax.grid.wording import fixed, listing, significant
 from pfjax.market.limits import EQUATION, Entry, Limits, entries, in_words
 from pfjax.market.options import Control, Objective, Options
 from pfjax.market.prices import PriceParts
-from pfjax.numerics.optimum_search import Progress
+from pfjax.numerics.optimisation.search import Progress
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -11,8 +11,8 @@ from jaxtyping import Array, Bool, Float
 from pfjax.errors import CaseError
 from pfjax.grid.model import Grid
 from pfjax.grid.table import Labels
-from pfjax.numerics.assembly import Assembly, Elements, analyse_elements
-from pfjax.powerflow.ties import STIFFNESS
+from pfjax.network.ties import STIFFNESS
+from pfjax.numerics.roots.assembly import Assembly, Elements, analyse_elements
 from pfjax.sparse.pattern import device_indices
 
 # How hard a bus is drawn to the middle of its voltage range, as an admittance in per unit.

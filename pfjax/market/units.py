@@ -11,7 +11,7 @@ from pfjax.grid.model import Grid
 from pfjax.market import costs
 from pfjax.market.options import Objective
 from pfjax.market.start import Guess, middle
-from pfjax.numerics.program import ProgramBuilder, Terms
+from pfjax.numerics.optimisation.program import ProgramBuilder, Terms
 
 
 class VoltageLimits(NamedTuple):

@@ -9,9 +9,9 @@ from jaxtyping import Array
 
 from pfjax.errors import CaseError
 from pfjax.grid.model import Grid
-from pfjax.numerics.border import Bordered
-from pfjax.numerics.equations import AbstractEquations, Held, step_by
-from pfjax.numerics.newton import AbstractSolver
+from pfjax.numerics.roots.border import Bordered
+from pfjax.numerics.roots.equations import AbstractEquations, Held, step_by
+from pfjax.numerics.roots.newton import AbstractSolver
 from pfjax.powerflow.decoupled import FastDecoupled, decoupled_step
 from pfjax.sparse.pattern import Vector
 

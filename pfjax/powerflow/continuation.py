@@ -14,16 +14,16 @@ from pfjax.errors import CaseError
 from pfjax.grid.model import Grid
 from pfjax.grid.origin import Topic
 from pfjax.grid.study import study, warn
-from pfjax.numerics.arc import with_parameter
-from pfjax.numerics.implicit import finite, implicit_root
-from pfjax.numerics.newton import Root
+from pfjax.network.layout import Layout, layout_of
+from pfjax.network.problem import Modes, Problem
 from pfjax.numerics.refusals import first_order_only, lacking_derivative
+from pfjax.numerics.roots.arc import with_parameter
+from pfjax.numerics.roots.implicit import finite, implicit_root
+from pfjax.numerics.roots.newton import Root
 from pfjax.numerics.tracing import unfolded
-from pfjax.powerflow.layout import Layout, layout_of
 from pfjax.powerflow.margin import Loadability, LoadabilityStatus
 from pfjax.powerflow.outputs import solution_at
 from pfjax.powerflow.path import Path, Point, inner_root, walk
-from pfjax.powerflow.problem import Modes, Problem
 from pfjax.powerflow.search import found_at
 from pfjax.powerflow.solution import PowerFlowSolution
 from pfjax.powerflow.solve import Start, power_flow

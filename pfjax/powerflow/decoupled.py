@@ -12,11 +12,11 @@ from pfjax.errors import CaseError
 from pfjax.grid.device import AbstractSeriesDevice
 from pfjax.grid.elements import Branches
 from pfjax.grid.model import Grid
-from pfjax.numerics.assembly import Factored
-from pfjax.numerics.border import Bordered, Coupling
-from pfjax.numerics.equations import AbstractEquations, Held
-from pfjax.numerics.newton import AbstractSolver
-from pfjax.powerflow.balance import PowerBalance, plain_balance
+from pfjax.network.balance import PowerBalance, plain_balance
+from pfjax.numerics.roots.assembly import Factored
+from pfjax.numerics.roots.border import Bordered, Coupling
+from pfjax.numerics.roots.equations import AbstractEquations, Held
+from pfjax.numerics.roots.newton import AbstractSolver
 from pfjax.sparse.pattern import Vector
 
 Variant = Literal["XB", "BX"]

@@ -13,10 +13,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from pfjax.network.problem import Modes, Problem
 from pfjax.numerics.batches.members import in_any_member
-from pfjax.numerics.border import Border, Bordered
-from pfjax.numerics.border_chord import Chord, Search
-from pfjax.powerflow.problem import Modes, Problem
+from pfjax.numerics.roots.border import Border, Bordered
+from pfjax.numerics.roots.border_chord import Chord, Search
 from pfjax.powerflow.shared_chord import unloaded_inverse
 
 if TYPE_CHECKING:

@@ -10,9 +10,9 @@ from jaxtyping import Array, Complex
 from pfjax.backend.compiling import jit
 from pfjax.errors import CaseError
 from pfjax.grid.model import Grid
-from pfjax.powerflow.balance import PowerBalance
-from pfjax.powerflow.layout import Layout, layout_of
-from pfjax.powerflow.problem import Problem
+from pfjax.network.balance import PowerBalance
+from pfjax.network.layout import Layout, layout_of
+from pfjax.network.problem import Problem
 
 
 class JacobianBlocks(NamedTuple):

@@ -6,12 +6,12 @@ import jax.numpy as jnp
 
 from pfjax.grid.model import Grid
 from pfjax.grid.results import Naming
-from pfjax.powerflow import dc
+from pfjax.network import dc
+from pfjax.network.problem import Modes, Powers, Problem
+from pfjax.network.regulation import settings_of
+from pfjax.network.unit_limits import excesses
 from pfjax.powerflow.outputs import island_fields, status_of
-from pfjax.powerflow.problem import Modes, Powers, Problem
-from pfjax.powerflow.regulation import settings_of
 from pfjax.powerflow.solution import PowerFlowSolution, PowerFlowStatus
-from pfjax.powerflow.unit_limits import excesses
 
 
 class DC(eqx.Module):

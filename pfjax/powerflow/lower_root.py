@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from pfjax.network.problem import Problem
 from pfjax.numerics.batches.members import in_any_member
-from pfjax.powerflow.problem import Problem
 from pfjax.powerflow.search import Found
 
 # From a solution, which is on the upper half, Newton's method hardly ever crosses the nose.

@@ -9,18 +9,18 @@ from pfjax.grid.elements import Branches, BusKind
 from pfjax.grid.equipment import inner_buses
 from pfjax.grid.model import Grid
 from pfjax.grid.results import Naming
-from pfjax.numerics.implicit import finite, implicit_root, with_value
-from pfjax.numerics.newton import Root
-from pfjax.powerflow.flows import Flows, branch_flows, end_powers
-from pfjax.powerflow.problem import Problem
-from pfjax.powerflow.regulation import settings_of
+from pfjax.network.flows import Flows, branch_flows, end_powers
+from pfjax.network.problem import Problem
+from pfjax.network.regulation import settings_of
+from pfjax.network.unit_limits import beyond_capacity, excesses
+from pfjax.numerics.roots.implicit import finite, implicit_root, with_value
+from pfjax.numerics.roots.newton import Root
 from pfjax.powerflow.search import Found
 from pfjax.powerflow.solution import (
     History,
     PowerFlowSolution,
     PowerFlowStatus,
 )
-from pfjax.powerflow.unit_limits import beyond_capacity, excesses
 from pfjax.sparse.pattern import Vector
 
 

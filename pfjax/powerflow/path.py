@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from pfjax.numerics.arc import Arc, with_free_parameter, with_parameter
-from pfjax.numerics.equations import AbstractEquations, Held
-from pfjax.numerics.newton import Root, find_root
+from pfjax.network.problem import Modes, Problem
+from pfjax.numerics.roots.arc import Arc, with_free_parameter, with_parameter
+from pfjax.numerics.roots.equations import AbstractEquations, Held
+from pfjax.numerics.roots.newton import Root, find_root
 from pfjax.numerics.tracing import chosen
-from pfjax.powerflow.problem import Modes, Problem
 from pfjax.sparse.pattern import Vector
 
 # A step is measured by the largest change of an angle or a magnitude.

@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from pfjax.numerics.equations import Held
-from pfjax.numerics.newton import AbstractSolver
-from pfjax.powerflow.balance import PowerBalance, plain_balance
+from pfjax.network.balance import PowerBalance, plain_balance
+from pfjax.numerics.roots.equations import Held
+from pfjax.numerics.roots.newton import AbstractSolver
 from pfjax.sparse.pattern import Blocks, Vector
 
 

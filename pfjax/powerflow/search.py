@@ -10,12 +10,12 @@ from jaxtyping import Array, Bool, Float
 
 from pfjax.backend import native, platform
 from pfjax.backend.compiling import jit
+from pfjax.network.control_loop import Reaction, settle
+from pfjax.network.problem import Modes, Powers, Problem
+from pfjax.network.reactive_limits import MOST_ROUNDS
 from pfjax.numerics.batches.members import gathering_stragglers, with_shortcut
-from pfjax.numerics.control_loop import Reaction, settle
-from pfjax.numerics.newton import AbstractSolver, Newton, Root, find_root
+from pfjax.numerics.roots.newton import AbstractSolver, Newton, Root, find_root
 from pfjax.powerflow.device_passes import by_passes
-from pfjax.powerflow.problem import Modes, Powers, Problem
-from pfjax.powerflow.reactive_limits import MOST_ROUNDS
 from pfjax.powerflow.shared_chord import head_start
 from pfjax.powerflow.solution import LOWEST_PLAUSIBLE_VM
 from pfjax.sparse.pattern import Vector

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from pfjax.network.problem import Modes, Problem
 from pfjax.numerics.batches.members import over_members
-from pfjax.numerics.equations import Held, Inverse, step_by
-from pfjax.numerics.newton import AbstractSolver, find_root
-from pfjax.powerflow.problem import Modes, Problem
+from pfjax.numerics.roots.equations import Held, Inverse, step_by
+from pfjax.numerics.roots.newton import AbstractSolver, find_root
 from pfjax.sparse.pattern import Vector
 
 _MOST_STEPS = 10  # nearly as dear as Newton's whole search

@@ -14,17 +14,17 @@ from pfjax.errors import CaseError
 from pfjax.grid.model import Grid
 from pfjax.grid.study import study
 from pfjax.grid.validation import describe
+from pfjax.network.layout import Layout, layout_of
+from pfjax.network.problem import Problem
+from pfjax.network.reactive_limits import stored_sides
 from pfjax.numerics.batches.members import retried
-from pfjax.numerics.newton import AbstractSolver, Newton
+from pfjax.numerics.roots.newton import AbstractSolver, Newton
 from pfjax.numerics.tracing import as_operand, chosen, unfolded
 from pfjax.powerflow.alternating import Alternating
 from pfjax.powerflow.decoupled import FastDecoupled
-from pfjax.powerflow.layout import Layout, layout_of
 from pfjax.powerflow.linear import DC
 from pfjax.powerflow.lower_root import is_lower_root
 from pfjax.powerflow.outputs import solution_of
-from pfjax.powerflow.problem import Problem
-from pfjax.powerflow.reactive_limits import stored_sides
 from pfjax.powerflow.search import Found, search
 from pfjax.powerflow.solution import PowerFlowSolution
 from pfjax.powerflow.start import Voltages, aligned, cold_start, resumed

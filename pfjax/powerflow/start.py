@@ -9,10 +9,10 @@ from jaxtyping import Array, Float
 from pfjax.backend.compiling import jit
 from pfjax.devices.state import DeviceState
 from pfjax.grid.model import Grid
-from pfjax.powerflow import dc
+from pfjax.network import dc
+from pfjax.network.layout import layout_of
+from pfjax.network.problem import Modes, Problem
 from pfjax.powerflow.decoupled import FastDecoupled, half_step, per_volt, stamps
-from pfjax.powerflow.layout import layout_of
-from pfjax.powerflow.problem import Modes, Problem
 
 # Two are enough for every MATPOWER case. The third costs less than the Newton step it saves.
 _DECOUPLED_STEPS = 3

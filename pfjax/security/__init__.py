@@ -1,7 +1,7 @@
 """Outage analysis."""
 
 from pfjax.grid.bridges import bridges
-from pfjax.powerflow.dc import DCConvention
+from pfjax.network.dc import DCConvention
 from pfjax.security.compensation import compensate
 from pfjax.security.contingency import contingency_analysis
 from pfjax.security.contingency_result import Contingencies

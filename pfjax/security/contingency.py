@@ -10,11 +10,11 @@ from pfjax.grid.equipment import inner_buses
 from pfjax.grid.model import Grid
 from pfjax.grid.origin import Topic
 from pfjax.grid.study import study
+from pfjax.network.unit_limits import above_capacity
 from pfjax.numerics.batches.runner import map_cases
-from pfjax.numerics.implicit import finite
+from pfjax.numerics.roots.implicit import finite
 from pfjax.powerflow.solution import PowerFlowSolution, PowerFlowStatus
 from pfjax.powerflow.solve import Start, power_flow
-from pfjax.powerflow.unit_limits import above_capacity
 from pfjax.security.contingency_result import Contingencies
 from pfjax.security.outages import Outages, without
 

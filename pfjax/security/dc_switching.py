@@ -13,7 +13,7 @@ from pfjax.grid.model import Grid
 from pfjax.grid.origin import Topic
 from pfjax.grid.positions import checked_positions
 from pfjax.grid.study import study
-from pfjax.powerflow.dc import DCConvention, DCFlow, DCNetwork, dc_network, injections
+from pfjax.network.dc import DCConvention, DCFlow, DCNetwork, dc_network, injections
 
 # With less than this left of 1 − bχ, the reactances that remain cancel.
 _CANCELLED = 1e-12

@@ -18,12 +18,12 @@ from pfjax.grid.model import Grid
 from pfjax.grid.origin import Topic
 from pfjax.grid.positions import checked_positions
 from pfjax.grid.study import study
-from pfjax.numerics.assembly import Factored
-from pfjax.numerics.equations import AbstractEquations, Held
+from pfjax.network.layout import Layout, layout_of
+from pfjax.network.problem import Modes, Problem
+from pfjax.numerics.roots.assembly import Factored
+from pfjax.numerics.roots.equations import AbstractEquations, Held
 from pfjax.numerics.tracing import unfolded
 from pfjax.powerflow.decoupled import FastDecoupled, Variant, stamps
-from pfjax.powerflow.layout import Layout, layout_of
-from pfjax.powerflow.problem import Modes, Problem
 from pfjax.powerflow.solution import PowerFlowSolution
 from pfjax.powerflow.solve import Start, power_flow
 from pfjax.security.compensation import Correction

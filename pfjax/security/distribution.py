@@ -15,8 +15,8 @@ from pfjax.grid.origin import Topic
 from pfjax.grid.positions import checked_positions
 from pfjax.grid.study import study, warn
 from pfjax.grid.wording import listing
+from pfjax.network.dc import DCConvention, DCNetwork, dc_network
 from pfjax.numerics.batches.runner import map_in_batches
-from pfjax.powerflow.dc import DCConvention, DCNetwork, dc_network
 from pfjax.security.dc_switching import outage_response
 
 

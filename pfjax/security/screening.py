@@ -18,9 +18,9 @@ from pfjax.grid.origin import Topic
 from pfjax.grid.positions import checked_positions
 from pfjax.grid.results import Naming
 from pfjax.grid.study import study
+from pfjax.network.dc import DCConvention, DCNetwork, dc_network, injections, ratings
 from pfjax.numerics.batches.members import in_any_member
 from pfjax.numerics.batches.runner import into_batches, out_of_batches
-from pfjax.powerflow.dc import DCConvention, DCNetwork, dc_network, injections, ratings
 from pfjax.security.dc_switching import finite, outage_response
 from pfjax.security.screening_result import Screening, ScreeningStatus
 

@@ -1,9 +1,9 @@
 """Stability without simulation: modes, linear models and the energy function."""
 
-from pfjax.numerics.eigen import QR
-from pfjax.numerics.eigen_iterations import InverseIteration, PowerIteration
-from pfjax.numerics.eigen_search import Arnoldi
-from pfjax.numerics.line_search import CubicNewton, RobustNewton
+from pfjax.numerics.eigenvalues.iterations import InverseIteration, PowerIteration
+from pfjax.numerics.eigenvalues.search import Arnoldi
+from pfjax.numerics.eigenvalues.solvers import QR
+from pfjax.numerics.roots.line_search import CubicNewton, RobustNewton
 from pfjax.stability import energy
 from pfjax.stability.energy.limit import LimitStatus, StabilityLimit, stability_limit
 from pfjax.stability.energy.results import EnergyMargin, EnergyStatus

@@ -20,8 +20,8 @@ from pfjax.errors import CaseError
 from pfjax.grid.model import Grid
 from pfjax.grid.origin import Topic
 from pfjax.grid.study import study
-from pfjax.numerics.eigen import deflated
-from pfjax.numerics.pencil import Pencil
+from pfjax.numerics.eigenvalues.pencil import Pencil
+from pfjax.numerics.eigenvalues.solvers import deflated
 from pfjax.powerflow.solution import PowerFlowSolution
 from pfjax.stability.roles import Roles
 

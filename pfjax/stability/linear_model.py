@@ -25,7 +25,7 @@ from pfjax.grid.origin import Topic
 from pfjax.grid.positions import checked_positions
 from pfjax.grid.results import Naming
 from pfjax.grid.study import study
-from pfjax.numerics.dae_stage import Stage
+from pfjax.numerics.stepping.stage import Stage
 from pfjax.powerflow.solution import PowerFlowSolution
 from pfjax.stability.linear import SMALL_DEAD_BAND, AnyModels, frozen_states, steady_system
 from pfjax.stability.roles import Roles

@@ -23,9 +23,15 @@ from pfjax.errors import CaseError, CaseWarning
 from pfjax.grid.model import Grid
 from pfjax.grid.origin import Topic
 from pfjax.grid.study import study
-from pfjax.numerics.eigen import NEGLIGIBLE, QR, AbstractEigenSolver, Eigenpairs, Wanted
-from pfjax.numerics.eigen_search import Arnoldi
-from pfjax.numerics.pencil import Pencil
+from pfjax.numerics.eigenvalues.pencil import Pencil
+from pfjax.numerics.eigenvalues.search import Arnoldi
+from pfjax.numerics.eigenvalues.solvers import (
+    NEGLIGIBLE,
+    QR,
+    AbstractEigenSolver,
+    Eigenpairs,
+    Wanted,
+)
 from pfjax.numerics.refusals import lacking_derivative
 from pfjax.powerflow.solution import PowerFlowSolution
 from pfjax.stability.linear import (

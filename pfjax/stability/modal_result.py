@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 from pfjax.dynamics.start import AbstractDynamicResult
 from pfjax.errors import CaseError
 from pfjax.grid.results import Status
-from pfjax.numerics.eigen import damping_ratio
+from pfjax.numerics.eigenvalues.solvers import damping_ratio
 from pfjax.stability.roles import Roles
 
 if TYPE_CHECKING:

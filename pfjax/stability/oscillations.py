@@ -3,7 +3,7 @@
 import numpy as np
 
 from pfjax.grid.table import Labels
-from pfjax.numerics.eigen import Eigenpairs
+from pfjax.numerics.eigenvalues.solvers import Eigenpairs
 
 SWING_BAND_HZ = (0.1, 2.5)
 _INTER_AREA_BELOW_HZ, _LOCAL_FROM_HZ = 0.7, 1.0

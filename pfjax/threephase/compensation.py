@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from pfjax.numerics.newton import Root
+from pfjax.numerics.roots.newton import Root
 from pfjax.sparse.pattern import Vector
 from pfjax.threephase.loads import Load
 from pfjax.threephase.network import Network

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from pfjax.grid.table import Labels
-from pfjax.numerics.assembly import analyse_elements
+from pfjax.numerics.roots.assembly import analyse_elements
 from pfjax.sparse.pattern import Pattern
 from pfjax.threephase.branches import BRANCH_TABLES
 from pfjax.threephase.converters import in_series

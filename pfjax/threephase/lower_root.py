@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from pfjax.numerics.batches.members import in_any_member
-from pfjax.numerics.newton import Root
+from pfjax.numerics.roots.newton import Root
 from pfjax.threephase.network import Network
 
 _SUSPECT_U = 0.8

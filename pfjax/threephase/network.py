@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
 from pfjax.grid.islands import components
-from pfjax.numerics.assembly import Assembly, Elements
-from pfjax.numerics.equations import Held
+from pfjax.numerics.roots.assembly import Assembly, Elements
+from pfjax.numerics.roots.equations import Held
 from pfjax.sparse.pattern import Blocks, Vector
 from pfjax.threephase.branches import Branch, branch_currents, branches_of, source_voltages
 from pfjax.threephase.converters import (

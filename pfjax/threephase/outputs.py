@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from pfjax.numerics.implicit import finite
-from pfjax.numerics.newton import Root
+from pfjax.numerics.roots.implicit import finite
+from pfjax.numerics.roots.newton import Root
 from pfjax.powerflow.solution import PowerFlowStatus
 from pfjax.sparse.pattern import Vector
 from pfjax.threephase.elements import ABSENT

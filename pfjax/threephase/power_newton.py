@@ -6,8 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from pfjax.numerics.equations import Held
-from pfjax.numerics.newton import AbstractSolver
+from pfjax.numerics.roots.equations import Held
+from pfjax.numerics.roots.newton import AbstractSolver
 from pfjax.sparse.pattern import Vector
 from pfjax.threephase.network import Network
 from pfjax.threephase.phasors import pairs, phasors

@@ -14,8 +14,8 @@ from pfjax.errors import CaseError
 from pfjax.grid.origin import Topic
 from pfjax.grid.study import study
 from pfjax.numerics.batches.members import retried
-from pfjax.numerics.implicit import implicit_root
-from pfjax.numerics.newton import AbstractSolver, Newton, Root, find_root
+from pfjax.numerics.roots.implicit import implicit_root
+from pfjax.numerics.roots.newton import AbstractSolver, Newton, Root, find_root
 from pfjax.numerics.tracing import as_operand, unfolded
 from pfjax.sparse.pattern import Vector
 from pfjax.threephase.compensation import compensate

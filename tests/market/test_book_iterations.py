@@ -8,7 +8,7 @@ import pfjax as pf
 from pfjax.market.formulation import Formulation
 from pfjax.market.options import FlowLimit, Options
 from pfjax.market.start import Guess
-from pfjax.numerics.kkt import Linearisation
+from pfjax.numerics.optimisation.kkt import Linearisation
 from tests.market.book import CASE, example
 
 KNOWN = example("example1_iterations")

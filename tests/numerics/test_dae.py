@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 from jax.flatten_util import ravel_pytree
 
-from pfjax.numerics.assembly import block_places
-from pfjax.numerics.dae import DAE, AbstractUnits, Point, Response
-from pfjax.numerics.dae_solvers import RK4, ImplicitEuler, Trapezoid
-from pfjax.numerics.dae_span import FixedStep, integrate_span
-from pfjax.numerics.dae_stage import Stage
+from pfjax.numerics.roots.assembly import block_places
+from pfjax.numerics.stepping.dae import DAE, AbstractUnits, Point, Response
+from pfjax.numerics.stepping.solvers import RK4, ImplicitEuler, Trapezoid
+from pfjax.numerics.stepping.span import FixedStep, integrate_span
+from pfjax.numerics.stepping.stage import Stage
 from pfjax.sparse.pattern import Pattern, analyse_blocks
 from tests.dynamics_examples import reference
 

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 import scipy.sparse
 
-from pfjax.numerics.eigen import Wanted
-from pfjax.numerics.eigen_search import Arnoldi
-from pfjax.numerics.pencil import Pencil
+from pfjax.numerics.eigenvalues.pencil import Pencil
+from pfjax.numerics.eigenvalues.search import Arnoldi
+from pfjax.numerics.eigenvalues.solvers import Wanted
 
 
 def coupled_oscillators(seed, count=40):

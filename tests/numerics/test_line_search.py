@@ -9,9 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from jax.tree_util import Partial
 
-from pfjax.numerics.crossing import find_crossing, implicit_crossing
-from pfjax.numerics.line_search import RobustNewton, cubic_length, fibonacci_minimum
-from pfjax.numerics.lsqr import lsqr
+from pfjax.numerics.roots.crossing import find_crossing, implicit_crossing
+from pfjax.numerics.roots.line_search import RobustNewton, cubic_length, fibonacci_minimum
+from pfjax.numerics.roots.lsqr import lsqr
 
 
 @jax.jit

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from pfjax.numerics.batches.members import retried
-from pfjax.numerics.newton import Root
+from pfjax.numerics.roots.newton import Root
 
 
 def scaled_unless_converged(value, converged, scale):

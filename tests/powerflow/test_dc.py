@@ -6,7 +6,7 @@ from jax.test_util import check_grads
 from pypower.api import ppoption, rundcpf
 
 import pfjax as pf
-from pfjax.powerflow.dc import DCConvention, dc_network, injections
+from pfjax.network.dc import DCConvention, dc_network, injections
 from tests.pypower_case import pypower_case
 
 CASE14 = pf.load("case14")

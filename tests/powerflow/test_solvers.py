@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import pfjax as pf
+from pfjax.network.layout import layout_of
+from pfjax.network.problem import Modes, Problem
 from pfjax.powerflow.decoupled import stamps
-from pfjax.powerflow.layout import layout_of
-from pfjax.powerflow.problem import Modes, Problem
 from pfjax.powerflow.rectangular import rectangular_jacobian
 from tests.network_examples import DATA, Example, to_complex
 from tests.pypower_case import pypower_flow

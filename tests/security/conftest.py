@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import pfjax as pf
-from pfjax.powerflow.dc import dc_network, injections
+from pfjax.network.dc import dc_network, injections
 
 
 @pytest.fixture(scope="session")

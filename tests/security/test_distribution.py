@@ -6,7 +6,7 @@ from jax.test_util import check_grads
 from pypower.api import makeLODF, makePTDF
 
 import pfjax as pf
-from pfjax.powerflow.dc import dc_network
+from pfjax.network.dc import dc_network
 from pfjax.security import bridges, lodf, ptdf
 from tests.pypower_case import pypower_case
 

@@ -5,7 +5,7 @@ import pytest
 from jax.test_util import check_grads
 
 import pfjax as pf
-from pfjax.powerflow.dc import dc_network, injections
+from pfjax.network.dc import dc_network, injections
 from pfjax.security import DCConvention, ScreeningStatus, dc_outage, dc_screening
 from tests.network_examples import Example
 

@@ -14,7 +14,7 @@ from pfjax.dynamics.blocks import Limited, magnitude, phase_tracker, reciprocal
 from pfjax.dynamics.model import AbstractLoad, Faults, State
 from pfjax.grid.elements import Values
 from pfjax.grid.table import table, value
-from pfjax.powerflow.laws import Zip
+from pfjax.network.element_powers import Zip
 
 _MOTOR_PU = "pu on the motor's base"
 

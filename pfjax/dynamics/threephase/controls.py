@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from pfjax.dynamics.blocks import clip, reciprocal
-from pfjax.numerics.dae import AbstractUnits, Response, States
+from pfjax.numerics.stepping.dae import AbstractUnits, Response, States
 from pfjax.threephase.converters import Converter, Terminals
 from pfjax.threephase.generation import Unit, unit_residuals
 from pfjax.threephase.limits import Range

@@ -14,8 +14,8 @@ from pfjax.dynamics.threephase.controls import (
     limited_unit_residuals,
 )
 from pfjax.dynamics.threephase.plants import Plants, PlantUnits, steady_states
-from pfjax.numerics.assembly import Elements
-from pfjax.numerics.dae import DAE, AbstractUnits, Point, Response, States, Terminals
+from pfjax.numerics.roots.assembly import Elements
+from pfjax.numerics.stepping.dae import DAE, AbstractUnits, Point, Response, States, Terminals
 from pfjax.sparse.pattern import Pattern, Vector
 from pfjax.threephase import ThreePhaseGrid
 from pfjax.threephase.layout import Layout

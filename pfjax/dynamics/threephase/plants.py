@@ -12,7 +12,7 @@ from pfjax.dynamics.blocks import clip, lag, lead_lag
 from pfjax.errors import CaseError
 from pfjax.grid.elements import Names, Values
 from pfjax.grid.table import Table, label, table, value
-from pfjax.numerics.dae import AbstractUnits, Response, States, Terminals
+from pfjax.numerics.stepping.dae import AbstractUnits, Response, States, Terminals
 from pfjax.threephase.generation import Machine
 from pfjax.threephase.phasors import magnitude, pairs, phasors, to_sequences
 

@@ -21,11 +21,11 @@ from pfjax.dynamics.trajectory import SimulationStatus
 from pfjax.errors import CaseError
 from pfjax.grid.origin import Topic
 from pfjax.grid.study import study
-from pfjax.numerics.dae import DAE, Point
-from pfjax.numerics.dae_solvers import AbstractDAESolver, Trapezoid
-from pfjax.numerics.dae_span import FixedStep, integrate_span
-from pfjax.numerics.dae_stage import chosen
 from pfjax.numerics.refusals import lacking_derivative, refuse_derivative
+from pfjax.numerics.stepping.dae import DAE, Point
+from pfjax.numerics.stepping.solvers import AbstractDAESolver, Trapezoid
+from pfjax.numerics.stepping.span import FixedStep, integrate_span
+from pfjax.numerics.stepping.stage import chosen
 from pfjax.numerics.tracing import unfolded
 from pfjax.threephase import ThreePhaseGrid, ThreePhaseSolution, three_phase_power_flow
 from pfjax.threephase.layout import Layout, layout_of

@@ -15,7 +15,7 @@ from pfjax.grid.results import Naming
 from pfjax.grid.study import study
 from pfjax.market.tracing.mixing import Mixing, Streams, TracingMethod
 from pfjax.market.tracing.result import PowerTrace, TraceStatus
-from pfjax.numerics.implicit import finite
+from pfjax.numerics.roots.implicit import finite
 from pfjax.numerics.tracing import unfolded
 from pfjax.powerflow.solution import PowerFlowSolution
 from pfjax.powerflow.solve import power_flow

@@ -9,9 +9,9 @@ from pfjax.grid.model import Grid
 from pfjax.market.transfer.limit import TOLERANCE, Limit, Outcome, TransferStatus
 from pfjax.market.transfer.request import Transfer
 from pfjax.market.transfer.state import Path
-from pfjax.numerics.interior_point import interior_point
-from pfjax.numerics.optimum_search import ProgramStatus
-from pfjax.numerics.program import Program, ProgramBuilder, Terms
+from pfjax.numerics.optimisation.interior_point import interior_point
+from pfjax.numerics.optimisation.program import Program, ProgramBuilder, Terms
+from pfjax.numerics.optimisation.search import ProgramStatus
 
 _TIE_REACTANCE = 1e-9  # decides how a loop of ties shares its flow
 _TIGHT = 1e-9  # the cost is the answer here, and not a large sum

@@ -9,8 +9,8 @@ from pfjax.market.transfer.limit import TOLERANCE, Limit, Outcome, TransferStatu
 from pfjax.market.transfer.relief import Relief, relieve, secure
 from pfjax.market.transfer.request import Transfer
 from pfjax.market.transfer.state import Path
-from pfjax.numerics.implicit import with_value
 from pfjax.numerics.refusals import first_order_only
+from pfjax.numerics.roots.implicit import with_value
 
 _UNLIMITED = 1e6  # per unit
 _RESOLUTION = 1e-10  # relative

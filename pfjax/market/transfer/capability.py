@@ -20,7 +20,7 @@ from pfjax.market.transfer.methods import INTACT, find_limit
 from pfjax.market.transfer.outages import worst_outage
 from pfjax.market.transfer.request import LIMITS, Transfer, TransferMethod, normalised
 from pfjax.market.transfer.result import TransferCapability
-from pfjax.powerflow.dc import DCConvention, ratings
+from pfjax.network.dc import DCConvention, ratings
 from pfjax.powerflow.freezing import freeze_devices
 
 

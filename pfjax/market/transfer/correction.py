@@ -20,8 +20,8 @@ from pfjax.market.transfer.relief import secure
 from pfjax.market.transfer.request import check_not_negative
 from pfjax.market.transfer.result import LEFT_OUT, NOTICEABLE, REMEDY
 from pfjax.market.transfer.state import State
+from pfjax.network.dc import DCConvention
 from pfjax.numerics.tracing import unfolded
-from pfjax.powerflow.dc import DCConvention
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -12,7 +12,7 @@ from pfjax.grid.model import Grid
 from pfjax.grid.study import warn
 from pfjax.market.transfer.request import Transfer, TransferMethod
 from pfjax.market.transfer.result import TransferCapability
-from pfjax.powerflow.dc import DCConvention
+from pfjax.network.dc import DCConvention
 
 
 def may_leave_out(grid: Grid, convention: DCConvention) -> bool:

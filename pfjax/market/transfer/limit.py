@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from pfjax.grid.results import Status
-from pfjax.numerics.implicit import with_value
+from pfjax.numerics.roots.implicit import with_value
 
 # A limit that is passed by less than this, in per unit, is only met. A dispatch from an
 # optimiser sits that near its limits.

@@ -16,8 +16,8 @@ from pfjax.grid.model import Grid
 from pfjax.grid.origin import Topic
 from pfjax.grid.positions import checked_positions
 from pfjax.grid.study import warn_of_omissions
+from pfjax.network.dc import DCConvention
 from pfjax.numerics.tracing import as_operand
-from pfjax.powerflow.dc import DCConvention
 
 LIMITS = ("flow", "capacity", "voltage")
 _ROUNDING = 1e-8  # a smaller distribution factor is 0

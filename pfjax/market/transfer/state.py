@@ -10,7 +10,7 @@ from pfjax.grid.elements import holding_voltage
 from pfjax.grid.model import Grid
 from pfjax.market.transfer.limit import TOLERANCE, Limit, Outcome, TransferStatus, ratio_where
 from pfjax.market.transfer.request import Transfer
-from pfjax.powerflow.dc import DCConvention, DCNetwork, dc_network, injections, ratings
+from pfjax.network.dc import DCConvention, DCNetwork, dc_network, injections, ratings
 from pfjax.security.dc_switching import finite
 
 

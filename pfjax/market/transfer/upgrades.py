@@ -20,7 +20,7 @@ from pfjax.market.transfer.left_out import compared
 from pfjax.market.transfer.limit import TOLERANCE
 from pfjax.market.transfer.request import Transfer
 from pfjax.market.transfer.result import TransferCapability
-from pfjax.numerics.implicit import finite
+from pfjax.numerics.roots.implicit import finite
 
 if TYPE_CHECKING:
     import pandas as pd

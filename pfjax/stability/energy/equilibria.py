@@ -13,12 +13,12 @@ from pfjax.backend.compiling import filter_jit, is_tracing
 from pfjax.dynamics.blocks import reciprocal
 from pfjax.errors import CaseError
 from pfjax.grid.positions import checked_positions
-from pfjax.numerics.crossing import Crossing, find_crossing
-from pfjax.numerics.equations import Held
-from pfjax.numerics.implicit import implicit_root
-from pfjax.numerics.line_search import CubicNewton, RobustNewton, squared_mismatch
-from pfjax.numerics.newton import AbstractSolver, Newton, Root, find_root
 from pfjax.numerics.refusals import lacking_derivative
+from pfjax.numerics.roots.crossing import Crossing, find_crossing
+from pfjax.numerics.roots.equations import Held
+from pfjax.numerics.roots.implicit import implicit_root
+from pfjax.numerics.roots.line_search import CubicNewton, RobustNewton, squared_mismatch
+from pfjax.numerics.roots.newton import AbstractSolver, Newton, Root, find_root
 from pfjax.sparse.pattern import Vector
 from pfjax.stability.energy.fault_case import Disturbance
 from pfjax.stability.energy.machines import Angles, Mode

@@ -7,7 +7,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 
 from pfjax.backend.compiling import filter_jit
-from pfjax.numerics.crossing import find_crossing, implicit_crossing
+from pfjax.numerics.roots.crossing import find_crossing, implicit_crossing
 from pfjax.stability.energy.fault_case import Disturbance
 from pfjax.stability.energy.machines import Angles
 from pfjax.stability.energy.network import unless

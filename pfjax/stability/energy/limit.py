@@ -23,8 +23,8 @@ from pfjax.grid.origin import Topic
 from pfjax.grid.positions import checked_positions
 from pfjax.grid.results import Naming, Status
 from pfjax.grid.study import study
-from pfjax.numerics.crossing import Crossing, find_crossing, implicit_crossing
 from pfjax.numerics.refusals import lacking_derivative
+from pfjax.numerics.roots.crossing import Crossing, find_crossing, implicit_crossing
 from pfjax.stability.energy.controlling import controlling_equilibrium
 from pfjax.stability.energy.equilibria import (
     Solver,

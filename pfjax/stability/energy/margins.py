@@ -11,9 +11,9 @@ from jaxtyping import Array
 from pfjax.backend.compiling import filter_jit
 from pfjax.dynamics.blocks import reciprocal
 from pfjax.errors import CaseError
-from pfjax.numerics.crossing import Crossing, find_crossing, implicit_crossing
-from pfjax.numerics.implicit import finite
 from pfjax.numerics.refusals import lacking_derivative
+from pfjax.numerics.roots.crossing import Crossing, find_crossing, implicit_crossing
+from pfjax.numerics.roots.implicit import finite
 from pfjax.stability.energy.exit_point import ExitPoint, exit_point
 from pfjax.stability.energy.fault_case import Disturbance, check_count
 from pfjax.stability.energy.machines import Angles, Mode

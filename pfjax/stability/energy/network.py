@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
-from pfjax.numerics.equations import AbstractEquations, Held
+from pfjax.numerics.roots.equations import AbstractEquations, Held
 from pfjax.sparse.pattern import Vector
 from pfjax.stability.energy.machines import Angles, Machines
 

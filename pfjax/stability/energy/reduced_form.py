@@ -8,7 +8,7 @@ import jax.scipy.linalg
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
-from pfjax.numerics.equations import AbstractEquations, Held, Inverse
+from pfjax.numerics.roots.equations import AbstractEquations, Held, Inverse
 from pfjax.sparse.pattern import Vector
 from pfjax.stability.energy.machines import Angles, Machines
 from pfjax.stability.energy.network import AbstractNetwork, Anchor, Problem

@@ -18,7 +18,7 @@ from pfjax.dynamics.catalogue import Models
 from pfjax.dynamics.layout import device_models, generator_models, labels_of
 from pfjax.dynamics.states import as_pairs, as_phasors
 from pfjax.grid.model import Grid
-from pfjax.numerics.assembly import Assembly, Elements, Local, analyse_elements
+from pfjax.numerics.roots.assembly import Assembly, Elements, Local, analyse_elements
 from pfjax.sparse.pattern import Pattern, device_indices
 from pfjax.stability.energy.machines import Machines
 from pfjax.stability.energy.network import Anchor

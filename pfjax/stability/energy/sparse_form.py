@@ -11,10 +11,10 @@ from pfjax.dynamics.events import Condition
 from pfjax.dynamics.network import islands, real_blocks
 from pfjax.dynamics.states import as_pairs, as_phasors
 from pfjax.dynamics.system import DynamicSystem
-from pfjax.numerics.assembly import Elements, Factored
-from pfjax.numerics.equations import AbstractEquations, Held, Inverse
-from pfjax.numerics.implicit import implicit_root
-from pfjax.numerics.newton import AbstractSolver, find_root
+from pfjax.numerics.roots.assembly import Elements, Factored
+from pfjax.numerics.roots.equations import AbstractEquations, Held, Inverse
+from pfjax.numerics.roots.implicit import implicit_root
+from pfjax.numerics.roots.newton import AbstractSolver, find_root
 from pfjax.sparse.pattern import Blocks, Factors, Pattern, Vector
 from pfjax.stability.energy.machines import Angles, Machines
 from pfjax.stability.energy.network import AbstractNetwork, Anchor, Problem

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from pfjax.powerflow.dc import DCNetwork
+from pfjax.network.dc import DCNetwork
 from pfjax.stochastic.reliability.transmission import (
     TOLERANCE,
     Conditions,

@@ -18,7 +18,7 @@ from pfjax.grid.islands import conducting
 from pfjax.grid.model import Grid
 from pfjax.grid.results import AbstractResult, Naming
 from pfjax.grid.study import study
-from pfjax.powerflow.dc import ratings
+from pfjax.network.dc import ratings
 from pfjax.stochastic.reliability.capacity_table import natural_step
 from pfjax.stochastic.reliability.load_law import LoadLaw
 from pfjax.stochastic.reliability.outages import Outages

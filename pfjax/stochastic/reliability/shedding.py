@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from pfjax.backend import native, platform
+from pfjax.network.dc import DCNetwork
 from pfjax.numerics.batches.tiles import in_tiles, put_rows, queue_of, rows_of
-from pfjax.powerflow.dc import DCNetwork
 from pfjax.stochastic.reliability.active_set import Search
 from pfjax.stochastic.reliability.shedding_program import solve_program
 from pfjax.stochastic.reliability.transmission import (

@@ -6,9 +6,9 @@ import numpy as np
 from jaxtyping import Array
 
 from pfjax.grid.islands import conducting, island_references
-from pfjax.numerics.interior_point import interior_point
-from pfjax.numerics.program import ProgramBuilder, Terms
-from pfjax.powerflow.dc import phase_shifts, susceptances
+from pfjax.network.dc import phase_shifts, susceptances
+from pfjax.numerics.optimisation.interior_point import interior_point
+from pfjax.numerics.optimisation.program import ProgramBuilder, Terms
 from pfjax.stochastic.reliability.transmission import Conditions, Dispatch, Transmission
 
 _TIE_REACTANCE = 1e-7

@@ -1,0 +1,1 @@
+"""Eigenvalues of a linearised system. The solvers run on the host."""

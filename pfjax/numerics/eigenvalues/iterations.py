@@ -1,0 +1,132 @@
+"""Vector iterations for single modes, which never form the state matrix.
+
+Equation numbers are those of Wang, Song and Irving, Modern Power Systems Analysis.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.linalg import norm
+
+from pfjax.numerics.eigenvalues.pencil import Pencil
+from pfjax.numerics.eigenvalues.solvers import AbstractEigenSolver, Eigenpairs, Wanted
+
+Operator = Callable[[np.ndarray], np.ndarray]
+
+
+def start_vector(size: int) -> np.ndarray:
+    """A fixed vector with a part of every mode. One of equal entries misses symmetric ones."""
+    return np.random.default_rng(0).standard_normal(size)
+
+
+def inverse_near(pencil: Pencil, shift: complex) -> tuple[complex, Callable[..., np.ndarray]]:
+    """A shift and `pencil.inverse` there. One that is exactly an eigenvalue is moved a little."""
+    try:
+        return shift, pencil.inverse(shift)
+    except np.linalg.LinAlgError:
+        shift += 1e-9 * max(abs(shift), 1)
+        return shift, pencil.inverse(shift)
+
+
+def inverse_iteration(
+    pencil: Pencil,
+    shift: complex,
+    start: np.ndarray | None = None,
+    tol: float = 1e-11,
+    max_steps: int = 500,
+) -> Eigenpairs:
+    """The mode nearest to `shift` (8.125-132), or a blank if the iteration does not settle."""
+    shift, solve = inverse_near(pencil, shift)
+    right = start_vector(pencil.size) if start is None else start
+    right = right / norm(right)
+    left = right.conj()
+    for _ in range(max_steps):
+        v, u = solve(right), solve(left, True)
+        value = shift + (left @ right) / (left @ v)
+        # (A - shift) v is the vector before, so the residual needs no product with A.
+        residual = max(_misfit(right, v) / norm(v), _misfit(left, u) / norm(u))
+        right, left = v / norm(v), u / norm(u)
+        if residual <= tol * max(abs(value), 1):
+            return Eigenpairs.scaled([value], [right], [left])
+    return Eigenpairs.blank(1, pencil.size)
+
+
+def _misfit(image: np.ndarray, vector: np.ndarray) -> float:
+    """The size of the part of `image` that is not along `vector`."""
+    return float(norm(image - vector * (np.vdot(vector, image) / np.vdot(vector, vector))))
+
+
+def _as_shifts(shifts: Any) -> Any:
+    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(shifts))
+    return (jnp if traced else np).asarray(shifts, complex).ravel()
+
+
+class InverseIteration(AbstractEigenSolver):
+    """The mode nearest to each of `shifts`, in 1/s and in their order.
+
+    An oscillatory mode needs a complex shift, such as 2j * pi * hz.
+    """
+
+    shifts: Any = eqx.field(converter=_as_shifts)
+    tol: float = eqx.field(static=True, default=1e-11, kw_only=True)
+    max_steps: int = eqx.field(static=True, default=500, kw_only=True)
+
+    @property
+    def own_count(self) -> int:
+        return self.shifts.shape[-1]
+
+    def solve(self, pencil: Pencil, wanted: Wanted) -> tuple[Eigenpairs, bool]:
+        each = (inverse_iteration(pencil, s, None, self.tol, self.max_steps) for s in self.shifts)
+        pairs = Eigenpairs.blank(0, pencil.size).plus(*each)
+        return pairs, bool(np.isfinite(pairs.values).all())
+
+
+class PowerIteration(AbstractEigenSolver):
+    """The `count` eigenvalues of largest modulus, with Householder deflation (8.121-124).
+
+    These are the fastest modes, which rarely matter. It stops, unconverged, at a conjugate pair.
+    """
+
+    count: int = eqx.field(static=True, default=1)
+    tol: float = eqx.field(static=True, default=1e-11, kw_only=True)
+    max_steps: int = eqx.field(static=True, default=5000, kw_only=True)
+
+    @property
+    def own_count(self) -> int:
+        return self.count
+
+    def solve(self, pencil: Pencil, wanted: Wanted) -> tuple[Eigenpairs, bool]:
+        times: Operator = pencil.times
+        pairs = Eigenpairs.blank(0, pencil.size)
+        for size in range(pencil.size, 0, -1)[: self.count]:
+            if (found := self._dominant(times, size)) is None:
+                break
+            # The deflated vector is none of A's, and the power method gives no left one.
+            pairs = pairs.plus(inverse_iteration(pencil, found[0]))
+            times = _without(times, found[1])
+        return pairs, np.isfinite(pairs.values).sum() == self.count
+
+    def _dominant(self, times: Operator, size: int) -> tuple[float, np.ndarray] | None:
+        image = start_vector(size)
+        for _ in range(self.max_steps):
+            vector = image / norm(image)
+            image = times(vector)
+            if _misfit(image, vector) <= self.tol * norm(image):
+                return vector @ image, vector
+        return None
+
+
+def _without(times: Operator, vector: np.ndarray) -> Operator:
+    """The operator one smaller that is left when a reflection makes `vector` the first axis."""
+    normal = vector.copy()
+    normal[0] += np.copysign(1, vector[0])
+    normal /= norm(normal)
+
+    def reflected(x: np.ndarray) -> np.ndarray:
+        return x - 2 * normal * (normal @ x)
+
+    return lambda x: reflected(times(reflected(np.append(0, x))))[1:]

@@ -1,0 +1,242 @@
+"""Sparse nonlinear programs, assembled from small local functions.
+
+The variables are a (node, b) array. Everything that can be bounded is a *row*: each variable,
+each of a node's b *sums*, to which the elements on that node add, and each element's own *limits*.
+
+    minimise Σ cost    subject to    lower ≤ row ≤ upper
+
+Equal bounds make an equation, and infinite ones leave a row free. Bounds are values, so changing
+what is fixed or enforced never recompiles.
+"""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float, Int
+
+from pfjax.backend.compiling import is_tracing
+from pfjax.numerics.roots.assembly import Assembly, Elements, Local, analyse_elements, block_places
+from pfjax.numerics.staging import Staged
+from pfjax.sparse.ordering import adjacency, minimum_degree
+from pfjax.sparse.pattern import Pattern, Vector, device_indices
+from pfjax.sparse.symbolic import analyse_graph
+
+Flat = Float[Array, " row"]
+_Structure = tuple[tuple[int, bytes], ...]
+_After = tuple[tuple[int, tuple[int, ...]], ...]
+
+
+class Terms(NamedTuple):
+    """What one element gives to a program. Leave out what it lacks."""
+
+    cost: Any = 0.0
+    sums: Any = None  # (terminal, b), added to the sums of its nodes
+    limits: Any = ()  # (limit,), rows of its own
+
+
+class Rows(NamedTuple):
+    """One number for each row of a program."""
+
+    variables: Vector
+    sums: Vector
+    limits: tuple[Float[Array, "element limit"], ...]  # by group
+
+    def flat(self) -> Flat:
+        """All of them in one vector."""
+        parts = self.variables, self.sums, *(group.T for group in self.limits)
+        return jnp.concatenate([part.ravel() for part in parts])
+
+
+class Group(eqx.Module):
+    """Like elements, each giving `local(x[nodes[i]], parameters[i])`."""
+
+    local: Partial
+    nodes: Int[Array, "element terminal"]
+    parameters: Any  # a pytree with one entry an element in every leaf
+    limits: int = eqx.field(static=True)  # how many each element has
+
+    def terms(self, x: Local, parameters: Any) -> Terms:
+        """One element's terms, with cost and limits as arrays."""
+        cost, sums, limits = self.local(x, parameters)
+        sums = None if sums is None else jnp.asarray(sums, float).reshape(x.shape)
+        limits = jnp.asarray(limits, float).reshape(self.limits)
+        return Terms(jnp.asarray(cost, float).reshape(()), sums, limits)
+
+
+class Program(eqx.Module):
+    """A problem for `interior_point`. Make one with `ProgramBuilder`."""
+
+    pattern: Pattern
+    groups: tuple[Group, ...]
+    start: Vector
+    lower: Flat
+    upper: Flat
+
+    def evaluate(self, x: Vector) -> tuple[Float[Array, ""], Flat]:
+        """The cost, and the value of every row."""
+        cost, sums, limits = jnp.zeros(()), jnp.zeros_like(x), []
+        for group in self.groups:
+            terms = jax.vmap(group.terms)(x[group.nodes], group.parameters)
+            cost += terms.cost.sum()
+            if terms.sums is not None:
+                sums = sums.at[group.nodes].add(terms.sums)
+            limits.append(terms.limits)
+        return cost, Rows(x, sums, tuple(limits)).flat()
+
+    def split(self, flat: Flat) -> Rows:
+        """The inverse of `Rows.flat`."""
+        shapes = [self.start.shape] * 2 + [(g.limits, len(g.nodes)) for g in self.groups]
+        parts = jnp.split(flat, np.cumsum([a * b for a, b in shapes])[:-1])
+        variables, sums, *limits = map(jnp.reshape, parts, shapes)
+        return Rows(variables, sums, tuple(group.T for group in limits))
+
+
+class ProgramBuilder:
+    """Collects nodes of `width` variables, and groups of elements on them. It works under `jit`.
+
+    The KKT matrix is pivoted on pairs of a variable and the sum in the same place, so put an
+    equation beside a variable that it depends on strongly. A limit is for inequalities.
+    """
+
+    def __init__(self, width: int) -> None:
+        self.width = width
+        self._size = 0
+        self._columns: list[list[Array]] = []
+        self._groups: list[Group] = []
+        self._nodes: list[np.ndarray] = []
+        self._bounds: list[tuple[Array, Array]] = []
+        self._after: list[tuple[int, tuple[int, ...]]] = []
+
+    def add_nodes(
+        self,
+        count: int,
+        *,
+        start: ArrayLike = 0.0,
+        lower: ArrayLike = -np.inf,
+        upper: ArrayLike = np.inf,
+        sum_lower: ArrayLike = -np.inf,
+        sum_upper: ArrayLike = np.inf,
+        after: Mapping[int, ArrayLike] | None = None,
+    ) -> np.ndarray:
+        """Add nodes, and return their numbers. Each value is broadcast to (count, width).
+
+        A node that holds only a constraint has no pivot of its own. `after` maps the place of each
+        such node, among those added here, to the nodes whose variables it constrains.
+        """
+        given = start, lower, upper, sum_lower, sum_upper
+        self._columns.append([_filled(column, (count, self.width)) for column in given])
+        nodes = np.arange(self._size, self._size + count)
+        self._size += count
+        for place, earlier in (after or {}).items():
+            self._after.append((int(nodes[place]), tuple(np.ravel(earlier).tolist())))
+        return nodes
+
+    def add_elements(
+        self,
+        local: Callable[[Local, Any], Terms],
+        nodes: Any,
+        parameters: Any = None,
+        *,
+        lower: ArrayLike = -np.inf,
+        upper: ArrayLike = np.inf,
+    ) -> int:
+        """Add an element on each row of `nodes`, and return the group's place in `Rows.limits`.
+
+        `lower` and `upper` bound the elements' limits, and are broadcast to (element, limit).
+        """
+        nodes = np.asarray(nodes, np.int32)
+        nodes = nodes[:, None] if nodes.ndim == 1 else nodes
+        if nodes.size and not 0 <= nodes.min() <= nodes.max() < self._size:
+            raise ValueError(f"Elements must be on nodes 0 to {self._size - 1}. Add nodes first.")
+        parameters = jax.tree.map(jnp.asarray, parameters)
+        if any(leaf.shape[:1] != (len(nodes),) for leaf in jax.tree.leaves(parameters)):
+            raise ValueError(f"Give each parameter one entry for each of {len(nodes)} elements.")
+        x = jax.ShapeDtypeStruct((nodes.shape[1], self.width), float)
+        one = jax.tree.map(
+            lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), parameters
+        )
+        function, terms = _as_pytree(local, x, one)
+        limits = sum(leaf.size for leaf in jax.tree.leaves(terms.limits))
+        self._groups.append(Group(function, device_indices(nodes), parameters, limits))
+        self._nodes.append(nodes)
+        shape = len(nodes), limits
+        self._bounds.append((_filled(lower, shape), _filled(upper, shape)))
+        return len(self._groups) - 1
+
+    def build(self) -> Program:
+        """The program. Its pattern is analysed once for each structure."""
+        start, lower, upper, sum_lower, sum_upper = map(
+            jnp.concatenate, zip(*self._columns, strict=True)
+        )
+        return Program(
+            pattern=_analyse(_hashable(self._nodes), self._size, self.width, tuple(self._after)),
+            groups=tuple(self._groups),
+            start=start,
+            lower=Rows(lower, sum_lower, tuple(low for low, _ in self._bounds)).flat(),
+            upper=Rows(upper, sum_upper, tuple(high for _, high in self._bounds)).flat(),
+        )
+
+    def sums_of(self, groups: Sequence[int]) -> Assembly:
+        """The sums to which these groups add, as a square system of equations."""
+
+        def elements(group: Group) -> Elements:
+            return Elements(lambda *a: group.terms(*a).sums, group.nodes, group.parameters)
+
+        structure = _hashable([self._nodes[place] for place in groups])
+        pattern = _analyse_sums(structure, self._size, tuple(self._after))
+        return Assembly(pattern, tuple(elements(self._groups[place]) for place in groups))
+
+
+def _as_pytree(local: Callable[..., Terms], *shapes: Any) -> tuple[Partial, Terms]:
+    """`local`, with the values that it closes over as leaves; and its result's shapes."""
+    if is_tracing(()):
+        closed, terms = jax.make_jaxpr(local, return_shape=True)(*shapes)
+        if not any(isinstance(value, jax.core.Tracer) for value in closed.consts):
+            return Partial(local), terms  # its numbers are constants of the code being compiled
+    staged = Staged.of(local, *shapes)
+    return Partial(Staged.__call__, staged), jax.eval_shape(Staged.__call__, staged, *shapes)
+
+
+def _filled(values: ArrayLike, shape: tuple[int, ...]) -> Array:
+    return jnp.broadcast_to(jnp.asarray(values, float), shape)
+
+
+def _hashable(nodes: list[np.ndarray]) -> _Structure:
+    return tuple((group.shape[1], group.tobytes()) for group in nodes)
+
+
+def _arrays(structure: _Structure) -> list[np.ndarray]:
+    return [np.frombuffer(data, np.int32).reshape(-1, terminals) for terminals, data in structure]
+
+
+@functools.lru_cache(maxsize=16)
+def _analyse_sums(structure: _Structure, size: int, after: _After) -> Pattern:
+    return analyse_elements(_arrays(structure), size, dict(after))
+
+
+@functools.lru_cache(maxsize=16)
+def _analyse(structure: _Structure, size: int, width: int, after: _After) -> Pattern:
+    nodes = _arrays(structure)
+    graph = adjacency(*block_places(nodes, size), size)
+    order = variables_of(minimum_degree(graph, dict(after))[None], width).ravel()
+    # The places of the blocks that `Linearisation.factor` gives: the diagonal, then each group's.
+    rows, columns = [np.arange(size * width)], [np.arange(size * width)]
+    for index in (variables_of(group, width) for group in nodes):
+        row, column = np.broadcast_arrays(index[:, None], index)
+        rows.append(row.ravel())
+        columns.append(column.ravel())
+    places = np.concatenate(rows), np.concatenate(columns)
+    return Pattern.of(*places, analyse_graph(adjacency(*places, size * width), order))
+
+
+def variables_of(nodes: Int[Any, "element terminal"], width: int) -> Int[Any, "k element"]:
+    """Where each element's variables are among all of them."""
+    index = nodes.T[:, None] * width + np.arange(width, dtype=np.int32)[:, None]
+    return index.reshape(nodes.shape[1] * width, len(nodes))

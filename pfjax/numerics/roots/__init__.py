@@ -1,0 +1,1 @@
+"""Equations and their roots: assembly, Newton-Raphson and implicit derivatives."""

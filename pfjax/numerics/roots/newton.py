@@ -1,0 +1,142 @@
+"""The one loop that finds roots, and Newton's method as its default step."""
+
+import abc
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float, Int
+
+from pfjax.numerics.batches.members import in_few_members
+from pfjax.numerics.roots.equations import AbstractEquations, Held, step_by
+from pfjax.sparse.pattern import Vector
+
+_DIVERGED = 1e10
+
+
+class AbstractSolver(eqx.Module):
+    """A rule for the next iterate."""
+
+    default_max_steps: ClassVar[int] = 25
+
+    def init(self, equations: Any, x: Vector, held: Held) -> Any:
+        """The state that the steps carry, such as factors."""
+        return None
+
+    @abc.abstractmethod
+    def step(
+        self, equations: Any, x: Vector, held: Held, residual: Vector, count: Array, state: Any
+    ) -> tuple[Vector, Any]:
+        """The next iterate and state, after `count` steps. Held unknowns must stay."""
+
+    def tally(self, state: Any) -> Any:
+        """What a search reports of the last state, such as a count of rejected steps."""
+        return None
+
+
+class Newton(AbstractSolver):
+    """Newton's method. The Jacobian is factored anew every `refresh` steps."""
+
+    refresh: int = eqx.field(static=True, default=1)
+
+    def __check_init__(self) -> None:
+        if self.refresh < 1:
+            raise ValueError(f"refresh is {self.refresh}. Give 1 or more steps.")
+
+    def init(self, equations: AbstractEquations, x: Vector, held: Held) -> Any:
+        return equations.inverse(x, held, reused=True) if self.refresh > 1 else None
+
+    def step(
+        self,
+        equations: AbstractEquations,
+        x: Vector,
+        held: Held,
+        residual: Vector,
+        count: Array,
+        state: Any,
+    ) -> tuple[Vector, Any]:
+        if self.refresh == 1:
+            return equations.newton_step(x, held, residual), state
+        due = (count > 0) & (count % self.refresh == 0)
+        inverse = jax.lax.cond(due, lambda: self.init(equations, x, held), lambda: state)
+        return step_by(inverse, x, held, residual), inverse
+
+
+class Root(NamedTuple):
+    """The end of a search. If it failed, `x` and `residual` are those of the best iterate."""
+
+    x: Vector
+    residual: Vector
+    steps: Int[Array, ""]
+    converged: Bool[Array, ""]
+    history: Float[Array, "2 step node b"] | None = None  # each x and residual, then NaN
+    tally: Any = None  # the solver's own
+
+
+def find_root(
+    equations: AbstractEquations,
+    start: Vector,
+    held: Held,
+    *,
+    tolerance: ArrayLike,
+    max_steps: ArrayLike,
+    solver: AbstractSolver | None = None,
+    history: int = 0,
+    impatient: bool = False,
+) -> Root:
+    """Iterate until every free residual is finite and within its `tolerance`.
+
+    `history` is how many iterates to keep. An `impatient` batch does not wait for its last few
+    members. The result has no derivatives; see `implicit_root`.
+    """
+    equations, start = jax.lax.stop_gradient((equations, start))
+    solver = solver or Newton()
+
+    def assess(x: Vector, search: _Search) -> _Search:
+        residual = equations.residual(x)
+        mismatch = jnp.where(held, 0, jnp.abs(residual))
+        # A NaN compares false, where a maximum might pass over it.
+        sane = jnp.all((mismatch < _DIVERGED) & jnp.isfinite(residual))
+        worst = jnp.where(sane, jnp.max(mismatch / tolerance), jnp.inf)
+        better = (worst < search.least) | (search.steps == 0)
+        point = jnp.stack([x, residual])
+        return search._replace(
+            point=point,
+            worst=worst,
+            best=jnp.where(better, point, search.best),
+            least=jnp.where(better, worst, search.least),
+            history=search.history.at[:, search.steps].set(point, mode="drop")
+            if history
+            else search.history,
+        )
+
+    def unfinished(search: _Search) -> Array:
+        going = (search.worst > 1) & (search.worst < jnp.inf) & (search.steps < max_steps)
+        return going & ~in_few_members(going) if impatient else going
+
+    def advance(search: _Search) -> _Search:
+        x, residual = search.point
+        x, state = solver.step(equations, x, held, residual, search.steps, search.state)
+        return assess(x, search._replace(steps=search.steps + 1, state=state))
+
+    blank, never = jnp.zeros((2, *start.shape)), jnp.array(jnp.inf)
+    log = jnp.full((2, history, *start.shape), jnp.nan)
+    first = _Search(
+        blank, never, blank, never, jnp.int32(0), solver.init(equations, start, held), log
+    )
+    last = jax.lax.while_loop(unfinished, advance, assess(start, first))
+    x, residual = last.best
+    kept = last.history if history else None
+    return Root(x, residual, last.steps, last.least <= 1, kept, solver.tally(last.state))
+
+
+class _Search(NamedTuple):
+    point: Array  # x and its residual
+    worst: Array  # mismatch over tolerance
+    best: Array
+    least: Array
+    steps: Array
+    state: Any
+    history: Array

@@ -1,0 +1,1 @@
+"""Differential-algebraic equations, stepped inside diffrax."""
