@@ -93,7 +93,9 @@ def _name(named: Any) -> bytes:
     if module.partition(".")[0] not in _KNOWN_PACKAGES or "<" in name:
         raise Foreign(named)
     # A wrapper takes the name of what it wraps, so the name must lead back to this very object.
-    found = functools.reduce(lambda o, n: getattr(o, n, None), name.split("."), sys.modules[module])
+    found: Any = sys.modules[module]
+    for part in name.split("."):
+        found = getattr(found, part, None)
     if (
         module != "builtins"
         and found is not named

@@ -25,6 +25,7 @@ _TOPIC_OF_OPTION = {
     "regulators": Topic.REGULATORS,
     "distributed_slack": Topic.SHARED_SLACK,
 }
+_NAMED = frozenset((AbstractNaming, AbstractResult, Grid))
 _LIBRARIES = tuple(str(Path(file).parents[up]) for file, up in ((__file__, 1), (jax.__file__, 0)))
 _said: contextvars.ContextVar[set[str] | None] = contextvars.ContextVar("said", default=None)
 
@@ -101,10 +102,10 @@ def _named(part: Any, name: str, origin: Origin) -> Any:
     """A result under this name. Compiled code gives it that of the file it was compiled for."""
     if isinstance(part, AbstractNaming):
         return part if part.name == name else dataclasses.replace(part, name=name)
-    fields = vars(part) if _is_named(type(part)) else {}
+    fields = vars(part) if _is_named(part) else {}
     changed = {"origin": origin} if fields.get("origin", origin) is not origin else {}
     for key, field in fields.items():
-        if _is_named(type(field)) and (renamed := _named(field, name, origin)) is not field:
+        if _is_named(field) and (renamed := _named(field, name, origin)) is not field:
             changed[key] = renamed
     if changed:
         part = object.__new__(type(part))
@@ -112,6 +113,6 @@ def _named(part: Any, name: str, origin: Origin) -> Any:
     return part
 
 
-@functools.cache
-def _is_named(kind: type) -> bool:
-    return issubclass(kind, AbstractNaming | AbstractResult | Grid)
+def _is_named(part: Any) -> bool:
+    # Equinox's metaclass makes isinstance slow, and a plain call asks this of every field.
+    return not _NAMED.isdisjoint(type(part).__mro__)

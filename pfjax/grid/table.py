@@ -93,7 +93,7 @@ class Table:
     @classmethod
     def columns(cls) -> dict[str, Column]:
         """The declaration of every column, by name."""
-        return dict(_declared(cls))
+        return dict(_declared(cls))  # type: ignore[arg-type]
 
     def __post_init__(self) -> None:
         given = {name: getattr(self, name) for name in self.columns()}

@@ -3,7 +3,7 @@
 The settings never leave their ranges, so every power flow on the way is an ordinary one.
 """
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -93,8 +93,9 @@ class Regulation(eqx.Module):
             (taps.vm_max, shifts.p_max, shunts.vm_max),
         )
         in_service = jnp.concatenate([taps.in_service, shifts.in_service, shunts.in_service])
-        joined = [*map(jnp.concatenate, columns), in_service & jnp.concatenate(working)]
-        return cls(layout, *joined, _levels(grid, len(in_service)))
+        joined: list[Any] = [*map(jnp.concatenate, columns), in_service & jnp.concatenate(working)]
+        joined.append(_levels(grid, len(in_service)))
+        return cls(layout, *joined)
 
     def idle(self) -> RegulatorState:
         """The state before the first power flow."""

@@ -16,7 +16,7 @@ from pfjax.io.source import Source
 from pfjax.io.tables.reader import Column, Header, Rows
 from pfjax.io.tables.studies import refuse_repeats, row_positions
 
-UNITS = {"costs": "mw", "reactive_costs": "mvar"}
+UNITS: dict[str, str] = {"costs": "mw", "reactive_costs": "mvar"}
 
 
 def header(table: str) -> Header:

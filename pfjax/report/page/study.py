@@ -90,7 +90,7 @@ class GridReport(AbstractResult):
         else:
             yield "No", "branch has a rating, so no loading was checked", False
         if beyond := np.count_nonzero(np.hypot(self.flow.p_excess, self.flow.q_excess)):
-            yield count(beyond, "generators beyond a power limit")
+            yield count(int(beyond), "generators beyond a power limit")
         if (outages := tables.get("outages")) is not None:
             more = (outages["new_violations"] > 0) | (outages["lost_load_mw"] > 0)
             of_all = f"of {len(outages):,} outages"
