@@ -1,7 +1,6 @@
 """The critical clearing time of a fault, by a batched search over simulations."""
 
 import dataclasses
-import enum
 import math
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
@@ -28,6 +27,7 @@ from pfjax.grid.origin import Topic
 from pfjax.grid.results import Naming
 from pfjax.grid.study import study
 from pfjax.numerics.refusals import refuse_derivative
+from pfjax.numerics.status import Status
 from pfjax.powerflow.solution import PowerFlowSolution
 
 if TYPE_CHECKING:
@@ -36,7 +36,7 @@ if TYPE_CHECKING:
 JUDGED_EVERY = 0.02  # seconds, at the most
 
 
-class ClearingStatus(enum.IntEnum):
+class ClearingStatus(Status):
     """How a search ended. Compare a result's `status` array with these."""
 
     FOUND = 0
@@ -44,11 +44,8 @@ class ClearingStatus(enum.IntEnum):
     NEVER_STABLE = 2  # not even if it is cleared at once
     STEP_FAILED = 3  # the run just beyond `cct_s` failed before it reached a verdict
     NO_POWER_FLOW = 4
-
-    @property
-    def word(self) -> str:
-        """The status as the command line and tables spell it."""
-        return self.name.lower()
+    CONVERGED = FOUND
+    NOT_CONVERGED = STEP_FAILED
 
 
 class ClearingTime(AbstractDynamicResult):
@@ -61,6 +58,8 @@ class ClearingTime(AbstractDynamicResult):
     time: Float[Array, "2 time"]  # of the runs just inside and just outside; NaN if there is none
     spread: Float[Array, "2 time"]
     _naming: Naming = eqx.field(static=True)
+
+    _statuses = ClearingStatus
 
     @property
     def converged(self) -> Bool[Array, ""]:

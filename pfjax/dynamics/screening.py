@@ -29,6 +29,7 @@ from pfjax.grid.origin import Topic
 from pfjax.grid.positions import checked_positions
 from pfjax.grid.results import Naming
 from pfjax.grid.study import study
+from pfjax.numerics.status import tally
 from pfjax.powerflow.solution import PowerFlowSolution
 from pfjax.progress import progress_bar
 
@@ -48,18 +49,24 @@ class FaultScreen(AbstractDynamicResult):
     vm_end: Float[Array, " fault"]  # the lowest on a live bus at the end; NaN unless stable
     _naming: Naming = eqx.field(static=True)
 
+    _statuses = SimulationStatus
+
     @property
     def stable(self) -> Bool[Array, " fault"]:
         """Which faults the system rides through."""
         return self.status == SimulationStatus.STABLE
 
     @property
+    def converged(self) -> Bool[Array, " fault"]:
+        """Which faults have a verdict, be it stable or unstable."""
+        return self.status <= SimulationStatus.UNSTABLE
+
+    @property
     def batch_shape(self) -> tuple[int, ...]:
         return self.status.shape[:-1]
 
     def _summary(self) -> str:
-        counts = np.bincount(self.status, minlength=len(SimulationStatus))
-        outcome = ", ".join(f"{counts[s]} {s.word}" for s in SimulationStatus if counts[s])
+        outcome = tally(SimulationStatus, self.status)
         order = np.lexsort((-np.nan_to_num(self.spread), self.lost_at, np.asarray(self.stable)))
         worst = self._tables()["faults"].iloc[order[:10]].to_string(float_format="{:.3f}".format)
         return f"{len(order)} faults in {self._naming.name}: {outcome}. The worst:\n{worst}"
@@ -73,7 +80,7 @@ class FaultScreen(AbstractDynamicResult):
                 self._naming.branch(row) if row >= 0 else "" for row in self.branch.tolist()
             ],
             "clearing_s": np.asarray(self.clearing_s),
-            "status": [SimulationStatus(status).word for status in self.status.tolist()],
+            "status": self.status_word,
             "spread_deg": np.degrees(self.spread),
             "lost_at_s": np.where(np.isinf(self.lost_at), np.nan, self.lost_at),
             "vm_end_pu": np.asarray(self.vm_end),

@@ -1,6 +1,5 @@
 """The result of a simulation."""
 
-import enum
 from typing import TYPE_CHECKING
 
 import equinox as eqx
@@ -13,23 +12,20 @@ from pfjax.dynamics.model import generator_id
 from pfjax.dynamics.start import AbstractDynamicResult
 from pfjax.dynamics.system import STEADY
 from pfjax.grid.results import Naming
+from pfjax.numerics.status import Status, tally
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
-class SimulationStatus(enum.IntEnum):
+class SimulationStatus(Status):
     """How a run ended. Compare a trajectory's `status` array with these."""
 
     STABLE = 0
     UNSTABLE = 1  # synchronism was lost, at `lost_at`
     STEP_FAILED = 2  # a step had no solution, at `failed_at`, while synchronism still held
     NO_POWER_FLOW = 3
-
-    @property
-    def word(self) -> str:
-        """The status as the command line and tables spell it."""
-        return self.name.lower()
+    NOT_CONVERGED = STEP_FAILED
 
 
 class Trajectory(AbstractDynamicResult):
@@ -66,6 +62,8 @@ class Trajectory(AbstractDynamicResult):
     nominal_hz: float = eqx.field(static=True)
     _naming: Naming = eqx.field(static=True)
     _names: Names = eqx.field(static=True)
+
+    _statuses = SimulationStatus
 
     @property
     def stable(self) -> Bool[Array, ""]:
@@ -106,8 +104,7 @@ class Trajectory(AbstractDynamicResult):
         ]
 
     def _batch_summary(self) -> str:
-        counts = np.bincount(np.ravel(self.status), minlength=len(SimulationStatus))
-        outcome = ", ".join(f"{counts[s]} {s.word}" for s in SimulationStatus if counts[s])
+        outcome = tally(SimulationStatus, self.status)
         return f"{self.status.size} simulations of {self._naming.name}: {outcome}."
 
     def _summary(self) -> str:

@@ -2,9 +2,8 @@
 
 import abc
 import dataclasses
-import enum
 import html
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -12,18 +11,10 @@ import numpy as np
 
 from pfjax.grid.model import Grid
 from pfjax.grid.table import Labels
+from pfjax.numerics.status import Status, StudyStatus, words
 
 if TYPE_CHECKING:
     import pandas as pd
-
-
-class Status(enum.IntEnum):
-    """How a study ended. Compare a result's `status` array with the members of its subclass."""
-
-    @property
-    def word(self) -> str:
-        """The status as the command line and tables spell it."""
-        return self.name.lower()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,7 +63,19 @@ class Naming(AbstractNaming):
 
 
 class AbstractResult(eqx.Module):
-    """The result of a study. Under `vmap` every array gains a leading axis."""
+    """The result of a study. Under `vmap` every array gains a leading axis.
+
+    Every result has `converged`, which is true where its numbers are an answer, even an unwelcome
+    one such as "unstable", and `status`, which says how the study ended.
+    """
+
+    _statuses: ClassVar[type[Status]]
+
+    @property
+    def status_word(self) -> Any:
+        """`status` as the command line and tables spell it: a word, or an array of words."""
+        found = words(self._statuses, self.status)  # type: ignore[attr-defined]
+        return found if found.ndim else str(found)
 
     @property
     @abc.abstractmethod
@@ -137,3 +140,14 @@ class AbstractResult(eqx.Module):
                 rows = table.to_html(max_rows=20, float_format="{:.5g}".format)
                 parts.append(f"<details><summary>{html.escape(name)}</summary>{rows}</details>")
         return "".join(parts)
+
+
+class AbstractPlainResult(AbstractResult):
+    """A result with no more to say of its outcome than whether it `converged`."""
+
+    _statuses = StudyStatus
+
+    @property
+    def status(self) -> Any:
+        """A `StudyStatus`."""
+        return 1 - self.converged  # type: ignore[attr-defined]

@@ -47,6 +47,8 @@ class Redispatch(AbstractResult):
     contract_cut: Float[Array, " contract"]
     flow: OptimalFlowSolution  # the operating point that follows, with its limits and prices
 
+    _statuses = OptimalFlowStatus
+
     @property
     def cost(self) -> Float[Array, ""]:
         """What the changes cost, in $/h."""

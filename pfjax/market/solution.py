@@ -11,12 +11,13 @@ from jaxtyping import Array, Bool, Float, Int
 
 from pfjax.devices.state import DeviceState, device_losses
 from pfjax.grid.positions import checked_positions
-from pfjax.grid.results import AbstractResult, Naming, Status
+from pfjax.grid.results import AbstractResult, Naming
 from pfjax.grid.wording import fixed, listing, significant
 from pfjax.market.limits import EQUATION, Entry, Limits, entries, in_words
 from pfjax.market.options import Control, Objective, Options
 from pfjax.market.prices import PriceParts
 from pfjax.numerics.optimisation.search import Progress
+from pfjax.numerics.status import Status, tally
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -30,6 +31,8 @@ class OptimalFlowStatus(Status):
     INFEASIBLE = 2  # in the AC model, no point nearby meets the limits
     UNBOUNDED = 3
     STALLED = 4  # out of steps, or a number is not finite
+    CONVERGED = OPTIMAL
+    NOT_CONVERGED = STALLED
 
 
 _ON_STEP = 1e-4  # as a ratio, in degrees or in Mvar
@@ -85,6 +88,8 @@ class OptimalFlowSolution(AbstractResult):
     _options: Options = eqx.field(static=True)
     _naming: Naming = eqx.field(static=True)
 
+    _statuses = OptimalFlowStatus
+
     @property
     def converged(self) -> Bool[Array, ""]:
         """Whether this is an optimum. It is true of an islanded grid too."""
@@ -122,8 +127,7 @@ class OptimalFlowSolution(AbstractResult):
         return f"{model} optimal power flow of {self._naming.name}: {word}"
 
     def _batch_summary(self) -> str:
-        counts = np.bincount(np.ravel(self.status).astype(int), minlength=len(OptimalFlowStatus))
-        outcome = ", ".join(f"{counts[s]} {s.word}" for s in OptimalFlowStatus if counts[s])
+        outcome = tally(OptimalFlowStatus, self.status)
         return f"{self.status.size} optimal power flows of {self._naming.name}: {outcome}."
 
     def _summary(self) -> str:

@@ -31,6 +31,11 @@ class Explanation:
     loadable_share: float  # of all load and generation, at the nose; NaN if not found or needed
     text: str
 
+    @property
+    def converged(self) -> bool:
+        """Whether the power flow has a solution after all."""
+        return self.status <= PowerFlowStatus.ISLANDED
+
     def __repr__(self) -> str:
         return self.text
 

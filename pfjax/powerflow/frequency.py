@@ -19,7 +19,7 @@ from pfjax.grid.elements import BusKind
 from pfjax.grid.islands import island_references, regulating
 from pfjax.grid.model import Grid
 from pfjax.grid.origin import Topic
-from pfjax.grid.results import AbstractResult
+from pfjax.grid.results import AbstractPlainResult
 from pfjax.grid.study import study
 from pfjax.powerflow.solution import PowerFlowSolution
 from pfjax.powerflow.solve import power_flow
@@ -38,7 +38,7 @@ class DroopBase(enum.Enum):
     SET_POINT = "set_point"  # as in its equation (36)
 
 
-class FrequencySolution(AbstractResult):
+class FrequencySolution(AbstractPlainResult):
     """The steady state that governors reach. An island with no governor left has NaN."""
 
     frequency_hz: Float[Array, ""]  # of the island with the most buses

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from pfjax.grid.results import AbstractResult, Status
+from pfjax.grid.results import AbstractResult
+from pfjax.numerics.status import Status
 from pfjax.powerflow.solution import PowerFlowSolution
 
 if TYPE_CHECKING:
@@ -20,6 +21,8 @@ class LoadabilityStatus(Status):
     LIMIT = 2  # the user's own; the margin is 0 if it is exceeded from the start
     NO_BASE = 3  # the grid has no solution to begin with
     NOT_FOUND = 4  # the voltages do not move, or never meet an end
+    NOT_CONVERGED = NOT_FOUND
+    NO_POWER_FLOW = NO_BASE
 
 
 _ENDS = {
@@ -41,6 +44,8 @@ class Loadability(AbstractResult):
     critical: PowerFlowSolution
     scale: Float[Array, " point"]  # of each point of the curve, then NaN
     vm: Float[Array, "point bus"]
+
+    _statuses = LoadabilityStatus
 
     @property
     def converged(self) -> Bool[Array, ""]:

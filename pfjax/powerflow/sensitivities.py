@@ -14,7 +14,7 @@ from pfjax.errors import CaseError
 from pfjax.grid.elements import Loads
 from pfjax.grid.model import Grid
 from pfjax.grid.positions import checked_positions
-from pfjax.grid.results import AbstractResult, Naming
+from pfjax.grid.results import AbstractPlainResult, Naming
 from pfjax.grid.study import study
 from pfjax.powerflow.solve import power_flow
 
@@ -36,7 +36,7 @@ _INPUTS = {
 _BATCH = 16
 
 
-class Sensitivity(AbstractResult):
+class Sensitivity(AbstractPlainResult):
     """A dense matrix of derivatives, in per unit and radians. NaN if there is no solution."""
 
     matrix: Float[Array, "row column"]

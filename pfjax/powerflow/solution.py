@@ -8,8 +8,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from pfjax.devices.state import DeviceState, device_losses
-from pfjax.grid.results import AbstractResult, Naming, Status
+from pfjax.grid.results import AbstractResult, Naming
 from pfjax.grid.wording import fixed, significant
+from pfjax.numerics.status import Status, tally
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -26,6 +27,7 @@ class PowerFlowStatus(Status):
     LOW_VOLTAGE = 2  # a root under 0.5 pu, or on the lower half of its PV curve
     DIVERGED = 3
     UNSETTLED = 4  # the controls kept moving
+    NOT_CONVERGED = DIVERGED
 
 
 class History(NamedTuple):
@@ -72,6 +74,8 @@ class PowerFlowSolution(AbstractResult):
     _naming: Naming = eqx.field(static=True)
     devices: dict[str, DeviceState] = eqx.field(default_factory=dict)  # by kind
 
+    _statuses = PowerFlowStatus
+
     @property
     def converged(self) -> Bool[Array, ""]:
         """Whether every energised bus is solved. It is true of an islanded grid too."""
@@ -92,8 +96,7 @@ class PowerFlowSolution(AbstractResult):
         return self.status.shape
 
     def _batch_summary(self) -> str:
-        counts = np.bincount(np.ravel(self.status).astype(int), minlength=len(PowerFlowStatus))
-        outcome = ", ".join(f"{counts[s]} {s.word}" for s in PowerFlowStatus if counts[s])
+        outcome = tally(PowerFlowStatus, self.status)
         return f"{self.status.size} power flows of {self._naming.name}: {outcome}."
 
     def _summary(self) -> str:

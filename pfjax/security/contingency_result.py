@@ -45,6 +45,8 @@ class Contingencies(AbstractResult):
     lost_generation: Float[Array, " outage"]
     base: PowerFlowSolution
 
+    _statuses = PowerFlowStatus
+
     @property
     def ranking(self) -> Int[Array, " outage"]:
         """The outages, worst first: the unsolved, then by severity, lost load and loading."""
@@ -128,7 +130,7 @@ class Contingencies(AbstractResult):
         table = pd.DataFrame(
             {
                 "outage": self.names(),
-                "status": np.array([each.word for each in PowerFlowStatus])[status],
+                "status": self.status_word,
                 "converged": np.asarray(self.converged),
                 "severity": np.asarray(self.severity),
                 "overloads": np.asarray(self.overloads),

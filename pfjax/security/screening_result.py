@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from pfjax.grid.results import AbstractResult, Naming, Status
+from pfjax.grid.results import AbstractResult, Naming
+from pfjax.numerics.status import Status, tally
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -30,6 +31,7 @@ class ScreeningStatus(Status):
     ISLANDED = 2
     SINGULAR = 3  # no DC flow exists, because reactances cancel
     UNCHECKED = 4  # the check stopped before it
+    NOT_CONVERGED = SINGULAR
 
 
 class Screening(AbstractResult):
@@ -48,6 +50,8 @@ class Screening(AbstractResult):
     base_index: Float[Array, ""]  # PI = Σ weight·(flow/rating)², with no outage
     base_overloads: Int[Array, ""]
     _naming: Naming = eqx.field(static=True)
+
+    _statuses = ScreeningStatus
 
     @property
     def converged(self) -> Bool[Array, " outage"]:
@@ -69,8 +73,7 @@ class Screening(AbstractResult):
 
     def _summary(self) -> str:
         naming, status = self._naming, np.asarray(self.status)
-        counts = np.bincount(status, minlength=len(ScreeningStatus))
-        outcome = ", ".join(f"{counts[s]} {s.word}" for s in ScreeningStatus if counts[s])
+        outcome = tally(ScreeningStatus, status)
         lines = [f"DC screening of {naming.name}: {outcome or 'no outages'}"]
         if self.base_index == 0 and not (np.asarray(self.worst_branch) >= 0).any():
             return f"{lines[0]}\n  No branch with a rating carries power, so none was checked."
@@ -93,7 +96,7 @@ class Screening(AbstractResult):
         worst, unsolved = np.asarray(self.worst_branch, int), ~np.asarray(self.converged)
         outages = self._naming.table("branches").iloc[np.asarray(self.branch)]
         outages = outages.assign(
-            status=[ScreeningStatus(s).word for s in self.status.tolist()],
+            status=self.status_word,
             index_change=np.asarray(self.index_change),
             overloads=pd.arrays.IntegerArray(np.array(self.overloads, int), unsolved),
             worst_row=pd.arrays.IntegerArray(worst + 1, worst < 0),

@@ -23,7 +23,7 @@ from pfjax.errors import CaseError
 from pfjax.grid.model import Grid
 from pfjax.grid.origin import Topic
 from pfjax.grid.positions import checked_positions
-from pfjax.grid.results import Naming
+from pfjax.grid.results import AbstractPlainResult, Naming
 from pfjax.grid.study import study
 from pfjax.numerics.stepping.stage import Stage
 from pfjax.powerflow.solution import PowerFlowSolution
@@ -45,7 +45,7 @@ _OUTPUTS = {
 }
 
 
-class StateSpace(AbstractDynamicResult):
+class StateSpace(AbstractDynamicResult, AbstractPlainResult):
     """dx/dt = a x + b u and y = c x + d u, for departures from the steady state.
 
     It is per unit on the system base, in radians and seconds, and NaN if there is no power flow.

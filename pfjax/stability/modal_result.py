@@ -11,8 +11,8 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 
 from pfjax.dynamics.start import AbstractDynamicResult
 from pfjax.errors import CaseError
-from pfjax.grid.results import Status
 from pfjax.numerics.eigenvalues.solvers import damping_ratio
+from pfjax.numerics.status import Status, tally
 from pfjax.stability.roles import Roles
 
 if TYPE_CHECKING:
@@ -49,6 +49,8 @@ class Modes(AbstractDynamicResult):
     whole: bool = eqx.field(static=True)  # whether every mode was asked for
     min_damping: float = eqx.field(static=True)
     roles: Roles = eqx.field(static=True)
+
+    _statuses = ModeStatus
 
     @property
     def _xp(self) -> Any:
@@ -167,8 +169,7 @@ class Modes(AbstractDynamicResult):
         return response + common + times * turning
 
     def _batch_summary(self) -> str:
-        counts = np.bincount(np.ravel(self.status), minlength=len(ModeStatus))
-        outcome = ", ".join(f"{counts[s]} {s.word}" for s in ModeStatus if counts[s])
+        outcome = tally(ModeStatus, self.status)
         text = (
             f"Modes of {self.status.size} operating points of {self.roles.naming.name}: {outcome}."
         )

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from pfjax.grid.results import AbstractResult, Naming
+from pfjax.grid.results import AbstractPlainResult, Naming
 from pfjax.grid.wording import significant
 from pfjax.stochastic.cumulants import Cumulants, Method, is_improper
 from pfjax.stochastic.observation import AT_LIMIT
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-class CumulantFlow(AbstractResult):
+class CumulantFlow(AbstractPlainResult):
     """The law of each output, in per unit. `result[name]` is its `Cumulants`.
 
     They are NaN unless the power flow at the mean injections has `converged`.

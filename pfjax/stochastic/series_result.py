@@ -28,6 +28,8 @@ class TimeSeries(AbstractResult):
     statistics: dict[str, Statistic]
     _naming: Naming = eqx.field(static=True)
 
+    _statuses = PowerFlowStatus
+
     def __getitem__(self, name: str) -> Statistic:
         return self.statistics[name]
 
@@ -40,6 +42,11 @@ class TimeSeries(AbstractResult):
     def failed(self) -> int:
         """The number of steps with no solution."""
         return int((~self.converged).sum())
+
+    @property
+    def status(self) -> np.ndarray:
+        """The `PowerFlowStatus` of each step."""
+        return self.steps["status"]
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -94,7 +101,7 @@ class TimeSeries(AbstractResult):
 
         steps, base = self.steps, self._naming.base_mva
         outline = {
-            "status": [PowerFlowStatus(status).word for status in steps["status"].tolist()],
+            "status": self.status_word,
             "load_mw": steps["load"] * base,
             "losses_mw": steps["losses"] * base,
             "vm_min_pu": steps["vm_min"],

@@ -72,6 +72,8 @@ class ThreePhaseSolution(AbstractResult):
     beyond_limits: Excess
     naming: Naming = eqx.field(static=True)
 
+    _statuses = PowerFlowStatus
+
     @property
     def converged(self) -> Bool[Array, ""]:
         """Whether the network is solved and its controls are at rest, even if part is dead."""

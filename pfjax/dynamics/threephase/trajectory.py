@@ -33,6 +33,8 @@ class ThreePhaseTrajectory(AbstractResult):
     failed_at: Float[Array, ""]  # infinite if no step failed
     naming: Naming = eqx.field(static=True)
 
+    _statuses = SimulationStatus
+
     @property
     def vm(self) -> Float[Array, "time node"]:
         """The magnitude of each node's voltage."""
@@ -42,6 +44,11 @@ class ThreePhaseTrajectory(AbstractResult):
     def stable(self) -> Bool[Array, ""]:
         """Whether the run ended, with no two running machines ever more than π apart."""
         return self.status == SimulationStatus.STABLE
+
+    @property
+    def converged(self) -> Bool[Array, ""]:
+        """Whether the run reached a verdict, be it stable or unstable."""
+        return self.status <= SimulationStatus.UNSTABLE
 
     @property
     def batch_shape(self) -> tuple[int, ...]:

@@ -11,11 +11,12 @@ from numpy.typing import ArrayLike
 
 from pfjax.backend.compiling import jit
 from pfjax.grid.positions import checked_positions
-from pfjax.grid.results import AbstractResult, Naming, Status
+from pfjax.grid.results import AbstractResult, Naming
 from pfjax.grid.table import Labels
 from pfjax.grid.wording import significant
 from pfjax.market.tracing.mixing import Mixing, Streams, TracingMethod
 from pfjax.numerics.batches.runner import map_in_batches
+from pfjax.numerics.status import Status
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -32,6 +33,9 @@ class TraceStatus(Status):
     CYCLIC = 1  # traced, though some power goes round a loop
     STALLED = 2  # elimination met such a loop
     NO_FLOW = 3  # the power flow has no solution
+    CONVERGED = TRACED
+    NOT_CONVERGED = STALLED
+    NO_POWER_FLOW = NO_FLOW
 
 
 class PowerTrace(AbstractResult):
@@ -51,6 +55,8 @@ class PowerTrace(AbstractResult):
     _to_loads: Streams
     _naming: Naming = eqx.field(static=True)
     _method: TracingMethod = eqx.field(static=True)
+
+    _statuses = TraceStatus
 
     @property
     def converged(self) -> Bool[Array, ""]:

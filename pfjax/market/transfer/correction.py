@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 from pfjax.backend.compiling import jit
 from pfjax.grid.model import Grid
 from pfjax.grid.origin import Topic
-from pfjax.grid.results import AbstractResult, Naming
+from pfjax.grid.results import AbstractPlainResult, Naming
 from pfjax.grid.study import study, warn
 from pfjax.grid.wording import fixed
 from pfjax.market.transfer.left_out import may_leave_out
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-class OverloadCorrection(AbstractResult):
+class OverloadCorrection(AbstractPlainResult):
     """The moves that the rule made, in per unit. They are NaN if there is no DC flow."""
 
     redispatch: Float[Array, " bus"]  # the rise in generation

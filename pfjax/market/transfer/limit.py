@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from pfjax.grid.results import Status
 from pfjax.numerics.roots.implicit import with_value
+from pfjax.numerics.status import Status
 
 # A limit that is passed by less than this, in per unit, is only met. A dispatch from an
 # optimiser sits that near its limits.
@@ -27,6 +27,8 @@ class TransferStatus(Status):
     OFF_VOLTAGE = 7  # the bottleneck bus is outside its voltage limits
     SPLIT = 8  # no live island holds both source and sink
     FAILED = 9  # no power flow, or the search did not end
+    ISLANDED = SPLIT
+    NOT_CONVERGED = FAILED
 
     @property
     def element(self) -> str | None:

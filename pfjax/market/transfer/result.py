@@ -80,6 +80,8 @@ class TransferCapability(AbstractResult):
     method: TransferMethod = eqx.field(static=True)
     _naming: Naming = eqx.field(static=True)
 
+    _statuses = TransferStatus
+
     @property
     def atc_mw(self) -> Float[Array, ""]:
         """`atc` in MW."""

@@ -7,20 +7,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from pfjax.backend.compiling import jit
 from pfjax.errors import CaseError
 from pfjax.grid.model import Grid
 from pfjax.grid.origin import Topic
-from pfjax.grid.results import AbstractResult, Status
+from pfjax.grid.results import AbstractResult
 from pfjax.grid.study import study
 from pfjax.market.transfer.capability import capability_of, read_transfer
 from pfjax.market.transfer.left_out import compared
-from pfjax.market.transfer.limit import TOLERANCE
+from pfjax.market.transfer.limit import TOLERANCE, TransferStatus
 from pfjax.market.transfer.request import Transfer
 from pfjax.market.transfer.result import TransferCapability
 from pfjax.numerics.roots.implicit import finite
+from pfjax.numerics.status import Status
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -54,6 +55,18 @@ class TransferUpgrades(AbstractResult):
     change: Float[Array, " upgrade"]
     predicted: Float[Array, " upgrade"]  # gradient times change; 0 if too few upgrades help
     gain: Float[Array, " upgrade"]  # from a new solve, so it sees the next bottleneck
+
+    _statuses = TransferStatus
+
+    @property
+    def status(self) -> Int[Array, ""]:
+        """The `TransferStatus` before any upgrade."""
+        return self.base.status
+
+    @property
+    def converged(self) -> Bool[Array, ""]:
+        """Whether the transfer before any upgrade has an answer."""
+        return self.base.converged
 
     @property
     def batch_shape(self) -> tuple[int, ...]:

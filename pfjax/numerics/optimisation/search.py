@@ -5,7 +5,6 @@ violation of the constraints, and either shows that they cannot be met or finds 
 them. From there the third minimises the cost again.
 """
 
-import enum
 from typing import Any, NamedTuple
 
 import jax
@@ -18,21 +17,19 @@ from pfjax.numerics.optimisation.barrier import NARROWEST, Bounds
 from pfjax.numerics.optimisation.central_path import MOST_DAMPING, Goal, Point, take_step
 from pfjax.numerics.optimisation.kkt import Linearisation
 from pfjax.numerics.optimisation.program import Flat, Program
+from pfjax.numerics.status import Status
 from pfjax.sparse.pattern import Vector
 
 
-class ProgramStatus(enum.IntEnum):
+class ProgramStatus(Status):
     """How an interior point ended."""
 
     OPTIMAL = 0  # locally, unless the program is convex
     INFEASIBLE = 1  # likewise
     UNBOUNDED = 2
     STALLED = 3  # out of steps, or a function is not finite
-
-    @property
-    def word(self) -> str:
-        """The status as the command line and tables spell it."""
-        return self.name.lower()
+    CONVERGED = OPTIMAL
+    NOT_CONVERGED = STALLED
 
 
 _RUNNING = -1

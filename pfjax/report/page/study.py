@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Array, Int
 
 from pfjax.errors import CaseError
 from pfjax.files import atomic_path
@@ -16,7 +17,7 @@ from pfjax.grid.origin import Topic
 from pfjax.grid.results import AbstractResult
 from pfjax.grid.study import study
 from pfjax.powerflow.diagnosis import explain
-from pfjax.powerflow.solution import PowerFlowSolution
+from pfjax.powerflow.solution import PowerFlowSolution, PowerFlowStatus
 from pfjax.powerflow.solve import power_flow
 from pfjax.report.page import findings, sections
 from pfjax.security import Contingencies, Outages, contingency_analysis
@@ -41,10 +42,17 @@ class GridReport(AbstractResult):
     load_std: float = eqx.field(static=True)
     seed: int = eqx.field(static=True)
 
+    _statuses = PowerFlowStatus
+
     @property
     def converged(self) -> bool:
         """Whether the intact grid has a solution."""
         return bool(self.flow.converged)
+
+    @property
+    def status(self) -> Int[Array, ""]:
+        """The `PowerFlowStatus` of the intact grid."""
+        return self.flow.status
 
     @property
     def batch_shape(self) -> tuple[int, ...]:

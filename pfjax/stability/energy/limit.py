@@ -21,10 +21,11 @@ from pfjax.grid.elements import BusKind
 from pfjax.grid.model import Grid
 from pfjax.grid.origin import Topic
 from pfjax.grid.positions import checked_positions
-from pfjax.grid.results import Naming, Status
+from pfjax.grid.results import Naming
 from pfjax.grid.study import study
 from pfjax.numerics.refusals import lacking_derivative
 from pfjax.numerics.roots.crossing import Crossing, find_crossing, implicit_crossing
+from pfjax.numerics.status import Status
 from pfjax.stability.energy.controlling import controlling_equilibrium
 from pfjax.stability.energy.equilibria import (
     Solver,
@@ -52,6 +53,8 @@ class LimitStatus(Status):
     ALWAYS_STABLE = 1  # for 50 steps up
     NEVER_STABLE = 2  # down to no output
     NO_MARGIN = 3  # the power flow or an equilibrium is lost before the margin reaches zero
+    CONVERGED = FOUND
+    NOT_CONVERGED = NO_MARGIN
 
 
 class StabilityLimit(AbstractDynamicResult):
@@ -64,6 +67,8 @@ class StabilityLimit(AbstractDynamicResult):
     trials: Float[Array, "trial 2"]  # outputs and their margins, then NaN
     status: Int[Array, ""]  # a LimitStatus
     _naming: Naming = eqx.field(static=True)
+
+    _statuses = LimitStatus
 
     @property
     def converged(self) -> Bool[Array, ""]:

@@ -9,7 +9,8 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 
 from pfjax.dynamics.model import generator_id
 from pfjax.dynamics.start import AbstractDynamicResult
-from pfjax.grid.results import Naming, Status
+from pfjax.grid.results import Naming
+from pfjax.numerics.status import Status
 from pfjax.stability.energy.machines import Angles, Mode
 
 if TYPE_CHECKING:
@@ -27,6 +28,8 @@ class EnergyStatus(Status):
     NO_SEP = 4
     ISLANDED = 5
     NO_POWER_FLOW = 6
+    CONVERGED = FOUND
+    NOT_CONVERGED = NO_UEP
 
     @property
     def reason(self) -> str:
@@ -54,6 +57,8 @@ class AbstractStage(AbstractDynamicResult):
     """A result with a status."""
 
     status: Int[Array, ""] = eqx.field(kw_only=True)  # an EnergyStatus
+
+    _statuses = EnergyStatus
 
     @property
     def converged(self) -> Bool[Array, ""]:

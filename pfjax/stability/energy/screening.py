@@ -22,6 +22,7 @@ from pfjax.grid.model import Grid
 from pfjax.grid.origin import Topic
 from pfjax.grid.results import Naming
 from pfjax.grid.study import study
+from pfjax.numerics.status import tally
 from pfjax.powerflow.solution import PowerFlowSolution
 from pfjax.powerflow.solve import power_flow
 from pfjax.progress import progress_bar
@@ -55,6 +56,8 @@ class EnergyScreen(AbstractDynamicResult):
     status: Int[Array, " fault"]  # the verdict, a SimulationStatus
     _naming: Naming = eqx.field(static=True)
 
+    _statuses = SimulationStatus
+
     @property
     def stable(self) -> Bool[Array, " fault"]:
         """Which faults the system rides through."""
@@ -68,12 +71,16 @@ class EnergyScreen(AbstractDynamicResult):
         return np.argsort(np.where(np.isnan(margin), missing, margin), kind="stable")
 
     @property
+    def converged(self) -> Bool[Array, " fault"]:
+        """Which faults have a verdict, be it stable or unstable."""
+        return self.status <= SimulationStatus.UNSTABLE
+
+    @property
     def batch_shape(self) -> tuple[int, ...]:
         return self.status.shape[:-1]
 
     def _summary(self) -> str:
-        counts = np.bincount(self.status, minlength=len(SimulationStatus))
-        outcome = ", ".join(f"{counts[s]} {s.word}" for s in SimulationStatus if counts[s])
+        outcome = tally(SimulationStatus, self.status)
         shown = ["bus", "opened", "clearing_s", "estimate_s", "normalised_margin"]
         worst = self._tables()["faults"].iloc[self.order[:10]][[*shown, "status", "simulated"]]
         return (
@@ -90,7 +97,7 @@ class EnergyScreen(AbstractDynamicResult):
             "bus": naming.buses["id"][np.asarray(self.bus)],
             "opened": [naming.branch(row) if row >= 0 else "" for row in self.branch.tolist()],
             "rank": np.argsort(self.order) + 1,
-            "status": [SimulationStatus(status).word for status in self.status.tolist()],
+            "status": self.status_word,
             **{name: np.asarray(getattr(self, name)) for name in ("simulated", *numbers)},
             "advanced_machines": np.sum(self.mode, axis=1),
             "energy_status": [EnergyStatus(each).word for each in self.energy_status.tolist()],

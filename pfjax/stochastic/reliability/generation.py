@@ -6,13 +6,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from pfjax.backend.compiling import jit
 from pfjax.errors import CaseError
 from pfjax.grid.model import Grid
 from pfjax.grid.origin import Topic
-from pfjax.grid.results import AbstractResult, Naming
+from pfjax.grid.results import AbstractPlainResult, Naming
 from pfjax.grid.study import study
 from pfjax.stochastic.reliability import capacity_table as tables
 from pfjax.stochastic.reliability.load_law import (
@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 _MOST_ENTRIES = 2**24
 
 
-class GenerationAdequacy(AbstractResult):
+class GenerationAdequacy(AbstractPlainResult):
     """Exact indices over the period studied, and the capacity outage table behind them.
 
     Frequency and duration are NaN if a repair time is unknown.
@@ -49,6 +49,11 @@ class GenerationAdequacy(AbstractResult):
     cumulative: Float[Array, " entry"]  # the chance of this outage or more
     frequency_per_hour: Float[Array, " entry"]  # of reaching this outage or more
     _naming: Naming = eqx.field(static=True)
+
+    @property
+    def converged(self) -> Bool[Array, ""]:
+        """Whether the indices are numbers. Nothing is iterated, so only bad data make it false."""
+        return jnp.isfinite(self.lolp)
 
     @property
     def batch_shape(self) -> tuple[int, ...]:

@@ -16,7 +16,7 @@ import numpy as np
 from pfjax.errors import CaseError
 from pfjax.grid.islands import conducting
 from pfjax.grid.model import Grid
-from pfjax.grid.results import AbstractResult, Naming
+from pfjax.grid.results import AbstractPlainResult, Naming
 from pfjax.grid.study import study
 from pfjax.network.dc import ratings
 from pfjax.stochastic.reliability.capacity_table import natural_step
@@ -33,7 +33,7 @@ _SAMPLE_IT = "adequacy(..., model=FlowModel.NETWORK_FLOW)"
 _ROUNDING = 1e-9
 
 
-class NetworkFlows(AbstractResult):
+class NetworkFlows(AbstractPlainResult):
     """Every way to serve the whole load in whole steps of power. Flows are in per unit."""
 
     flows: np.ndarray  # (flow, arc)
@@ -43,6 +43,11 @@ class NetworkFlows(AbstractResult):
     # For each bus with load, by position: its paths, each a tuple of (arc, direction)
     paths: dict[int, list[tuple[tuple[int, int], ...]]] = eqx.field(static=True)
     _naming: Naming = eqx.field(static=True)
+
+    @property
+    def converged(self) -> np.bool_:
+        """True, because the flows are enumerated and not iterated."""
+        return np.True_
 
     @property
     def batch_shape(self) -> tuple[int, ...]:

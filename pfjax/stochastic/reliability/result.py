@@ -6,7 +6,7 @@ import equinox as eqx
 import numpy as np
 from scipy.special import ndtri
 
-from pfjax.grid.results import AbstractResult, Naming
+from pfjax.grid.results import AbstractPlainResult, Naming
 from pfjax.stochastic.tabulation import NO_RATINGS, run_table
 
 if TYPE_CHECKING:
@@ -73,7 +73,7 @@ class ChainDiagnostics(NamedTuple):
         return not any(value > LARGEST_R_HAT for value in self.r_hat.values())
 
 
-class Adequacy(AbstractResult):
+class Adequacy(AbstractPlainResult):
     """Indices of the system and of each bus, over a period of `hours`.
 
     Frequency and duration are NaN where the study cannot give them. If no loss was seen, three
@@ -110,6 +110,11 @@ class Adequacy(AbstractResult):
     def bus_eens_mwh(self) -> Estimate:
         """The same at each bus."""
         return self.bus_edns.times(self.hours * self._naming.base_mva)
+
+    @property
+    def converged(self) -> np.bool_:
+        """Whether every sample was solved. `failed` counts those that were not."""
+        return np.bool_(self.failed == 0)
 
     @property
     def batch_shape(self) -> tuple[int, ...]:

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 from pfjax.backend.compiling import is_tracing, quick_jit
 from pfjax.grid.model import Grid
 from pfjax.grid.origin import Topic
-from pfjax.grid.results import AbstractResult, Naming
+from pfjax.grid.results import AbstractPlainResult, Naming
 from pfjax.grid.study import study
 from pfjax.grid.wording import fixed
 from pfjax.numerics.refusals import lacking_derivative, refuse_derivative
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-class Shedding(AbstractResult):
+class Shedding(AbstractPlainResult):
     """One state's least shedding, in per unit. If unsolved it is the islands' own shortfall."""
 
     total: Float[Array, ""]
