@@ -14,10 +14,10 @@ from pfjax.grid.model import Grid
 from pfjax.grid.origin import Topic
 from pfjax.grid.positions import checked_positions
 from pfjax.grid.study import study, warn
+from pfjax.grid.ties import TieReactance
 from pfjax.grid.wording import listing
 
 _IDEAL = 1e-12  # pu of reactance, for a source that has none
-_TIE = 1e-7
 
 
 @study(Topic.SHORT_CIRCUIT)
@@ -44,7 +44,7 @@ def short_circuit_ratio(
     _warn_of_unknown(grid, feeds & live[units.bus] & (units.x_source == 0))
     shunts = Shunts(bus=units.bus, g=y.real, b=y.imag)
     closed = lines.closed & live[lines.from_bus]
-    lines = lines.replace(x=lines.x + _TIE * lines.tie, tie=False, closed=closed)
+    lines = lines.replace(x=lines.x + TieReactance.ADMITTANCE * lines.tie, tie=False, closed=closed)
     if effective:
         shunts = shunts.extended(grid.shunts)
     else:

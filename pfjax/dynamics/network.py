@@ -16,9 +16,10 @@ from pfjax.grid.admittance import shunt_admittances
 from pfjax.grid.elements import BusKind
 from pfjax.grid.islands import components, conducting
 from pfjax.grid.model import Grid
+from pfjax.grid.ties import TieReactance
 from pfjax.powerflow.solution import PowerFlowSolution
 
-TIE = np.array([[1, -1], [-1, 1]]) / 1e-6j  # a tie stands as a small reactance
+TIE = np.array([[1, -1], [-1, 1]]) / (1j * TieReactance.SIMULATION)
 
 
 def real_blocks(y: Complex[Array, " entry"]) -> Float[Array, "entry 2 2"]:

@@ -10,15 +10,14 @@ from jaxtyping import Array, Bool, Float
 
 from pfjax.grid.elements import Branches
 from pfjax.grid.model import Grid
+from pfjax.grid.ties import STIFFNESS, TieReactance
 from pfjax.market.options import Control, FlowLimit, Objective, Options, series_branches
 from pfjax.network.dc import DCConvention, phase_shifts, ratings, susceptances
 from pfjax.network.element_powers import branch_power
-from pfjax.network.ties import STIFFNESS
 from pfjax.numerics.optimisation.program import ProgramBuilder, Terms
 from pfjax.sparse.pattern import Vector
 
 _LEAST_RATING = 1e-3  # for scaling alone
-_TIE_REACTANCE = 1e-9  # decides how a loop of ties shares its flow
 
 
 class BranchData(NamedTuple):
@@ -76,7 +75,7 @@ class BranchLaw:
     def __call__(self, x: Array, data: BranchData) -> Terms:
         sums = power = self.power(x, data)
         if len(x) > 2:
-            gap = data.tie * STIFFNESS * (x[0] - x[1] - _TIE_REACTANCE * x[2])
+            gap = data.tie * STIFFNESS * (x[0] - x[1] - TieReactance.PROGRAM * x[2])
             sums = jnp.concatenate([power, gap[None]])
         cost = self.loss_price * (power[0, 0] + power[1, 0]) if self.loss_price else 0.0
         return Terms(cost, sums, jnp.append(self.limited(x, power, data), x[0, 0] - x[1, 0]))

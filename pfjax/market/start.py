@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 from pfjax.errors import CaseError
 from pfjax.grid.model import Grid
 from pfjax.grid.table import Labels
-from pfjax.network.ties import STIFFNESS
+from pfjax.grid.ties import STIFFNESS
 from pfjax.numerics.roots.assembly import Assembly, Elements, analyse_elements
 from pfjax.sparse.pattern import device_indices
 

@@ -15,16 +15,12 @@ from pfjax.grid.elements import Branches
 from pfjax.grid.islands import conducting, island_references
 from pfjax.grid.model import Grid
 from pfjax.grid.table import Labels
+from pfjax.grid.ties import STIFFNESS, TieReactance
 from pfjax.numerics.tracing import unfolded
 from pfjax.sparse.entries import factor_entries
 from pfjax.sparse.matrix import LDU
 from pfjax.sparse.pattern import Pattern, analyse_blocks, device_indices
 
-# A tie's flow is an unknown of its own. The tie also gets an ordinary susceptance, which carries
-# nothing but gives its buses their pivots, and a trace of reactance, so that a loop of ties shares
-# its flow evenly instead of being singular.
-_TIE_SUSCEPTANCE = 1e3
-_TIE_REACTANCE = 1e-11
 # Stands in for x = 0 on a branch that has resistance, and so is no tie.
 _LEAST_REACTANCE = 1e-8
 
@@ -136,7 +132,7 @@ class DCNetwork(eqx.Module):
         # Keep a singular member's NaN out of the products, where it would spoil a shared gradient.
         va, through_ties = jnp.split(jnp.where(self.ok, self.ldu.solve(rhs), 0), [len(at_buses)])
         flow = self.susceptance * (va[from_bus] - va[to_bus]) - pushed
-        flow = flow.at[ties].add(_TIE_SUSCEPTANCE * through_ties)
+        flow = flow.at[ties].add(STIFFNESS * through_ties)
         return DCFlow(jnp.where(self.ok, va, jnp.nan), jnp.where(self.ok, flow, jnp.nan))
 
     def outflow(self, flow: Float[Array, " branch"]) -> Float[Array, " bus"]:
@@ -185,10 +181,10 @@ def _factor(
     pattern, from_bus, _, ties = structure
     references = island_references(grid) if references is None else references
     live = conducting(grid) & (references[from_bus] >= 0)
-    b = jnp.where(live, susceptances(grid.branches, convention).at[ties].set(_TIE_SUSCEPTANCE), 0)
+    b = jnp.where(live, susceptances(grid.branches, convention).at[ties].set(STIFFNESS), 0)
 
     free = jnp.concatenate([_is_free(references), live[ties]])
-    diagonal = jnp.concatenate([jnp.zeros(len(references)), -_TIE_REACTANCE * b[ties] ** 2])
+    diagonal = jnp.concatenate([jnp.zeros(len(references)), -TieReactance.FLOW * b[ties] ** 2])
     entries = jnp.concatenate([diagonal, b, b, -b, -b, b[ties], b[ties], -b[ties], -b[ties]])
     entries = jnp.where(free[pattern.rows] & free[pattern.columns], entries, 0)
     entries = entries.at[: len(free)].add(~free)

@@ -12,13 +12,13 @@ from pfjax.devices.system import DeviceSystem
 from pfjax.grid.elements import BusKind
 from pfjax.grid.islands import conducting, island_references, regulating
 from pfjax.grid.model import Grid
+from pfjax.grid.ties import STIFFNESS
 from pfjax.network.balance import PowerBalance
 from pfjax.network.element_powers import zip_loads
 from pfjax.network.layout import Layout
 from pfjax.network.reactive_limits import Sides, pinned_power, switch
 from pfjax.network.regulation import Regulation, RegulatorState
 from pfjax.network.shared_slack import SharedSlack
-from pfjax.network.ties import STIFFNESS
 from pfjax.network.units import Units
 from pfjax.numerics.roots.assembly import Elements
 from pfjax.numerics.roots.border import Bordered

@@ -8,22 +8,17 @@ from jaxtyping import Array, Bool, Float, Int
 
 from pfjax.grid.elements import Branches
 from pfjax.grid.islands import components
+from pfjax.grid.ties import STIFFNESS, TieReactance
 from pfjax.network.wiring import Wiring
 from pfjax.numerics.roots.assembly import Elements
 from pfjax.sparse.pattern import Vector
-
-# An admittance beside the tie carries nothing at the solution, but gives a pivot to a bus that
-# has only ties.
-STIFFNESS = 1e3
-# A trace of reactance decides how a loop of ties shares its flow.
-_REACTANCE = 1e-11
 
 
 def _tie_power(x: Float[Array, "3 2"], closed: Array) -> Float[Array, "3 2"]:
     difference, flow = x[0] - x[1], x[2]
     power = jnp.where(closed, flow + STIFFNESS * difference, 0)
     # Scaled like a power, so that the usual tolerance is tight enough.
-    gap = jnp.where(closed, STIFFNESS * (difference - _REACTANCE * flow), flow)
+    gap = jnp.where(closed, STIFFNESS * (difference - TieReactance.FLOW * flow), flow)
     return jnp.stack([power, -power, gap])
 
 

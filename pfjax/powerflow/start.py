@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 from pfjax.backend.compiling import jit
 from pfjax.devices.state import DeviceState
 from pfjax.grid.model import Grid
+from pfjax.grid.ties import TieReactance
 from pfjax.network import dc
 from pfjax.network.layout import layout_of
 from pfjax.network.problem import Modes, Problem
@@ -16,7 +17,6 @@ from pfjax.powerflow.decoupled import FastDecoupled, half_step, per_volt, stamps
 
 # Two are enough for every MATPOWER case. The third costs less than the Newton step it saves.
 _DECOUPLED_STEPS = 3
-_TIE_REACTANCE = 1e-5
 
 
 class Voltages(NamedTuple):
@@ -94,6 +94,6 @@ def _without_devices(grid: Grid) -> Grid:
     """Nearly the same grid, with short lines for ties, and units that regulate their own bus."""
     branches = grid.branches
     if branches.tie.any():
-        x = jnp.where(branches.tie, _TIE_REACTANCE, branches.x)
+        x = jnp.where(branches.tie, TieReactance.ESTIMATE, branches.x)
         grid = grid.with_branches(x=x, tie=False)
     return grid.without_devices().with_generators(regulated_bus=-1)

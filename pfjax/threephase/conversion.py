@@ -13,6 +13,7 @@ from pfjax.grid.elements import BusKind, holding_voltage
 from pfjax.grid.model import Grid
 from pfjax.grid.origin import Omission, Topic
 from pfjax.grid.study import study, warn
+from pfjax.grid.ties import TieReactance
 from pfjax.grid.wording import listing
 from pfjax.powerflow.solve import power_flow
 from pfjax.powerflow.start import cold_start
@@ -22,7 +23,6 @@ from pfjax.threephase.model import ThreePhaseGrid
 from pfjax.threephase.phasors import PHASE_ANGLES, transposed_line
 
 _Z0_OVER_Z1, _B0_OVER_B1 = 3.0, 0.6  # usual for overhead lines
-_TIE_X = 1e-7
 _FIRST_INTERNAL = 10_000  # conductor number
 _USUAL_MACHINE_X = 0.2  # on the machine's base
 _CONVERTED = {
@@ -166,7 +166,7 @@ def _branches(grid: Grid, z0: Any, b0: Any, is_bank: Any, notes: list[str]) -> d
             raise CaseError(
                 f"{name} has shape {np.shape(given)}. Give one for each of {len(rows)} branches."
             )
-    z, y = rows.r + 1j * np.where(rows.tie, _TIE_X, rows.x), rows.g + 1j * rows.b
+    z, y = rows.r + 1j * np.where(rows.tie, TieReactance.ADMITTANCE, rows.x), rows.g + 1j * rows.b
     y_from, y_to = (rows.g_from + 1j * rows.b_from) * rows.tap**2, rows.g_to + 1j * rows.b_to
     uneven = (rows.tap != 1) | (rows.shift != 0) | (y_from != 0) | (y_to != 0)
     uneven |= buses.base_kv[rows.from_bus] != buses.base_kv[rows.to_bus]
@@ -178,7 +178,7 @@ def _branches(grid: Grid, z0: Any, b0: Any, is_bank: Any, notes: list[str]) -> d
         b0 = np.where(bank, 1, _B0_OVER_B1) * rows.b
         notes.append("Lines have B0 = 0.6 B1.")
     if rows.tie.any():
-        notes.append(f"Bus ties have a reactance of {_TIE_X} pu.")
+        notes.append(f"Bus ties have a reactance of {TieReactance.ADMITTANCE} pu.")
     z0, y0 = np.where(rows.tie, z, z0), rows.g + 1j * np.asarray(b0)
     if (z0 == 0).any():
         raise CaseError(f"Branch {np.argmax(z0 == 0) + 1} has z0 = 0. Give it an impedance.")
