@@ -4,7 +4,7 @@ import numpy as np
 
 import pfjax as pf
 from pfjax.io.reliability import rts79
-from pfjax.stochastic.reliability.outages import Outages
+from pfjax.stochastic.reliability.outages import OutageRates
 
 # (area, bus, area, bus, x, MW): lines between the areas, each with 0.47 failures a year of 11 hours
 _LINKS = [
@@ -44,7 +44,7 @@ def three_areas() -> tuple[pf.Grid, Outages]:
         pf.Loads(**copies(one.loads, "bus", "p")),
     )
     link = np.full(len(x), 0.47 * 11 / (8760 + 0.47 * 11))
-    return grid, Outages(
+    return grid, OutageRates(
         np.tile(outages.generator_unavailability, (3, 1)),
         np.append(np.tile(outages.branch_unavailability, 3), link),
         generator_repair_hours=np.tile(outages.generator_repair_hours, (3, 1)),
@@ -57,7 +57,7 @@ def like_rts(name: str) -> tuple[pf.Grid, Outages]:
     grid, (rts, outages, _) = pf.load(name), rts79()
     sizes = np.asarray(grid.generators.p_max)[:, None]
     nearest = np.abs(sizes - np.asarray(rts.generators.p_max)).argmin(axis=1)
-    return grid, Outages(
+    return grid, OutageRates(
         outages.generator_unavailability[nearest],
         np.full(len(grid.branches), 0.4 * 11 / (8760 + 0.4 * 11)),
         generator_repair_hours=outages.generator_repair_hours[nearest],

@@ -45,7 +45,7 @@ def ring(scale: float) -> tuple[pf.Grid, r.Outages]:
         pf.Loads(bus=[1, 2, 3, 4, 5], p=[0.5, 0.8, 0.7, 0.4, 0.6]),
     )
     hours = {"generator_repair_hours": 20.0, "branch_repair_hours": 5.0}
-    return grid, r.Outages(0.05 * scale, 0.02 * scale, **hours)
+    return grid, r.OutageRates(0.05 * scale, 0.02 * scale, **hours)
 
 
 def coverage(case: Any, exact: r.Adequacy, options: dict[str, Any], seeds: int) -> str:
@@ -54,7 +54,7 @@ def coverage(case: Any, exact: r.Adequacy, options: dict[str, Any], seeds: int) 
         result = pf.adequacy(*case, seed=seed, **{"samples": SAMPLES} | options)
         for place, name in enumerate(("lolp", "edns")):
             low, high = getattr(result, name).interval()
-            held[place] += low <= getattr(exact, name).value <= high
+            held[place] += low <= getattr(exact, name).mean <= high
         told += int(result.few_losses)
     return f"{held.min()} ({told})"
 
@@ -67,7 +67,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", pf.CaseWarning)
     cases = [ring(scale) for scale in (1, 0.045)]
     exact = [pf.adequacy(*case, sampler=r.Enumeration()) for case in cases]
-    print_header("Sampler", *(f"LOLP {each.lolp.value:.1e}" for each in exact))
+    print_header("Sampler", *(f"LOLP {each.lolp.mean:.1e}" for each in exact))
     for name in given.samplers:
         pairs = zip(cases, exact, strict=True)
         print_row(name, *(coverage(*pair, OPTIONS[name], given.seeds) for pair in pairs))

@@ -17,7 +17,7 @@ from harness import peak_gib, print_header, print_row
 
 import pfjax as pf
 from pfjax.io.reliability import rts79
-from pfjax.stochastic.reliability import CrossEntropy, Estimate, Outages
+from pfjax.stochastic.reliability import CrossEntropy, Estimate, OutageRates
 
 clock = time.process_time if os.environ.get("BENCHMARK_CPU_TIME") else time.perf_counter
 CASES = {"3 × RTS-79": three_areas, "PGLib case118": lambda: like_rts("pglib_opf_case118_ieee")}
@@ -29,7 +29,7 @@ def timed(job: Any) -> tuple[float, Any]:
     return clock() - began, result
 
 
-def by_peer(grid: pf.Grid, outages: Outages, samples: int, profile: Any = None) -> Estimate:
+def by_peer(grid: pf.Grid, outages: OutageRates, samples: int, profile: Any = None) -> Estimate:
     chances = np.append(outages.generator_unavailability, outages.branch_unavailability)
     shed = Peer(grid).sample(chances, samples, 0, profile)
     return Estimate(shed.mean(), shed.std() / np.sqrt(samples))
@@ -41,7 +41,7 @@ def contest(peer: Any, ours: Any, repeats: int) -> tuple[float, float, float, Es
     runs = [(*timed(peer), *timed(ours)) for _ in range(repeats)]
     theirs, found = runs[0][1], runs[0][3]
     assert not found.failed
-    assert abs(theirs.value - found.edns.value) < 4 * np.hypot(theirs.stderr, found.edns.stderr)
+    assert abs(theirs.mean - found.edns.mean) < 4 * np.hypot(theirs.stderr, found.edns.stderr)
     peer_s, our_s = (float(np.median([run[k] for run in runs])) for k in (0, 2))
     return peer_s, our_s, first - our_s, theirs
 

@@ -28,7 +28,7 @@ def misfit(logarithms: jax.Array, times: jax.Array, recorded: jax.Array) -> tupl
     h, d = jnp.exp(logarithms)
     machines = dy.GENCLS(generator=[0, 1, 2], h=h, d=d, xd1=[0.0608, 0.1198, 0.1813])
     fault = dy.Fault(GRID.bus_index(8), 0.0, 0.08)
-    angle = pf.simulate(GRID, machines, fault, times=times, flow=FLOW).angle
+    angle = pf.simulate(GRID, machines, fault, times=times, start=FLOW).angle
     return jnp.mean((angle - recorded) ** 2), angle
 
 

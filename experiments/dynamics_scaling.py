@@ -30,7 +30,7 @@ def measure(name: str) -> None:
     fault = dy.Fault(int(grid.loads.bus[np.argmax(grid.loads.p)]), 0.0, 0.08)
 
     def run() -> dy.Trajectory:
-        return pf.simulate(grid, models, fault, until=3.0, flow=flow)
+        return pf.simulate(grid, models, fault, until=3.0, start=flow)
 
     began = time.process_time()
     found = jax.block_until_ready(run())

@@ -59,7 +59,7 @@ class Study:
     def run(self, dt: Any = 0.01, bus: Any = None, models: Any = None) -> pf.dynamics.Trajectory:
         bus = self.grid.bus_index(self.case.bus_id) if bus is None else bus
         fault, models = pf.dynamics.Fault(bus, ON, OFF, x=REACTANCE), models or self.models
-        return pf.simulate(self.grid, models, fault, until=UNTIL, dt=dt, flow=self.flow)
+        return pf.simulate(self.grid, models, fault, until=UNTIL, dt=dt, start=self.flow)
 
     def angles(self, dt: float = 0.01, models: Any = None) -> np.ndarray:
         return np.degrees(self.run(dt, None, models).angle)

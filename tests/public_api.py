@@ -44,12 +44,14 @@ def parameters(function):
 
 def arguments(function):
     """Each argument's name, with its place if it has one, and `=` if it may be left out."""
+    former = {new: old for old, new in getattr(function, "former_keywords", {}).items()}
     for place, each in enumerate(parameters(function)):
         if each.kind in (each.VAR_POSITIONAL, each.VAR_KEYWORD):
             yield "*" if each.kind == each.VAR_POSITIONAL else "**"
         else:
-            name = each.name if each.kind == each.KEYWORD_ONLY else f"{place}:{each.name}"
-            yield name + "=" * (each.default is not each.empty)
+            where = "" if each.kind == each.KEYWORD_ONLY else f"{place}:"
+            for name in filter(None, (each.name, former.get(each.name))):
+                yield where + name + "=" * (each.default is not each.empty)
 
 
 def attributes(kind):
@@ -116,11 +118,18 @@ def reference():
     for prefix, module, members in modules():
         text += [f"## `{prefix}`\n", first_line(module) + "\n", "| Name | Purpose |", "|---|---|"]
         for name, member in members.items():
+            if is_former(name, member):
+                continue
             shown = f"({signature(member)})" if is_function(member) else ""
             purpose = first_line(member) if callable(member) else f"The constant {member!r}."
             text.append(f"| `{name}{shown}` | {purpose} |")
         text.append("")
     return "\n".join(text)
+
+
+def is_former(name, member):
+    """Whether this is a released name that has a successor, and so goes undocumented."""
+    return getattr(member, "__name__", name) != name
 
 
 def is_function(member):

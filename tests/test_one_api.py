@@ -2,13 +2,17 @@
 
 import enum
 import inspect
+import typing
 
 import jax
 import numpy as np
+import pytest
 
 import pfjax as pf
+from pfjax.grid.former import formerly
 from pfjax.grid.results import AbstractResult
 from pfjax.numerics.status import Status
+from pfjax.security.outages import branch_outages, outage_list
 from tests import public_api
 
 PUBLIC = {
@@ -50,3 +54,35 @@ def test_a_status_reads_as_words_alone_and_in_a_batch():
     assert failed.status == pf.PowerFlowStatus.NOT_CONVERGED
     batch = jax.tree.map(lambda *leaves: np.stack(leaves), solved, failed)
     assert batch.status_word.tolist() == ["converged", "diverged"]
+
+
+def test_no_study_has_a_word_of_its_own_for_a_shared_idea():
+    former = {"flow", "before", "sobol", "stop"}
+    for name, member in PUBLIC.items():
+        arguments = {each.name: each for each in public_api.parameters(member)}
+        if hasattr(member, "topics"):
+            assert not former & arguments.keys(), name
+            if "outages" in arguments:
+                assert pf.Outages in typing.get_args(arguments["outages"].annotation), name
+            assert not {"outage_rates", "load_std"} <= arguments.keys(), name
+
+
+def test_a_former_keyword_reaches_its_successor():
+    @formerly(flow="start", percent=("share", lambda value: value / 100))
+    def study(start=None, *, share=0.0):
+        return start, share
+
+    assert study(flow=1, percent=50) == study(1, share=0.5) == (1, 0.5)
+    assert list(public_api.arguments(study)) == ["0:start=", "0:flow=", "share=", "percent="]
+    with pytest.raises(TypeError, match="former name of start"):
+        study(flow=1, start=2)
+
+
+def test_a_list_of_outages_and_positions_mean_the_same():
+    grid = pf.load("case9")
+    listed = pf.Outages.of(grid, [{"branches": [4]}, {"branches": [1]}])
+    assert branch_outages(grid, listed).tolist() == [4, 1]
+    assert outage_list(grid, [4, 1]).branches.tolist() == [[4], [1]]
+    for other in {"branches": [1, 4]}, {"generators": [1]}, {}:
+        with pytest.raises(pf.CaseError, match="one branch at a time"):
+            pf.security.dc_screening(grid, outages=pf.Outages.of(grid, [other]))

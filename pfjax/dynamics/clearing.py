@@ -22,6 +22,7 @@ from pfjax.dynamics.simulation import as_numbers, check_positive, prepare, setti
 from pfjax.dynamics.start import AbstractDynamicResult
 from pfjax.dynamics.system import DynamicSystem
 from pfjax.dynamics.trajectory import SimulationStatus, Trajectory
+from pfjax.grid.former import formerly
 from pfjax.grid.model import Grid
 from pfjax.grid.origin import Topic
 from pfjax.grid.results import Naming
@@ -88,6 +89,7 @@ class ClearingTime(AbstractDynamicResult):
         return {"clearing": pd.DataFrame([row | {"status": ClearingStatus(int(self.status)).word}])}
 
 
+@formerly(flow="start")
 @study(Topic.DYNAMICS)
 def critical_clearing_time(
     grid: Grid,
@@ -101,7 +103,7 @@ def critical_clearing_time(
     batch: int = 8,
     dt: ArrayLike = 0.01,
     solver: Any = None,
-    flow: PowerFlowSolution | None = None,
+    start: PowerFlowSolution | None = None,
     sequences: SequenceData | None = None,
     max_spread: ArrayLike = math.pi,
 ) -> ClearingTime:
@@ -112,7 +114,7 @@ def critical_clearing_time(
 
     Args:
         grid: The network.
-        models: As for `simulate`, like `dt`, `solver`, `flow`, `sequences` and `max_spread`.
+        models: As for `simulate`, like `dt`, `solver`, `start`, `sequences` and `max_spread`.
         fault: The position of a bus with a bolted three-phase fault; or a `Fault` or
             `UnbalancedFault`, whose times are then ignored.
         open_branches: The positions of the branches that open when it is cleared.
@@ -123,7 +125,7 @@ def critical_clearing_time(
     """
     check_positive(horizon=horizon, longest=longest, resolution=resolution, batch=batch)
     events = fault_events(fault, open_branches, longest)
-    system = prepare(grid, models, events, flow, sequences)
+    system = prepare(grid, models, events, start, sequences)
     settings = settings_of(system, dt=dt, solver=solver, max_spread=max_spread, stop=True)
     shares = np.linspace(0, 1, math.ceil((longest + horizon) / JUDGED_EVERY) + 1)
     numbers = events, float(horizon), float(longest), resolution, shares, np.arange(1, batch + 1)

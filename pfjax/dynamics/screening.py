@@ -24,6 +24,7 @@ from pfjax.dynamics.system import DynamicSystem, initialise
 from pfjax.dynamics.trajectory import SimulationStatus
 from pfjax.errors import CaseError
 from pfjax.grid.equipment import inner_buses
+from pfjax.grid.former import formerly
 from pfjax.grid.model import Grid
 from pfjax.grid.origin import Topic
 from pfjax.grid.positions import checked_positions
@@ -88,6 +89,7 @@ class FaultScreen(AbstractDynamicResult):
         return {"faults": pd.DataFrame(columns, pd.RangeIndex(1, len(self.bus) + 1, name="fault"))}
 
 
+@formerly(flow="start")
 @study(Topic.DYNAMICS)
 def screen_faults(
     grid: Grid,
@@ -101,7 +103,7 @@ def screen_faults(
     batch: int = 16,
     dt: ArrayLike = 0.01,
     solver: Any = None,
-    flow: PowerFlowSolution | None = None,
+    start: PowerFlowSolution | None = None,
     max_spread: ArrayLike = math.pi,
     progress: bool = False,
 ) -> FaultScreen:
@@ -111,7 +113,7 @@ def screen_faults(
 
     Args:
         grid: The network.
-        models: As for `simulate`, like `dt`, `solver`, `flow` and `max_spread`.
+        models: As for `simulate`, like `dt`, `solver`, `start` and `max_spread`.
         buses: The position of each fault. By default there is one at every bus, but for those
             inside an element, such as a transformer's star point.
         open_branches: The branch that each opens when it is cleared, with the rest of its
@@ -125,7 +127,7 @@ def screen_faults(
     check_positive(horizon=horizon, batch=batch, clearing_s=clearing_s)
     columns = fault_columns(grid, buses, open_branches, clearing_s, x)
     count = np.size(columns[0])
-    system = initialise(grid, models, flow=flow)
+    system = initialise(grid, models, start=start)
     settings = settings_of(system, dt=dt, solver=solver, max_spread=max_spread, stop=True)
     shares = np.linspace(0, 1, math.ceil(horizon / JUDGED_EVERY) + 10)
     arguments: Any = system, as_numbers(float(horizon)), shares, settings

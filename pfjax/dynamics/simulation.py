@@ -24,6 +24,7 @@ from pfjax.dynamics.system import DynamicSystem, initialise
 from pfjax.dynamics.trajectory import Trajectory
 from pfjax.dynamics.unbalanced import couplings_of, is_unbalanced
 from pfjax.errors import CaseError
+from pfjax.grid.former import formerly
 from pfjax.grid.model import Grid
 from pfjax.grid.origin import Topic
 from pfjax.grid.study import study, warn
@@ -37,6 +38,7 @@ _NETWORK_TOL = 1e-9  # for explicit solvers, whose high orders a looser network 
 _SHORTEST_STEP = 1e-8  # as a share of a span
 
 
+@formerly(flow="start")
 @study(Topic.DYNAMICS)
 def simulate(
     grid: Grid,
@@ -50,7 +52,7 @@ def simulate(
     step_error: ArrayLike | None = None,
     solver: diffrax.AbstractSolver | None = None,
     adjoint: diffrax.AbstractAdjoint | None = None,
-    flow: PowerFlowSolution | None = None,
+    start: PowerFlowSolution | None = None,
     sequences: SequenceData | None = None,
     max_spread: ArrayLike = math.pi,
     stop_when_unstable: bool = False,
@@ -76,7 +78,7 @@ def simulate(
         solver: `Trapezoid`, or `TRBDF2` if steps adapt; `ImplicitEuler`; `StormerNumerov`; or
             any explicit solver of diffrax, which alternates with solving the network.
         adjoint: How diffrax differentiates. Forward mode needs `diffrax.ForwardMode()`.
-        flow: The power flow of `grid` to start from. By default it is solved, and the units that
+        start: The power flow of `grid` to start from. By default it is solved, and the units that
             the stored solution shows at a reactive limit stay there.
         sequences: The negative and zero sequences, for unbalanced faults.
         max_spread: Synchronism is lost when two machines of an island are further apart.
@@ -86,7 +88,7 @@ def simulate(
     """
     events = (events,) if isinstance(events, AbstractEvent) else tuple(events)
     saved = _saved_times(until, save_every, times)
-    system = prepare(grid, models, events, flow, sequences)
+    system = prepare(grid, models, events, start, sequences)
     settings = settings_of(
         system,
         dt=dt,
@@ -115,7 +117,7 @@ def prepare(
         if not isinstance(event, AbstractEvent):
             raise TypeError(f"Expected an event such as Fault, not {type(event).__name__}.")
         event.check(grid)
-    system = initialise(grid, models, flow=flow, couplings=couplings_of(grid, events))
+    system = initialise(grid, models, start=flow, couplings=couplings_of(grid, events))
     for event in events:
         event.check_models(system.condition.models)
     if not is_unbalanced(events):

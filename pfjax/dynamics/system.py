@@ -43,6 +43,7 @@ from pfjax.dynamics.unbalanced import coupling_entries
 from pfjax.errors import CaseError
 from pfjax.grid.elements import holding_voltage
 from pfjax.grid.equipment import first_rows
+from pfjax.grid.former import formerly
 from pfjax.grid.islands import conducting
 from pfjax.grid.model import Grid
 from pfjax.grid.origin import Topic
@@ -157,12 +158,13 @@ class DynamicSystem(eqx.Module):
         return f"DynamicSystem({self.naming.name}: {states} states; {self.condition.models!r})"
 
 
+@formerly(flow="start")
 @study(Topic.DYNAMICS)
 def initialise(
     grid: Grid,
     models: Models | Iterable[AbstractModel] | AbstractModel,
     *,
-    flow: PowerFlowSolution | None = None,
+    start: PowerFlowSolution | None = None,
     couplings: Couplings = (),
 ) -> DynamicSystem:
     """Put every model in the steady state of a power flow. Works under `jit`, `vmap` and `grad`.
@@ -175,7 +177,7 @@ def initialise(
     Args:
         grid: The network.
         models: Tables of machines, controls, loads and devices.
-        flow: A solution for `grid`. By default it is solved, and the units that the stored
+        start: A solution for `grid`. By default it is solved, and the units that the stored
             solution shows at a reactive limit stay there. No other limit is enforced.
         couplings: Pairs of buses between which an event will add an admittance.
     """
@@ -185,11 +187,11 @@ def initialise(
     for rows in models:
         rows.check(grid)
     _check_meters(grid, models)
-    _check_flow(grid, flow)
+    _check_flow(grid, start)
     models = _completed(grid, models)
     layout = layout_of(grid, models, couplings)
-    flow = flow or power_flow(grid, tol=1e-10)
-    system = _initialise(grid, models, layout, flow, may_have_step_up(grid.generators))
+    start = start or power_flow(grid, tol=1e-10)
+    system = _initialise(grid, models, layout, start, may_have_step_up(grid.generators))
     if not is_tracing(system):
         _warn(grid, system)
     return dataclasses.replace(system, naming=Naming.of(grid))
@@ -201,7 +203,7 @@ def _check_flow(grid: Grid, flow: PowerFlowSolution | None) -> None:
     shapes = flow.vm.shape, flow.generator_p.shape, {k: len(s.x) for k, s in flow.devices.items()}
     devices = {kind: len(rows) for kind, rows in grid.devices.items()}
     if shapes != ((len(grid.buses),), (len(grid.generators),), devices):
-        raise CaseError(f"flow is not one solution of {grid.origin.name}. Solve this grid.")
+        raise CaseError(f"start is not one solution of {grid.origin.name}. Solve this grid.")
 
 
 def _completed(grid: Grid, models: Models) -> Models:

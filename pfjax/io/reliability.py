@@ -12,21 +12,21 @@ from pfjax.io.formats import load
 from pfjax.io.tables.reader import Column
 from pfjax.io.tables.steps import read_steps
 from pfjax.stochastic.reliability.load_law import LoadProfile
-from pfjax.stochastic.reliability.outages import HOURS_A_YEAR, Outages
+from pfjax.stochastic.reliability.outages import HOURS_A_YEAR, OutageRates
 
 
 class ReliabilityCase(NamedTuple):
     """A grid at its peak load, with its outage data and a factor on the load for each hour."""
 
     grid: Grid
-    outages: Outages
+    outages: OutageRates
     load_profile: np.ndarray
 
 
 def rts79() -> ReliabilityCase:
     """RTS-79: 24 buses, 3405 MW of units, and 52 weeks of load that start on a Monday."""
     data = json.loads((BUNDLED / "rts79_reliability.json").read_text(encoding="utf-8"))
-    outages = Outages.from_rates(
+    outages = OutageRates.from_rates(
         [HOURS_A_YEAR / hours if hours else 0 for hours in data["generator_hours_to_failure"]],
         data["generator_repair_hours"],
         data["branch_failures_per_year"],

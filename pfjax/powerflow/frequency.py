@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float
 from pfjax.backend.compiling import jit
 from pfjax.errors import CaseError
 from pfjax.grid.elements import BusKind
+from pfjax.grid.former import formerly
 from pfjax.grid.islands import island_references, regulating
 from pfjax.grid.model import Grid
 from pfjax.grid.origin import Topic
@@ -78,16 +79,17 @@ class FrequencySolution(AbstractPlainResult):
         return tables
 
 
+@formerly(before="start", loads_about_before="loads_about_start")
 @study(Topic.SHARED_SLACK)
 def frequency_power_flow(
     grid: Grid,
-    before: PowerFlowSolution | None = None,
+    start: PowerFlowSolution | None = None,
     *,
     droop: ArrayLike = 0.05,
     droop_base: DroopBase | str = DroopBase.MACHINE,
     reserve: ArrayLike | None = None,
     cap: ArrayLike | None = None,
-    loads_about_before: bool = False,
+    loads_about_start: bool = False,
     q_limits: bool = False,
     tol: ArrayLike = 1e-8,
 ) -> FrequencySolution:
@@ -96,7 +98,7 @@ def frequency_power_flow(
     Args:
         grid: The network after it, such as with a unit out of service. Every island that has a
             voltage-regulating unit runs on, at its own frequency.
-        before: The solution before it, whose outputs are the set points. Without it they are
+        start: The solution before it, whose outputs are the set points. Without it they are
             `grid.generators.p`.
         droop: R, for all units or for each. Infinity means no governor. A unit that neither
             holds voltage nor is dispatchable, such as static generation, has none.
@@ -104,11 +106,11 @@ def frequency_power_flow(
         reserve: The share by which each set point can rise. Where that covers the loss, set
             points rise only as far as is needed, and the frequency is nominal.
         cap: The most that each governor can bring its unit to, such as `generators.p_max`.
-        loads_about_before: ZIP loads draw their `p` and `q` at the voltages of `before`, as in
+        loads_about_start: ZIP loads draw their `p` and `q` at the voltages of `start`, as in
             PSS/E, and not at 1 pu.
     """
-    if loads_about_before and before is None:
-        raise CaseError("loads_about_before needs the solution before the disturbance. Give it.")
+    if loads_about_start and start is None:
+        raise CaseError("loads_about_start needs start, the solution before the disturbance.")
     if not isinstance(droop, jax.core.Tracer) and not np.all(np.asarray(droop) > 0):
         raise CaseError("A droop is not positive. Give one such as 0.05, or infinity for none.")
     units = (len(grid.generators),)
@@ -116,7 +118,7 @@ def frequency_power_flow(
         None if values is None else jnp.broadcast_to(jnp.asarray(values, float), units)
         for values in (droop, reserve, cap)
     ]
-    return _solve(grid, before, *arrays, tol, DroopBase(droop_base), loads_about_before, q_limits)
+    return _solve(grid, start, *arrays, tol, DroopBase(droop_base), loads_about_start, q_limits)
 
 
 class _Governors(NamedTuple):

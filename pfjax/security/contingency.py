@@ -4,6 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array
+from numpy.typing import ArrayLike
 
 from pfjax.backend import platform
 from pfjax.grid.equipment import inner_buses
@@ -16,7 +17,7 @@ from pfjax.numerics.roots.implicit import finite
 from pfjax.powerflow.solution import PowerFlowSolution, PowerFlowStatus
 from pfjax.powerflow.solve import Start, power_flow
 from pfjax.security.contingency_result import Contingencies
-from pfjax.security.outages import Outages, without
+from pfjax.security.outages import Outages, outage_list, without
 
 _CALL_ENTRIES = 2**23  # outages times branches, between two reports of progress
 _SMALLEST_BATCH = 32
@@ -29,7 +30,7 @@ _SLACK = 1e-6
 @study(Topic.RATINGS | Topic.OUTAGES)
 def contingency_analysis(
     grid: Grid,
-    outages: Outages | None = None,
+    outages: Outages | ArrayLike | None = None,
     *,
     start: Start = None,
     progress: bool = False,
@@ -39,11 +40,12 @@ def contingency_analysis(
 
     Args:
         grid: The intact network. Limits are `branches.rating`, `buses.vm_min` and `vm_max`.
-        outages: By default each branch alone, or each element that spans several rows.
+        outages: `Outages`, or branch positions. By default each branch alone, or each element that
+            spans several rows.
         start: For the base case.
         options: Those of `power_flow`, such as `q_limits`.
     """
-    outages = Outages.combinations(grid) if outages is None else outages
+    outages = outage_list(grid, outages)
     base = power_flow(grid, start=start, **options)
     size = max(len(grid.branches), 1)
     found = map_cases(

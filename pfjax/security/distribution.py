@@ -18,6 +18,7 @@ from pfjax.grid.wording import listing
 from pfjax.network.dc import DCConvention, DCNetwork, dc_network
 from pfjax.numerics.batches.runner import map_in_batches
 from pfjax.security.dc_switching import outage_response
+from pfjax.security.outages import Outages, branch_outages
 
 
 @study()
@@ -49,7 +50,7 @@ def lodf(
     grid: Grid,
     *,
     branches: ArrayLike | None = None,
-    outages: ArrayLike | None = None,
+    outages: Outages | ArrayLike | None = None,
     convention: DCConvention = DCConvention.MATPOWER,
 ) -> Float[Array, "branch outage"]:
     """The flow that each of `branches` gains for each unit that a lost branch carried.
@@ -58,14 +59,14 @@ def lodf(
     has a column of NaN, with derivatives of 0. One that is open already has a column of 0.
     A column is the loss of one row: an element of several has no single flow to share out.
     """
-    if outages is None and (rows := element_rows(grid.branches)).shape[1] > 1:
+    if isinstance(outages, Outages | None) and (rows := element_rows(grid.branches)).shape[1] > 1:
         warn(
             grid,
             f"Branch {listing(rows[rows[:, 1] >= 0, 0] + 1)} is part of an element of several "
             "rows, but each column of the LODF takes out one row. dc_screening takes them all out.",
         )
     branches = checked_positions(branches, len(grid.branches), "branches")
-    outages = checked_positions(outages, len(grid.branches), "outages")
+    outages = branch_outages(grid, outages)
     return _lodf(dc_network(grid, convention), bridges(grid), branches, outages)
 
 

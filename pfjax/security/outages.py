@@ -6,13 +6,14 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 from numpy.typing import ArrayLike
 
 from pfjax.errors import CaseError
-from pfjax.grid.equipment import element_rows, without_branches
+from pfjax.grid.equipment import element_rows, first_rows, without_branches
 from pfjax.grid.model import Grid
 from pfjax.grid.positions import checked_positions
 
@@ -93,6 +94,33 @@ class Outages(eqx.Module):
     @classmethod
     def _from_host(cls, *arrays: np.ndarray) -> Self:
         return cls(*(jnp.asarray(array.astype(np.int32)) for array in arrays))
+
+
+def outage_list(grid: Grid, outages: Outages | ArrayLike | None) -> Outages:
+    """A study's `outages`, checked. Branch positions go out one at a time; None means all."""
+    if not isinstance(outages, Outages):
+        return Outages.combinations(grid, branches=outages)
+    for table in _TABLES:
+        if not isinstance(rows := getattr(outages, table), jax.core.Tracer):
+            rows = np.asarray(rows)
+            checked_positions(rows[rows != -1], len(getattr(grid, table)), f"outages.{table}")
+    return outages
+
+
+def branch_outages(grid: Grid, outages: Outages | ArrayLike | None) -> Int[Array, " outage"]:
+    """A study's `outages` as branch positions, for one that takes out one element at a time."""
+    if isinstance(outages, Outages):
+        rows = np.asarray(outage_list(grid, outages).branches)
+        named = rows.max(axis=1, initial=-1)
+        first = first_rows(grid.branches)
+        several = ((rows >= 0) & (first[rows] != first[named, None])).any()
+        if several or (named < 0).any() or (np.asarray(outages.generators) >= 0).any():
+            raise CaseError(
+                "This study takes out one branch at a time, and no generator. "
+                "Give such outages, or use pfjax.contingency_analysis."
+            )
+        outages = first[named]
+    return checked_positions(outages, len(grid.branches), "outages")
 
 
 def without(grid: Grid, branches: Int[Array, " _"], generators: Int[Array, " _"]) -> Grid:

@@ -15,13 +15,13 @@ from pfjax.grid.bridges import bridges
 from pfjax.grid.equipment import element_rows, first_rows, inner_buses, without_branches
 from pfjax.grid.model import Grid
 from pfjax.grid.origin import Topic
-from pfjax.grid.positions import checked_positions
 from pfjax.grid.results import Naming
 from pfjax.grid.study import study
 from pfjax.network.dc import DCConvention, DCNetwork, dc_network, injections, ratings
 from pfjax.numerics.batches.members import in_any_member
 from pfjax.numerics.batches.runner import into_batches, out_of_batches
 from pfjax.security.dc_switching import finite, outage_response
+from pfjax.security.outages import Outages, branch_outages
 from pfjax.security.screening_result import Screening, ScreeningStatus
 
 # A flow that a dispatch put exactly at its rating is no overload.
@@ -32,7 +32,7 @@ _FULL = 1 + 1e-9
 def dc_screening(
     grid: Grid,
     *,
-    outages: ArrayLike | None = None,
+    outages: Outages | ArrayLike | None = None,
     weights: ArrayLike = 1.0,
     stop_after: int | None = None,
     convention: DCConvention = DCConvention.MATPOWER,
@@ -58,7 +58,7 @@ def dc_screening(
     screen = functools.partial(
         _screen, network, *given, bridges(grid), solved, naming=Naming.of(grid)
     )
-    chosen = checked_positions(elements[:, 0] if outages is None else outages, size, "outages")
+    chosen = branch_outages(grid, elements[:, 0] if outages is None else outages)
     if stop_after is not None and outages is None:
         chosen = screen(chosen, size + 1).ranking
     return screen(chosen, len(chosen) + 1 if stop_after is None else stop_after)

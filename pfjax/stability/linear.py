@@ -17,6 +17,7 @@ from pfjax.dynamics.catalogue import Models
 from pfjax.dynamics.model import AbstractModel
 from pfjax.dynamics.system import DynamicSystem, initialise
 from pfjax.errors import CaseError
+from pfjax.grid.former import formerly
 from pfjax.grid.model import Grid
 from pfjax.grid.origin import Topic
 from pfjax.grid.study import study
@@ -138,12 +139,13 @@ def _is_eigenvector(matrix: np.ndarray, vector: np.ndarray) -> bool:
     return bool(vector.any()) and np.allclose(image, vector * image[vector.argmax()], 0, 1e-9)
 
 
+@formerly(flow="start")
 @study(Topic.DYNAMICS)
 def linearise(
     grid: Grid,
     models: AnyModels,
     *,
-    flow: PowerFlowSolution | None = None,
+    start: PowerFlowSolution | None = None,
     small_dead_band: ArrayLike = SMALL_DEAD_BAND,
 ) -> Linearisation:
     """Differentiate the equations that `simulate` integrates. Works under `jit`, `vmap` and `grad`.
@@ -152,11 +154,11 @@ def linearise(
         grid: The network.
         models: Tables of machines, controls, loads and devices. Other loads are constant
             impedances.
-        flow: The power flow of `grid`. By default it is solved as for `simulate`.
+        start: The power flow of `grid`. By default it is solved as for `simulate`.
         small_dead_band: A model's `dead_band` up to this counts as absent. A wider one opens
             its loop.
     """
-    system = steady_system(grid, models, flow, small_dead_band)
+    system = steady_system(grid, models, start, small_dead_band)
     values, places, x0, frozen = _jacobian(system)
     network, roles = 4 * len(system.layout.keys), Roles.of(grid, system)
     fields = values, places, x0, system.v0, frozen, system.converged, network, roles
@@ -167,7 +169,7 @@ def steady_system(
     grid: Grid, models: AnyModels, flow: PowerFlowSolution | None, small_dead_band: ArrayLike
 ) -> DynamicSystem:
     """The initialised system, without its small dead bands."""
-    system = initialise(grid, models, flow=flow)
+    system = initialise(grid, models, start=flow)
     models = system.condition.models
     for rows in [rows for rows in models if "dead_band" in rows.columns()]:
         wide = jnp.where(rows.dead_band > small_dead_band, rows.dead_band, 0)

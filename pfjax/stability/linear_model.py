@@ -20,6 +20,7 @@ from pfjax.dynamics.start import AbstractDynamicResult
 from pfjax.dynamics.states import as_phasors
 from pfjax.dynamics.system import DynamicSystem
 from pfjax.errors import CaseError
+from pfjax.grid.former import formerly
 from pfjax.grid.model import Grid
 from pfjax.grid.origin import Topic
 from pfjax.grid.positions import checked_positions
@@ -111,6 +112,7 @@ def _response(a: Array, b: Array, c: Array, d: Array, hz: Array) -> Array:
     return jnp.moveaxis(jax.lax.map(at, 2j * np.pi * hz), 0, -3)
 
 
+@formerly(flow="start")
 @study(Topic.DYNAMICS)
 def state_space(
     grid: Grid,
@@ -118,7 +120,7 @@ def state_space(
     *,
     inputs: Signals = "v_ref",
     outputs: Signals = "speed",
-    flow: PowerFlowSolution | None = None,
+    start: PowerFlowSolution | None = None,
     small_dead_band: ArrayLike = SMALL_DEAD_BAND,
 ) -> StateSpace:
     """The dense linear model of the simulation's equations. Works under `jit`, `vmap` and `grad`.
@@ -128,13 +130,13 @@ def state_space(
 
     Args:
         grid: The network.
-        models: As for `modes`, like `flow` and `small_dead_band`.
+        models: As for `modes`, like `start` and `small_dead_band`.
         inputs: "v_ref" or "pm" of generators, as `StepGenerator` adds them; "load", a share of a
             load's initial size; "g" or "b" to ground at buses, as `SwitchShunt` adds them.
         outputs: "angle", "speed", "pe", "pm" or "efd" of generators; "vm" or "va" of buses;
             "p_from" or "q_from" of branches.
     """
-    system = steady_system(grid, models, flow, small_dead_band)
+    system = steady_system(grid, models, start, small_dead_band)
     machines = Roles.of(grid, system).machines["generator"]
     chosen = (
         _chosen(grid, machines, "inputs", inputs, _INPUTS),

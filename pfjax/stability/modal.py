@@ -20,6 +20,7 @@ from jaxtyping import Array
 
 from pfjax.backend.compiling import is_tracing, jit
 from pfjax.errors import CaseError, CaseWarning
+from pfjax.grid.former import formerly
 from pfjax.grid.model import Grid
 from pfjax.grid.origin import Topic
 from pfjax.grid.study import study
@@ -63,6 +64,7 @@ class _Request(eqx.Module):
         return isinstance(self.solver, QR) and not (self.band_hz or self.count or self.swing_only)
 
 
+@formerly(flow="start")
 @study(Topic.DYNAMICS)
 def modes(
     grid: Grid,
@@ -73,7 +75,7 @@ def modes(
     swing_only: bool = False,
     solver: AbstractEigenSolver | None = None,
     min_damping: float = 0.05,
-    flow: PowerFlowSolution | None = None,
+    start: PowerFlowSolution | None = None,
     small_dead_band: ArrayLike = SMALL_DEAD_BAND,
 ) -> Modes:
     """The modes at the power flow's steady state, least damped first.
@@ -93,14 +95,14 @@ def modes(
         solver: `QR`, `Arnoldi`, `InverseIteration` or `PowerIteration`. By default it is QR, or
             Arnoldi for a band and a count among more than 1,000 states.
         min_damping: The damping ratio below which the report calls a mode poorly damped.
-        flow: The power flow of `grid`. By default it is solved as for `simulate`.
+        start: The power flow of `grid`. By default it is solved as for `simulate`.
         small_dead_band: A model's `dead_band` up to this counts as absent. A wider one opens
             its loop.
     """
     band_hz = _checked(band_hz, count, swing_only, solver)
     if not 0 <= min_damping < 1:
         raise CaseError(f"min_damping is {min_damping}. Give a ratio, such as 0.05 for 5 %.")
-    linear = linearise(grid, models, flow=flow, small_dead_band=small_dead_band)
+    linear = linearise(grid, models, start=start, small_dead_band=small_dead_band)
     states = linear.x0.size
     if solver is None:
         searchable = count and band_hz and band_hz[0] > 0 and band_hz[1] < math.inf

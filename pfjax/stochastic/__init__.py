@@ -16,6 +16,7 @@ from pfjax.stochastic.laws import AbstractLaw, Continuous, Discrete, Normal, Win
 from pfjax.stochastic.linearised_flow import cumulant_flow
 from pfjax.stochastic.linearised_result import CumulantFlow
 from pfjax.stochastic.outages import outage_injection
+from pfjax.stochastic.reliability import Independent, Sobol
 from pfjax.stochastic.runner import Outcome, Sampled, Statistic, Stop, run_samples
 from pfjax.stochastic.sampled_flow import monte_carlo
 from pfjax.stochastic.sampled_result import MonteCarloFlow
@@ -34,6 +35,7 @@ __all__ = [
     "Discrete",
     "GeneratorOutages",
     "GeneratorP",
+    "Independent",
     "Injection",
     "LoadP",
     "LoadQ",
@@ -43,6 +45,7 @@ __all__ = [
     "Normal",
     "Outcome",
     "Sampled",
+    "Sobol",
     "Statistic",
     "Stop",
     "TimeSeries",

@@ -1,7 +1,7 @@
 """The Monte Carlo power flow."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from pfjax.errors import CaseError
+from pfjax.grid.former import formerly
 from pfjax.grid.model import Grid
 from pfjax.grid.results import Naming
 from pfjax.grid.study import study, warn
@@ -18,6 +19,7 @@ from pfjax.stochastic.inputs import AbstractOutages
 from pfjax.stochastic.normals import normal_of
 from pfjax.stochastic.observation import TOPICS, Observer, Outputs, violations
 from pfjax.stochastic.random_bits import random_bits
+from pfjax.stochastic.reliability.samplers import Independent, Sobol, whole
 from pfjax.stochastic.runner import Outcome, Statistic, Stop, run_samples
 from pfjax.stochastic.runner.arguments import key_of, sample_count
 from pfjax.stochastic.runner.digest import Identity
@@ -31,6 +33,9 @@ SOBOL_REPLICATES = 16
 _RESIDUAL = " less its linear part"
 
 
+@formerly(
+    sobol=("sampler", lambda on: Sobol(SOBOL_REPLICATES) if on else None), stop="relative_error"
+)
 @study(TOPICS)
 def monte_carlo(
     grid: Grid,
@@ -41,14 +46,15 @@ def monte_carlo(
     load_std: float | None = None,
     outputs: Outputs = (),
     quantiles: bool = True,
-    sobol: bool = False,
+    sampler: Independent | Sobol | None = None,
     control_variates: bool = False,
     q_limits: bool = False,
     regulators: bool = False,
     distributed_slack: bool = False,
     tol: float = 1e-8,
     solver: Any = None,
-    stop: Stop | None = None,
+    relative_error: float | Stop | None = None,
+    error_of: Sequence[str] = ("losses",),
     progress: bool = False,
     **run_options: Any,
 ) -> MonteCarloFlow:
@@ -58,8 +64,8 @@ def monte_carlo(
 
     Args:
         grid: The network.
-        inputs: What is uncertain, such as `[LoadScale(...), Injection(...)]`; or your own sampler,
-            a pure function of the grid and a JAX key that returns a changed grid.
+        inputs: What is uncertain, such as `[LoadScale(...), Injection(...)]`; or your own
+            pure function of the grid and a JAX key that returns a changed grid.
         samples: How many cases.
         seed: The same seed gives the same result on any devices, to rounding.
         load_std: Scale each load's P and Q by its own normal factor, of mean 1 and this
@@ -67,16 +73,24 @@ def monte_carlo(
         outputs: What to gather besides `vm`, `p_from`, `loading`, `losses` and the violations:
             fields of a solution by name, or a function from a solution to named arrays.
         quantiles: Keep a histogram of `vm`, `loading`, `losses` and the `outputs`.
-        sobol: Draw scrambled Sobol points, in 16 replicates that give the errors.
+        sampler: `Independent()` by default, or `Sobol()`.
         control_variates: Sharpen each mean by the linearised power flow, whose mean is known.
         q_limits: As in `power_flow`, and so are `regulators`, `distributed_slack`, `tol`, `solver`.
-        stop: A target error, such as `Stop(0.01, ("any_overload",))`.
+        relative_error: Stop once the means of `error_of` have this standard error, as a share of
+            themselves. `samples` is then the most.
+        error_of: Quantities or events, such as `["any_overload"]`.
         progress: Show a bar.
         run_options: `checkpoint`, `keep`, `chunk` or `devices`, as in `run_samples`.
     """
     if not isinstance(grid, Grid):
         raise TypeError(f"Expected a Grid, not {type(grid).__name__}. Read one with pfjax.load.")
     samples, key = sample_count(samples), key_of(seed)
+    if not isinstance(sampler, Independent | Sobol | None):
+        raise CaseError(f"sampler is {sampler!r}. Give Independent() or Sobol().")
+    replicates = whole("replicates", sampler.replicates, 2) if isinstance(sampler, Sobol) else 1
+    sobol, stop = replicates > 1, relative_error
+    if not isinstance(stop, Stop | None):
+        stop = Stop(stop, (error_of,) if isinstance(error_of, str) else tuple(error_of))
     observer = Observer.of(
         outputs,
         tol,
@@ -88,21 +102,22 @@ def monte_carlo(
     draws: Any
     if callable(inputs):
         if sobol or control_variates or load_std is not None:
-            raise CaseError("A sampler of your own takes no sobol, control_variates or load_std.")
+            raise CaseError("A sampler of your own takes no Sobol, control_variates or load_std.")
         is_pytree = not jax.tree_util.all_leaves([inputs])
         draws, central, means = inputs if is_pytree else jax.tree_util.Partial(inputs), grid, None
     else:
         draws = Uncertainty.of(grid, inputs, load_std)
         means, central = draws.at_means(grid)
     sources = [group.source for group in draws.groups] if means is not None else draws
+    stream = sobol if replicates in (1, SOBOL_REPLICATES) else replicates  # as checkpoints have it
     identity = Identity(
-        (grid, sources, observer.settings(), sobol, control_variates),
-        (grid, draws, observer, sobol, control_variates),
+        (grid, sources, observer.settings(), stream, control_variates),
+        (grid, draws, observer, stream, control_variates),
     )
     observer, points = observer.starting_from(central), None
     if sobol:
         scramble = jax.random.fold_in(key, 2**32 - 1)  # the one index that no sample has
-        points = SobolPoints.of(draws.dimensions, samples, SOBOL_REPLICATES, scramble)
+        points = SobolPoints.of(draws.dimensions, samples, replicates, scramble)
     data = _Study(grid, draws, observer, points, means if control_variates else None)
     if control_variates and stop:
         shapes = jax.eval_shape(observer.quantities, observer.start)
@@ -114,7 +129,7 @@ def monte_carlo(
         samples=samples,
         seed=key,
         quantiles=observer.with_histograms() if quantiles else (),
-        replicates=SOBOL_REPLICATES if sobol else 1,
+        replicates=replicates,
         stop=stop,
         identity=identity,
         progress=progress and "Power flows",

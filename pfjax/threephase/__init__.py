@@ -8,7 +8,17 @@ from pfjax.threephase.controlled import (
     Regulators,
 )
 from pfjax.threephase.conversion import to_three_phase
-from pfjax.threephase.devices import add_hvdc, add_sssc, add_statcom, add_upfc, insert_bus
+from pfjax.threephase.devices import (
+    HVDC,
+    SSSC,
+    STATCOM,
+    UPFC,
+    add_hvdc,
+    add_sssc,
+    add_statcom,
+    add_upfc,
+    insert_bus,
+)
 from pfjax.threephase.elements import (
     ABSENT,
     GROUND,
@@ -31,6 +41,10 @@ from pfjax.threephase.solve import three_phase_power_flow
 __all__ = [
     "ABSENT",
     "GROUND",
+    "HVDC",
+    "SSSC",
+    "STATCOM",
+    "UPFC",
     "Banks",
     "CapacitorControls",
     "Converters",

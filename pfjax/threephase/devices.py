@@ -1,10 +1,13 @@
-"""Adding converter devices to a grid. A value is one number, or one for each phase.
+"""Converter devices, for `grid.add_devices`. A value is one number, or one for each phase.
 
 Each device adds three rows to `grid.converters`; change those to sweep or differentiate it.
-`r` and `x` are the impedance behind which each source stands. The `limits` are `e_min` and
+`r` and `x` are the impedance behind which each source stands. The limits are `e_min` and
 `e_max` on a source's voltage, and `q_min` and `q_max` on its reactive power.
 """
 
+import dataclasses
+import inspect
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -16,98 +19,111 @@ from pfjax.threephase.elements import GROUND, Nodes
 from pfjax.threephase.model import ThreePhaseGrid
 
 BusId = str | int
+_Ends = tuple[dict[str, Any], dict[str, Any]]
 _NO_LIMITS = {"e_min": 0.0, "e_max": np.inf, "q_min": -np.inf, "q_max": np.inf}
 
 
-def add_statcom(
-    grid: ThreePhaseGrid,
-    bus_id: BusId,
-    *,
-    x: ArrayLike,
-    r: ArrayLike = 0.0,
-    vm: ArrayLike | None = None,
-    q: ArrayLike | None = None,
-    **limits: ArrayLike,
-) -> ThreePhaseGrid:
-    """Add a shunt source that holds the bus at `vm`, or puts `q` into it."""
-    ends = _end(limits, vm, q), _end({}, None, 0.0)
-    return _add(grid, ConverterKind.STATCOM, bus_id, None, ends, r=r, x=x)
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class _Device:
+    x: ArrayLike
+    r: ArrayLike = 0.0
+    e_min: ArrayLike = 0.0
+    e_max: ArrayLike = np.inf
+    q_min: ArrayLike = -np.inf
+    q_max: ArrayLike = np.inf
+
+    @property
+    def _limits(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in _NO_LIMITS}
 
 
-def add_sssc(
-    grid: ThreePhaseGrid,
-    from_bus_id: BusId,
-    to_bus_id: BusId,
-    *,
-    x: ArrayLike,
-    p: ArrayLike,
-    r: ArrayLike = 0.0,
-    vm_to: ArrayLike | None = None,
-    q_to: ArrayLike | None = None,
-    measured_at_from: bool = False,
-    **limits: ArrayLike,
-) -> ThreePhaseGrid:
-    """Add a series source that delivers `p` to the to bus, or takes it from the from bus.
+@dataclasses.dataclass(frozen=True)
+class _Link(_Device):
+    from_bus_id: BusId
+    to_bus_id: BusId
+    _: dataclasses.KW_ONLY
+    p: ArrayLike
+    vm_to: ArrayLike | None = None
+    q_to: ArrayLike | None = None
+    measured_at_from: bool = False
+
+    def _between(
+        self, grid: ThreePhaseGrid, kind: ConverterKind, ends: _Ends, **columns: Any
+    ) -> Converters:
+        columns |= {name: getattr(self, name) for name in ("r", "x", "p", "measured_at_from")}
+        return _rows(grid, kind, self.from_bus_id, self.to_bus_id, ends, **columns)
+
+
+@dataclasses.dataclass(frozen=True)
+class STATCOM(_Device):
+    """A shunt source that holds the bus at `vm`, or puts `q` into it."""
+
+    bus_id: BusId
+    _: dataclasses.KW_ONLY
+    vm: ArrayLike | None = None
+    q: ArrayLike | None = None
+
+    def _converters(self, grid: ThreePhaseGrid) -> Converters:
+        ends = _end(self._limits, self.vm, self.q), _end({}, None, 0.0)
+        return _rows(grid, ConverterKind.STATCOM, self.bus_id, None, ends, r=self.r, x=self.x)
+
+
+@dataclasses.dataclass(frozen=True)
+class SSSC(_Link):
+    """A series source that delivers `p` to the to bus, or takes it from the from bus.
 
     With `vm_to` or `q_to` as well it exchanges real power, which implies storage. See
     `insert_bus` for the bus between it and its line.
     """
-    storage = vm_to is not None or q_to is not None
-    ends = _end({}, None, 0.0), _end(limits, vm_to, q_to if storage else 0.0)
-    columns = {"r": r, "x": x, "p": p, "measured_at_from": measured_at_from, "storage": storage}
-    return _add(grid, ConverterKind.SSSC, from_bus_id, to_bus_id, ends, **columns)
+
+    def _converters(self, grid: ThreePhaseGrid) -> Converters:
+        storage = self.vm_to is not None or self.q_to is not None
+        ends = _end({}, None, 0.0), _end(self._limits, self.vm_to, self.q_to if storage else 0.0)
+        return self._between(grid, ConverterKind.SSSC, ends, storage=storage)
 
 
-def add_upfc(
-    grid: ThreePhaseGrid,
-    from_bus_id: BusId,
-    to_bus_id: BusId,
-    *,
-    x: ArrayLike,
-    p: ArrayLike,
-    r: ArrayLike = 0.0,
-    vm: ArrayLike | None = None,
-    q: ArrayLike | None = None,
-    vm_to: ArrayLike | None = None,
-    q_to: ArrayLike | None = None,
-    series_e_max: ArrayLike = np.inf,
-    measured_at_from: bool = False,
-    **limits: ArrayLike,
-) -> ThreePhaseGrid:
-    """Add a series source that is fed by a shunt source at the from bus, which has the `limits`."""
-    ends = _end(limits, vm, q), _end({"e_max": series_e_max}, vm_to, q_to)
-    columns = {"r": r, "x": x, "p": p, "measured_at_from": measured_at_from}
-    return _add(grid, ConverterKind.UPFC, from_bus_id, to_bus_id, ends, **columns)
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class UPFC(_Link):
+    """A series source that is fed by a shunt source at the from bus, which has the limits."""
+
+    vm: ArrayLike | None = None
+    q: ArrayLike | None = None
+    series_e_max: ArrayLike = np.inf
+
+    def _converters(self, grid: ThreePhaseGrid) -> Converters:
+        series = _end({"e_max": self.series_e_max}, self.vm_to, self.q_to)
+        return self._between(
+            grid, ConverterKind.UPFC, (_end(self._limits, self.vm, self.q), series)
+        )
 
 
-def add_hvdc(
-    grid: ThreePhaseGrid,
-    from_bus_id: BusId,
-    to_bus_id: BusId,
-    *,
-    x: ArrayLike,
-    p: ArrayLike,
-    r: ArrayLike = 0.0,
-    vm: ArrayLike | None = None,
-    q: ArrayLike | None = None,
-    vm_to: ArrayLike | None = None,
-    q_to: ArrayLike | None = None,
-    r_dc: ArrayLike = 0.0,
-    v_dc: ArrayLike = 1.0,
-    measured_at_from: bool = False,
-    **limits: ArrayLike,
-) -> ThreePhaseGrid:
-    """Add a shunt source at each bus, joined by a cable, or back to back if `r_dc` is 0."""
-    ends = _end(limits, vm, q), _end(limits, vm_to, q_to)
-    columns = {
-        "r": r,
-        "x": x,
-        "p": p,
-        "r_dc": r_dc,
-        "v_dc": v_dc,
-        "measured_at_from": measured_at_from,
-    }
-    return _add(grid, ConverterKind.HVDC, from_bus_id, to_bus_id, ends, **columns)
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class HVDC(_Link):
+    """A shunt source at each bus, joined by a cable, or back to back if `r_dc` is 0."""
+
+    vm: ArrayLike | None = None
+    q: ArrayLike | None = None
+    r_dc: ArrayLike = 0.0
+    v_dc: ArrayLike = 1.0
+
+    def _converters(self, grid: ThreePhaseGrid) -> Converters:
+        ends = _end(self._limits, self.vm, self.q), _end(self._limits, self.vm_to, self.q_to)
+        return self._between(grid, ConverterKind.HVDC, ends, r_dc=self.r_dc, v_dc=self.v_dc)
+
+
+def _former_function(kind: type[_Device]) -> Callable[..., ThreePhaseGrid]:
+    """The released `add_statcom(grid, ...)` and its like."""
+
+    def add(grid: ThreePhaseGrid, *arguments: Any, **options: Any) -> ThreePhaseGrid:
+        return grid.add_devices(kind(*arguments, **options))
+
+    grid, _, options = inspect.signature(add).parameters.values()
+    own = inspect.signature(kind).parameters.values()
+    add.__signature__ = inspect.Signature([grid, *own, options])  # type: ignore[attr-defined]
+    return add
+
+
+add_statcom, add_sssc, add_upfc, add_hvdc = map(_former_function, (STATCOM, SSSC, UPFC, HVDC))
 
 
 def insert_bus(
@@ -132,22 +148,18 @@ def _end(limits: dict[str, Any], vm: Any, q: Any) -> dict[str, Any]:
     """The columns of one source."""
     if (vm is None) == (q is None):
         raise CaseError("Give each converter a voltage or a reactive power to hold, but not both.")
-    if unknown := limits.keys() - _NO_LIMITS.keys():
-        raise TypeError(
-            f"There is no option {min(unknown)}. The limits are {', '.join(_NO_LIMITS)}."
-        )
     targets = {"vm_set": 1.0 if vm is None else vm, "q_set": 0.0 if q is None else q}
     return _NO_LIMITS | limits | targets | {"holds_vm": vm is not None}
 
 
-def _add(
+def _rows(
     grid: ThreePhaseGrid,
     kind: ConverterKind,
     from_bus_id: BusId,
     to_bus_id: BusId | None,
-    ends: tuple[dict[str, Any], dict[str, Any]],
+    ends: _Ends,
     **columns: Any,
-) -> ThreePhaseGrid:
+) -> Converters:
     def by_phase(name: str, values: Any) -> np.ndarray:
         if np.shape(values) not in ((), (3,)):
             raise CaseError(f"{name} has shape {np.shape(values)}. Give one value, or three.")
@@ -157,11 +169,10 @@ def _add(
     for name in (*ends[0], *impedance):
         columns[name] = np.stack([by_phase(name, (end | impedance)[name]) for end in ends], axis=1)
     place = from_bus_id if to_bus_id is None else f"{from_bus_id}-{to_bus_id}"
-    rows = Converters(
+    return Converters(
         from_node=grid.node_index(from_bus_id),
         to_node=GROUND if to_bus_id is None else grid.node_index(to_bus_id),
         name=f"{kind.name} {place}",
         kind=kind,
         **columns,
     )
-    return grid.add(rows)

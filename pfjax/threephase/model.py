@@ -106,6 +106,18 @@ class ThreePhaseGrid(eqx.Module):
                 return self.replace(**{name: joined(present, rows)})
         raise CaseError(f"Cannot add {type(rows).__name__}. Give a table of pfjax.threephase.")
 
+    def add_devices(self, *devices: Any) -> Self:
+        """A validated copy with these too: `STATCOM`, `SSSC`, `UPFC` or `HVDC`.
+
+        Each adds three rows to `converters`. A setting is one number, or one for each phase.
+        """
+        grid = self
+        for device in devices:
+            if not hasattr(device, "_converters"):
+                raise TypeError(f"Expected a device of pfjax.threephase, not {type(device)}.")
+            grid = grid.add(device._converters(grid))
+        return grid
+
     def with_columns(self, table: str, **columns: Any) -> Self:
         """A copy with these columns of the named table changed."""
         if table not in self.tables():

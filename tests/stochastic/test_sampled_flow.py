@@ -123,7 +123,7 @@ def test_a_users_sampler_matches_a_loop_of_pypower():
     v = np.array([pypower_flow(sampler(grid, key))[0] for key in keys])
     np.testing.assert_allclose(result["vm"].mean, np.abs(v).mean(0), atol=1e-8)
     np.testing.assert_allclose(result["va"].std, np.angle(v).std(0, ddof=1), atol=1e-8)
-    with pytest.raises(CaseError, match="no sobol"):
+    with pytest.raises(CaseError, match="no Sobol"):
         pf.monte_carlo(grid, sampler, sobol=True)
 
 

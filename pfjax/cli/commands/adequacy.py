@@ -50,8 +50,15 @@ def command(
             "By default the case's own load stands for 8760 hours.",
         ),
     ] = None,
-    load_std: Annotated[
-        float, typer.Option(min=0, callback=finite, help="The forecast error of the whole load.")
+    forecast_std: Annotated[
+        float,
+        typer.Option(
+            "--forecast-std",
+            "--load-std",
+            min=0,
+            callback=finite,
+            help="The forecast error of the whole load.",
+        ),
     ] = 0.0,
     sampler: Annotated[
         Method, typer.Option(help="cross-entropy suits rare losses.")
@@ -93,7 +100,7 @@ def command(
         samples=samples,
         seed=seed,
         load_profile=profile,
-        load_std=load_std,
+        forecast_std=forecast_std,
         sampler=getattr(reliability, sampler.title().replace("-", ""))(),
         control_variates=control_variates,
         relative_error=relative_error,

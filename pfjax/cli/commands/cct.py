@@ -51,10 +51,10 @@ def command(
         horizon=horizon,
         longest=longest,
         dt=dt,
-        flow=flow,
+        start=flow,
         max_spread=math.radians(max_spread),
     )
-    line, direct = _direct(*given, open_branches=branches, longest=max(longest, 1.0), flow=flow)
+    line, direct = _direct(*given, open_branches=branches, longest=max(longest, 1.0), start=flow)
     document = {
         "cct_s": found.cct_s,
         "unstable_s": found.unstable_s,

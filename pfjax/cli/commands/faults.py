@@ -54,7 +54,7 @@ def command(
         clearing_s=clearing,
         horizon=horizon,
         dt=dt,
-        flow=flow,
+        start=flow,
         max_spread=math.radians(max_spread),
         progress=True,
     )

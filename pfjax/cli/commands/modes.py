@@ -55,7 +55,7 @@ def command(
         swing_only=swing,
         solver={Method.QR: QR(), Method.ARNOLDI: Arnoldi()}.get(solver),
         min_damping=min_damping,
-        flow=flow,
+        start=flow,
     )
     text = None
     if not (brief or json) and result.found.any():

@@ -42,7 +42,8 @@ def command(
     out: Out = None,
 ) -> None:
     """Solve the power flow under random loads, and give statistics."""
-    from pfjax.stochastic import Correlated, LoadScale, Normal
+    from pfjax.stochastic import Correlated, LoadScale, Normal, Sobol
+    from pfjax.stochastic.sampled_flow import SOBOL_REPLICATES
 
     grid, loads = balanced_grid(case), LoadScale(Normal(1.0, load_std))
     result = pf.monte_carlo(
@@ -52,7 +53,7 @@ def command(
         seed=seed,
         q_limits=q_limits,
         distributed_slack=distributed_slack,
-        sobol=sobol,
+        sampler=Sobol(SOBOL_REPLICATES) if sobol else None,
         control_variates=control_variates,
         chunk=chunk,
         checkpoint=checkpoint,

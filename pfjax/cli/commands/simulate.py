@@ -84,7 +84,7 @@ def command(
         save_every=save_every,
         dt=dt,
         step_error=1e-5 if adaptive else None,
-        flow=flow,
+        start=flow,
         max_spread=math.radians(max_spread),
         progress=sys.stderr.isatty() and not adaptive and until / dt > _LONG,
     )

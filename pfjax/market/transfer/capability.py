@@ -22,6 +22,7 @@ from pfjax.market.transfer.request import LIMITS, Transfer, TransferMethod, norm
 from pfjax.market.transfer.result import TransferCapability
 from pfjax.network.dc import DCConvention, ratings
 from pfjax.powerflow.freezing import freeze_devices
+from pfjax.security.outages import Outages
 
 
 @study(Topic.RATINGS)
@@ -31,7 +32,7 @@ def transfer_capability(
     sink: ArrayLike,
     *,
     method: TransferMethod | str = TransferMethod.ATC1,
-    outages: ArrayLike | Collection[int] | Literal["all"] | None = None,
+    outages: Outages | ArrayLike | Collection[int] | Literal["all"] | None = None,
     outage_rating: ArrayLike | None = None,
     limits: Collection[str] = LIMITS,
     ignore_violations: ArrayLike = False,
@@ -55,7 +56,8 @@ def transfer_capability(
         sink: Likewise.
         method: "atc1" holds every other injection. "atc2" lets other units redispatch by the
             book's rule, and "atc2-lp" in the best way. "ac" is ATC1 on the AC power flow.
-        outages: Branch positions, or "all". The transfer must also fit without any one of them.
+        outages: `Outages` of single branches, their positions, or "all". The transfer must also
+            fit after each.
             The rows of one element, such as a three-winding transformer, go out together.
         outage_rating: The branches' ratings after an outage, if not their usual ones.
         limits: Which of "flow", "capacity" (of the source and the slack) and "voltage" count.

@@ -18,6 +18,7 @@ from pfjax.grid.positions import checked_positions
 from pfjax.grid.study import warn_of_omissions
 from pfjax.network.dc import DCConvention
 from pfjax.numerics.tracing import as_operand
+from pfjax.security.outages import branch_outages
 
 LIMITS = ("flow", "capacity", "voltage")
 _ROUNDING = 1e-8  # a smaller distribution factor is 0
@@ -85,7 +86,7 @@ class Transfer(eqx.Module):
         if outages is not None:
             if isinstance(outages, str) and outages == "all":
                 outages = element_rows(grid.branches)[:, 0]
-            outages = checked_positions(outages, len(grid.branches), "outages")
+            outages = branch_outages(grid, outages)
             warn_of_omissions(grid, Topic.OUTAGES)
         if outage_rating is not None:
             if outages is None:

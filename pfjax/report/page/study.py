@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Int
+from numpy.typing import ArrayLike
 
 from pfjax.errors import CaseError
 from pfjax.files import atomic_path
@@ -21,6 +22,7 @@ from pfjax.powerflow.solution import PowerFlowSolution, PowerFlowStatus
 from pfjax.powerflow.solve import power_flow
 from pfjax.report.page import findings, sections
 from pfjax.security import Contingencies, Outages, contingency_analysis
+from pfjax.security.outages import outage_list
 from pfjax.stochastic import MonteCarloFlow, monte_carlo
 
 if TYPE_CHECKING:
@@ -119,7 +121,7 @@ def grid_report(
     grid: Grid,
     path: str | os.PathLike[str] | None = None,
     *,
-    outages: Outages | None = None,
+    outages: Outages | ArrayLike | None = None,
     samples: int = 2000,
     seed: int = 0,
     load_std: float = 0.05,
@@ -150,7 +152,7 @@ def grid_report(
 
 def _run(
     grid: Grid,
-    outages: Outages | None,
+    outages: Outages | ArrayLike | None,
     samples: int,
     seed: int,
     load_std: float,
@@ -171,7 +173,7 @@ def _run(
                 q_limits=q_limits,
                 progress=progress,
             )
-        if len(outages := Outages.combinations(grid) if outages is None else outages):
+        if len(outages := outage_list(grid, outages)):
             contingencies = contingency_analysis(
                 grid, outages, q_limits=q_limits, progress=progress
             )

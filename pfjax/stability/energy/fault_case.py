@@ -20,6 +20,7 @@ from pfjax.dynamics.sequences import SequenceData
 from pfjax.dynamics.simulation import as_numbers, check_positive, prepare
 from pfjax.dynamics.system import DynamicSystem
 from pfjax.errors import CaseError
+from pfjax.grid.former import formerly
 from pfjax.grid.model import Grid
 from pfjax.grid.origin import Topic
 from pfjax.grid.results import Naming
@@ -82,6 +83,7 @@ class Form(NamedTuple):
     heun_steps: int | None
 
 
+@formerly(flow="start")
 @study(Topic.DYNAMICS)
 def disturbance(
     grid: Grid,
@@ -93,7 +95,7 @@ def disturbance(
     longest: float = 1.0,
     reduced: bool = False,
     heun_steps: int | None = None,
-    flow: PowerFlowSolution | None = None,
+    start: PowerFlowSolution | None = None,
     sequences: SequenceData | None = None,
 ) -> Disturbance:
     """Stage 1: initialise the machines, and find their state at clearing.
@@ -105,7 +107,7 @@ def disturbance(
     events = fault_events(fault, open_branches, 1.0)
     models = as_models(models)
     form = form_of(grid, models, clearing_s, longest, reduced, heun_steps)
-    system = prepare(grid, models, events, flow, sequences)
+    system = prepare(grid, models, events, start, sequences)
     return disturb(system, jax.tree.map(as_numbers, events), as_numbers(clearing_s), form)
 
 

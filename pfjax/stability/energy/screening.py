@@ -18,6 +18,7 @@ from pfjax.dynamics.start import AbstractDynamicResult
 from pfjax.dynamics.system import DynamicSystem, initialise
 from pfjax.dynamics.trajectory import SimulationStatus
 from pfjax.errors import CaseError
+from pfjax.grid.former import formerly
 from pfjax.grid.model import Grid
 from pfjax.grid.origin import Topic
 from pfjax.grid.results import Naming
@@ -105,6 +106,7 @@ class EnergyScreen(AbstractDynamicResult):
         return {"faults": pd.DataFrame(columns, index)}
 
 
+@formerly(flow="start")
 @study(Topic.DYNAMICS)
 def screen_by_energy(
     grid: Grid,
@@ -120,7 +122,7 @@ def screen_by_energy(
     horizon: float = 3.0,
     batch: int = 16,
     dt: ArrayLike = 0.01,
-    flow: PowerFlowSolution | None = None,
+    start: PowerFlowSolution | None = None,
     max_spread: ArrayLike = math.pi,
     progress: bool = False,
 ) -> EnergyScreen:
@@ -144,13 +146,13 @@ def screen_by_energy(
     models = as_models(models)
     form = form_of(grid, models, clearing_s, longest, reduced)
     columns = fault_columns(grid, buses, open_branches, clearing_s, x)
-    if is_tracing((grid, models, columns, flow)):
+    if is_tracing((grid, models, columns, start)):
         raise TypeError(
             "screen_by_energy cannot be traced, and has no derivative. Map over energy_margin."
         )
     bus, branch, time, x = faults = np.broadcast_arrays(*map(np.asarray, columns))
-    flow = flow or power_flow(grid, tol=1e-10)
-    system, count, parts = initialise(grid, models, flow=flow), len(bus), []
+    start = start or power_flow(grid, tol=1e-10)
+    system, count, parts = initialise(grid, models, start=start), len(bus), []
     with progress_bar("Faults", count, progress) as show:
         for rows in np.resize(np.arange(count), (math.ceil(count / batch), min(batch, count))):
             parts.append(jax.device_get(_margins([each[rows] for each in faults], system, form)))
@@ -166,7 +168,7 @@ def screen_by_energy(
     if not clear.all():
         close: Any = {"open_branches": branch[~clear], "clearing_s": time[~clear], "x": x[~clear]}
         close |= {"horizon": horizon, "batch": batch, "dt": dt, "max_spread": max_spread}
-        run = screen_faults(grid, models, bus[~clear], flow=flow, progress=progress, **close)
+        run = screen_faults(grid, models, bus[~clear], start=start, progress=progress, **close)
         status[~clear] = run.status
     fields: Any = bus, branch, time, *found, estimate, ~clear, status, system.naming
     return EnergyScreen(*fields, off_stored_state=system.off_stored_state)

@@ -6,6 +6,7 @@ from jax.typing import ArrayLike
 
 from pfjax.dynamics.events import AbstractEvent
 from pfjax.dynamics.sequences import SequenceData
+from pfjax.grid.former import formerly
 from pfjax.grid.model import Grid
 from pfjax.grid.origin import Topic
 from pfjax.grid.study import study
@@ -23,6 +24,7 @@ from pfjax.stability.energy.margins import Rule, margin_of
 from pfjax.stability.energy.results import EnergyMargin
 
 
+@formerly(flow="start")
 @study(Topic.DYNAMICS)
 def energy_margin(
     grid: Grid,
@@ -39,7 +41,7 @@ def energy_margin(
     corrected: bool = True,
     solver: Solver | None = None,
     candidates: int = 50,
-    flow: PowerFlowSolution | None = None,
+    start: PowerFlowSolution | None = None,
     sequences: SequenceData | None = None,
 ) -> EnergyMargin:
     """A fault's first-swing energy margin and clearing time, without simulating the swing.
@@ -52,7 +54,7 @@ def energy_margin(
         grid: The network.
         models: `GENCLS` machines, whose damping is left out; and any `ZipLoad` and
             `ExponentialLoad`, at the nominal frequency. Other loads are constant impedances.
-        fault: As for `critical_clearing_time`, like `open_branches`, `flow` and `sequences`.
+        fault: As for `critical_clearing_time`, like `open_branches`, `start` and `sequences`.
         clearing_s: The clearing time of the margin.
         mode: The positions of the generators that advance, or a mask of the machines such as a
             result's `mode`. By default `controlling_equilibrium` finds it.
@@ -74,7 +76,7 @@ def energy_margin(
         longest=longest,
         reduced=reduced,
         heun_steps=heun_steps,
-        flow=flow,
+        start=start,
         sequences=sequences,
     )
     return later_stages(case, mode, Rule(divisions, corrected).checked(case), solver, candidates)

@@ -4,7 +4,7 @@ from pfjax.stochastic.reliability.generation import GenerationAdequacy, generati
 from pfjax.stochastic.reliability.gradients import AdequacyGradients, adequacy_gradients
 from pfjax.stochastic.reliability.markov import markov_law
 from pfjax.stochastic.reliability.network_flow import NetworkFlows, network_flows
-from pfjax.stochastic.reliability.outages import Outages, OutageState
+from pfjax.stochastic.reliability.outages import OutageRates, OutageState
 from pfjax.stochastic.reliability.result import Adequacy, Estimate
 from pfjax.stochastic.reliability.samplers import (
     Block,
@@ -19,6 +19,8 @@ from pfjax.stochastic.reliability.single_state import Shedding, least_shedding
 from pfjax.stochastic.reliability.study import adequacy
 from pfjax.stochastic.reliability.system import FlowModel
 
+Outages = OutageRates  # its former name
+
 __all__ = [
     "Adequacy",
     "AdequacyGradients",
@@ -31,6 +33,7 @@ __all__ = [
     "Gibbs",
     "Independent",
     "NetworkFlows",
+    "OutageRates",
     "OutageState",
     "Outages",
     "Sequential",

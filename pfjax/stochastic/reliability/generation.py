@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from pfjax.backend.compiling import jit
 from pfjax.errors import CaseError
+from pfjax.grid.former import formerly
 from pfjax.grid.model import Grid
 from pfjax.grid.origin import Topic
 from pfjax.grid.results import AbstractPlainResult, Naming
@@ -21,7 +22,7 @@ from pfjax.stochastic.reliability.load_law import (
     greatest_output,
     warn_of_fixed_draws,
 )
-from pfjax.stochastic.reliability.outages import Levels, Outages, fitted, levels_of
+from pfjax.stochastic.reliability.outages import Levels, OutageRates, fitted, levels_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -81,13 +82,14 @@ class GenerationAdequacy(AbstractPlainResult):
         return {"outages": table[table["probability"] > 0]}
 
 
+@formerly(outages="outage_rates", load_std="forecast_std")
 @study(Topic.ADEQUACY | Topic.LOAD_SCALING)
 def generation_adequacy(
     grid: Grid,
-    outages: Outages,
+    outage_rates: OutageRates,
     *,
     load_profile: Any = None,
-    load_std: float = 0.0,
+    forecast_std: float = 0.0,
     step_mw: float | None = None,
 ) -> GenerationAdequacy:
     """The risk that available capacity is below the load, with no network.
@@ -98,21 +100,21 @@ def generation_adequacy(
     Args:
         grid: Gives each unit's `p_max`, or its `p` if it is not dispatchable,
             and the loads.
-        outages: Those of the branches are ignored.
+        outage_rates: Those of the branches are ignored.
         load_profile: A factor on the loads for each hour, or a row of one for each load. The
             period is taken as cyclic. By default the grid's load stands for 8760 hours.
-        load_std: The forecast error of the whole load, as a share; a normal law in seven steps.
+        forecast_std: The forecast error of the whole load, as a share; a normal law in seven steps.
         step_mw: The table's step. By default the largest that divides every outage.
     """
-    outages, load = fitted(outages, grid), LoadLaw.of(grid, load_profile, load_std)
+    outage_rates, load = fitted(outage_rates, grid), LoadLaw.of(grid, load_profile, forecast_std)
     warn_of_fixed_draws(grid)
     most = greatest_output(grid.generators)
-    if any(isinstance(x, jax.core.Tracer) for x in (most, outages.generator_share_lost)):
+    if any(isinstance(x, jax.core.Tracer) for x in (most, outage_rates.generator_share_lost)):
         raise CaseError("The sizes of the units cannot be traced. Set them outside jit and grad.")
     sizes = np.maximum(most, 0)
     for row in np.flatnonzero(np.isinf(sizes))[:1]:
         raise CaseError(f"Generator {row + 1} has no capacity limit. Give it a finite p_max.")
-    lost = sizes[:, None] * np.pad(outages.generator_share_lost, ((0, 0), (1, 0)))
+    lost = sizes[:, None] * np.pad(outage_rates.generator_share_lost, ((0, 0), (1, 0)))
     step = tables.natural_step(lost) if step_mw is None else step_mw / grid.base_mva
     if not (0 < step < np.inf and lost.max(axis=1).sum() / step < _MOST_ENTRIES):
         raise CaseError(
@@ -120,7 +122,7 @@ def generation_adequacy(
         )
     steps = (lost / step).round(6)
     shape = tables.table_size(steps), max(round(24 / load.step_hours), 1)
-    return _indices(grid, levels_of(outages), load, sizes, steps, step, *shape)
+    return _indices(grid, levels_of(outage_rates), load, sizes, steps, step, *shape)
 
 
 @jit(static_argnames=("size", "day"))

@@ -9,13 +9,14 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from pfjax.errors import CaseError
+from pfjax.grid.former import formerly
 from pfjax.grid.model import Grid
 from pfjax.grid.results import AbstractPlainResult, Naming
 from pfjax.grid.study import study, warn
 from pfjax.stochastic.reliability.error_bars import is_vague
 from pfjax.stochastic.reliability.indices import estimate
 from pfjax.stochastic.reliability.load_law import LoadLaw
-from pfjax.stochastic.reliability.outages import Outages
+from pfjax.stochastic.reliability.outages import OutageRates
 from pfjax.stochastic.reliability.proposals import AbstractProposal, AllStates
 from pfjax.stochastic.reliability.result import FEW_LOSSES, Estimate
 from pfjax.stochastic.reliability.samplers import AbstractSampler, Gibbs, Sequential
@@ -149,15 +150,16 @@ class _Data(eqx.Module):
     paired: bool = eqx.field(static=True)
 
 
+@formerly(outages="outage_rates", load_std="forecast_std")
 @study(TOPICS)
 def adequacy_gradients(
     grid: Grid,
-    outages: Outages,
+    outage_rates: OutageRates,
     *,
     samples: int = 10_000,
     seed: int = 0,
     load_profile: Any = None,
-    load_std: float = 0.0,
+    forecast_std: float = 0.0,
     sampler: AbstractSampler | None = None,
     paired: bool = True,
     smoothing_mw: float | None = None,
@@ -179,16 +181,16 @@ def adequacy_gradients(
             powers. By default 1 % of the peak load. Less gives less bias and more noise.
     """
     sampler = checked(sampler, checkpoint, devices)
-    load = LoadLaw.of(grid, load_profile, load_std)
+    load = LoadLaw.of(grid, load_profile, forecast_std)
     if isinstance(sampler, Gibbs | Sequential):
         raise CaseError(f"{type(sampler).__name__} sampling gives no gradients. Choose another.")
-    system = System.of(grid, outages, load, model, Detail.SLOPES)
+    system = System.of(grid, outage_rates, load, model, Detail.SLOPES)
     smoothing = (
         0.01 * system.load_totals.max() if smoothing_mw is None else smoothing_mw / grid.base_mva
     )
     if not 0 < smoothing < np.inf:
         raise CaseError(f"smoothing_mw is {smoothing * grid.base_mva}. Give a positive number.")
-    plain = Snapshots(System.of(grid, outages, load, model, Detail.BUSES), None, None)  # type: ignore[arg-type]
+    plain = Snapshots(System.of(grid, outage_rates, load, model, Detail.BUSES), None, None)  # type: ignore[arg-type]
     training = {"chunk": min(system.batch_size, sampler.largest_chunk), "devices": devices}
     plan, chance = planned(plain, sampler, samples, seed, training), system.levels.probability
     states = 1 + paired * chance[:, 1:].size

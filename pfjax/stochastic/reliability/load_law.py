@@ -49,13 +49,15 @@ class LoadLaw(NamedTuple):
     hours: Float[Any, ""]  # of the period studied
 
     @classmethod
-    def of(cls, grid: Grid, load_profile: Any, load_std: float) -> Self:
+    def of(cls, grid: Grid, load_profile: Any, forecast_std: float) -> Self:
         """The law of a study's options, checked."""
-        if not 0 <= load_std <= 1 / 3:
-            raise CaseError(f"load_std is {load_std}. Give a share of the load, from 0 to 1/3.")
+        if not 0 <= forecast_std <= 1 / 3:
+            raise CaseError(
+                f"forecast_std is {forecast_std}. Give a share of the load, from 0 to 1/3."
+            )
         error, probability = np.ones(1), np.ones(1)
-        if load_std:
-            error = 1 + load_std * _STEPS
+        if forecast_std:
+            error = 1 + forecast_std * _STEPS
             probability = np.diff(ndtr(_STEPS[:-1] + 0.5), prepend=0, append=1)
         if load_profile is None:
             return cls(np.ones((1, 1)), error, probability, np.float64(HOURS_A_YEAR))

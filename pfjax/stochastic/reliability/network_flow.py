@@ -14,6 +14,7 @@ import jax
 import numpy as np
 
 from pfjax.errors import CaseError
+from pfjax.grid.former import formerly
 from pfjax.grid.islands import conducting
 from pfjax.grid.model import Grid
 from pfjax.grid.results import AbstractPlainResult, Naming
@@ -21,7 +22,7 @@ from pfjax.grid.study import study
 from pfjax.network.dc import ratings
 from pfjax.stochastic.reliability.capacity_table import natural_step
 from pfjax.stochastic.reliability.load_law import LoadLaw
-from pfjax.stochastic.reliability.outages import Outages
+from pfjax.stochastic.reliability.outages import OutageRates
 from pfjax.stochastic.reliability.system import TOPICS, Detail, FlowModel, System
 
 if TYPE_CHECKING:
@@ -107,15 +108,18 @@ class NetworkFlows(AbstractPlainResult):
         return tables
 
 
+@formerly(outages="outage_rates")
 @study(TOPICS)
-def network_flows(grid: Grid, outages: Outages, *, step_mw: float | None = None) -> NetworkFlows:
+def network_flows(
+    grid: Grid, outage_rates: OutageRates, *, step_mw: float | None = None
+) -> NetworkFlows:
     """List the paths and feasible flows of a small grid, which obey no angle equation.
 
     `step_mw` is by default the largest that divides every load and capacity, which makes the
     reliability exact. A coarser one rounds loads up and capacities down.
     """
     law = LoadLaw.of(grid, None, 0)
-    system = System.of(grid, outages, law, FlowModel.NETWORK_FLOW, Detail.BUSES)
+    system = System.of(grid, outage_rates, law, FlowModel.NETWORK_FLOW, Detail.BUSES)
     branches, buses = system.grid.branches, len(grid.buses)
     if len(system.codes) > _MOST_ARCS:
         raise CaseError(f"{grid.origin.name} is too large to list. Use {_SAMPLE_IT}.")

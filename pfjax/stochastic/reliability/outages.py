@@ -23,8 +23,8 @@ class OutageState(NamedTuple):
     cause: Bool[Any, " cause"]  # hidden conditions, such as a storm
 
 
-class Outages(eqx.Module):
-    """Independent outages, with one entry for each generator and branch of a grid.
+class OutageRates(eqx.Module):
+    """The rates of independent outages, with one entry for each generator and branch of a grid.
 
     A generator may have several modes of failure, on a second axis. In each it loses a share of
     its capacity, and from each it is repaired to full service. A scalar fills an array.
@@ -120,16 +120,16 @@ class Levels(NamedTuple):
         return self.repairs_per_hour - in_service * self.failures_per_hour.sum(1, keepdims=True)
 
 
-def fitted(outages: Any, grid: Grid) -> Outages:
+def fitted(outages: Any, grid: Grid) -> OutageRates:
     """`outages` with full arrays for this grid. It may also be what `read_outages` gives."""
     if hasattr(outages, "generator_failures_per_year"):
-        outages = Outages.from_rates(*outages)
-    if not isinstance(outages, Outages):
+        outages = OutageRates.from_rates(*outages)
+    if not isinstance(outages, OutageRates):
         is_list = type(outages).__name__ == "Outages"
         kind = "pfjax.Outages, a list of contingencies" if is_list else type(outages).__name__
         raise TypeError(
-            f"outages is a {kind}, and holds no failure rates. Give a "
-            "pfjax.stochastic.reliability.Outages, or a table from pfjax.io.read_outages."
+            f"outage_rates is a {kind}, and holds no failure rates. Give a "
+            "pfjax.stochastic.reliability.OutageRates, or a table from pfjax.io.read_outages."
         )
     modes = np.atleast_2d(np.empty(outages.generator_unavailability.shape)).shape[-1]
     if modes > _MOST_MODES:
@@ -149,7 +149,7 @@ def fitted(outages: Any, grid: Grid) -> Outages:
     return jax.tree.map_with_path(filled, outages)
 
 
-def levels_of(outages: Outages) -> Levels:
+def levels_of(outages: OutageRates) -> Levels:
     """The components of `fitted` outages."""
     xp, modes = _library(outages), outages.generator_unavailability.shape[1]
 

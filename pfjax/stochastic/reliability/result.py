@@ -20,10 +20,15 @@ FEW_LOSSES = (
 
 
 class Estimate(NamedTuple):
-    """A sampled value, or an array of them, with its standard error."""
+    """A sampled `mean`, or an array of them, with its standard error, as in a `Statistic`."""
 
     value: Any
     stderr: Any
+
+    @property
+    def mean(self) -> Any:
+        """The estimate itself. JSON calls it `value`."""
+        return self.value
 
     @property
     def relative_error(self) -> Any:

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from pfjax.errors import CaseError
+from pfjax.grid.former import formerly
 from pfjax.grid.model import Grid
 from pfjax.grid.study import study, warn
 from pfjax.stochastic.reliability import error_bars
@@ -18,7 +19,7 @@ from pfjax.stochastic.reliability.control import Control
 from pfjax.stochastic.reliability.defence import Defended
 from pfjax.stochastic.reliability.indices import indices_of, worst_losses
 from pfjax.stochastic.reliability.load_law import LoadLaw
-from pfjax.stochastic.reliability.outages import Outages
+from pfjax.stochastic.reliability.outages import OutageRates
 from pfjax.stochastic.reliability.proposals import AbstractProposal, AllStates, Mixture
 from pfjax.stochastic.reliability.result import Adequacy
 from pfjax.stochastic.reliability.samplers import (
@@ -46,15 +47,16 @@ _CHECK_SAMPLES = 2**12, 2**18  # the least and the most
 _last_trained: dict[str, Any] = {}  # so that many seeds of one system share the check's training
 
 
+@formerly(outages="outage_rates", load_std="forecast_std")
 @study(TOPICS)
 def adequacy(
     grid: Grid,
-    outages: Outages,
+    outage_rates: OutageRates,
     *,
     samples: int | None = None,
     seed: int = 0,
     load_profile: Any = None,
-    load_std: float = 0.0,
+    forecast_std: float = 0.0,
     sampler: AbstractSampler | None = None,
     control_variates: bool = False,
     relative_error: float | None = None,
@@ -73,12 +75,12 @@ def adequacy(
 
     Args:
         grid: The network, at the load that `load_profile` scales.
-        outages: `Outages`, or a table from `pfjax.io.read_outages`.
+        outage_rates: `OutageRates`, or a table from `pfjax.io.read_outages`.
         samples: How many; with `relative_error`, the most. By default 100,000, or 256 years.
         seed: The same seed gives the same result.
         load_profile: A factor on the loads for each hour, or a row of one for each load. By
             default the grid's load stands for 8760 hours.
-        load_std: The forecast error of the whole load, as a share; a normal law in seven steps.
+        forecast_std: The forecast error of the whole load, as a share; a normal law in seven steps.
         sampler: `Independent` by default; `Sobol`, `CrossEntropy`, `Enumeration`, `Gibbs` or
             `Sequential`.
         control_variates: Sample only what the network adds to the exact risk of the generation.
@@ -96,7 +98,9 @@ def adequacy(
     sampler = checked(sampler, checkpoint, devices)
     detail = Detail.BUSES | Detail.AC if ac_check else Detail.BUSES
     _refuse_conflicts(sampler, control_variates, relative_error, ac_check, FlowModel(model))
-    system = System.of(grid, outages, LoadLaw.of(grid, load_profile, load_std), model, detail)
+    system = System.of(
+        grid, outage_rates, LoadLaw.of(grid, load_profile, forecast_std), model, detail
+    )
     control = Control.of(system) if control_variates else None
     if samples is None:
         samples = sampler.default_samples if relative_error is None else _MOST_SAMPLES_TO_TARGET

@@ -111,7 +111,7 @@ def test_a_coarse_step_keeps_the_mean_outage():
         (lambda: generation_adequacy(RTS.grid, Outages([0.1, 0.2])), r"needs \(33, 1\)"),
         (lambda: generation_adequacy(*RTS[:2], load_profile=[1, np.nan]), "nan in row 2"),
         (lambda: generation_adequacy(*RTS[:2], load_profile=np.ones((5, 3))), "a row of 17"),
-        (lambda: generation_adequacy(*RTS[:2], load_std=5), "load_std is 5"),
+        (lambda: generation_adequacy(*RTS[:2], forecast_std=5), "forecast_std is 5"),
         (lambda: generation_adequacy(*RTS[:2], step_mw=0), "step_mw is 0"),
         (lambda: generation_adequacy(one_bus([np.inf], 1), Outages()), "1 has no capacity limit"),
         (lambda: markov_law([[0.5, 0.4], [0, 1]], [1, 0], 1), "Row 1 of transition"),
