@@ -17,9 +17,9 @@ class DCLines(AbstractDevice):
     unknowns = ("id",)
     dc_terminals = ("from_dc_bus", "to_dc_bus")
 
-    from_dc_bus: Rows = label(int)
-    to_dc_bus: Rows = label(int)
-    r: Values = value("pu")
+    from_dc_bus: Rows = label(int, doc="Id of the DC bus at one end")
+    to_dc_bus: Rows = label(int, doc="Id of the DC bus at the other")
+    r: Values = value("pu", doc="Resistance")
 
     def equations(self, x: Unknowns, v: Phasors) -> tuple[Any, Any]:
         return [x[0], -x[0]], [self.r * x[0] - (v[0] - v[1]).real]

@@ -14,7 +14,7 @@ from jaxtyping import Array
 from pfjax.devices.bridge import Bridge, bridge
 from pfjax.devices.controls import fixed_if, magnitude, root
 from pfjax.grid.device import UNLIMITED, AbstractDevice, Choice, Faults, Phasors, Range, Unknowns
-from pfjax.grid.elements import Names, Rows, Values
+from pfjax.grid.elements import Flags, Names, Rows, Values
 from pfjax.grid.table import label, table, value
 
 
@@ -38,26 +38,30 @@ class LCC(AbstractDevice):
 
     bus: Rows = label(int, refers_to="buses")
     dc_bus: Rows = label(int)
-    inverter: Rows = label(bool, default=False)
+    inverter: Flags = label(bool, default=False, doc="False for a rectifier")
     control: Names = label(str, choices=("current", "power", "voltage", "angle"))
-    tap_control: Names = label(str, default="angle", choices=("angle", "fixed"))
-    xc: Values = value("pu")
-    rc: Values = value("pu", default=0.0)
-    k: Values = value(default=0.995)
-    id_set: Values = value("pu", default=0.0)
+    tap_control: Names = label(
+        str, default="angle", choices=("angle", "fixed"), doc="What the tap does"
+    )
+    xc: Values = value("pu", doc="Commutating reactance")
+    rc: Values = value("pu", default=0.0, doc="Resistance, seen from the DC side")
+    k: Values = value(default=0.995, doc="AC over DC current; 0 for the exact ratio")
+    id_set: Values = value("pu", default=0.0, doc="DC current set point")
     p_set: Values = value("pu", default=0.0)
     vd_set: Values = value("pu", default=1.0)
-    r_compound: Values = value("pu", default=0.0)
-    angle_set: Values = value("rad", default=radians(18))
-    angle_band: Values = value("rad", default=0.0)
-    angle_min: Values = value("rad", default=radians(5))
-    angle_max: Values = value("rad", default=pi / 2)
-    tap: Values = value(default=1.0)
+    r_compound: Values = value("pu", default=0.0, doc="Compounding resistance")
+    angle_set: Values = value(
+        "rad", default=radians(18), doc="Firing or extinction angle set point"
+    )
+    angle_band: Values = value("rad", default=0.0, doc="Width of the tap's angle band")
+    angle_min: Values = value("rad", default=radians(5), doc="Least angle")
+    angle_max: Values = value("rad", default=pi / 2, doc="Greatest angle")
+    tap: Values = value(default=1.0, doc="Transformer ratio")
     tap_min: Values = value(default=0.5)
     tap_max: Values = value(default=2.0)
-    id_min: Values = value("pu", default=0.0)
-    id_max: Values = value("pu", default=inf, unbounded=True)
-    vd_max: Values = value("pu", default=inf, unbounded=True)
+    id_min: Values = value("pu", default=0.0, doc="Least DC current")
+    id_max: Values = value("pu", default=inf, unbounded=True, doc="Greatest DC current")
+    vd_max: Values = value("pu", default=inf, unbounded=True, doc="Greatest DC voltage")
 
     def equations(self, x: Unknowns, v: Phasors) -> tuple[Any, Any]:
         (current, reference, cos_angle, tap), vd = x, v[1].real

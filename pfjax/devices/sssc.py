@@ -25,8 +25,8 @@ class SSSC(AbstractSeriesDevice):
 
     control: Names = label(str, default="flow", choices=("flow", "voltage"))
     p_set: Values = value("pu", default=0.0)
-    v_set: Values = value("pu", default=0.0)
-    v_max: Values = value("pu", default=0.3)
+    v_set: Values = value("pu", default=0.0, doc="Series voltage set point")
+    v_max: Values = value("pu", default=0.3, doc="Greatest series voltage")
 
     def equations(self, x: Unknowns, v: Phasors) -> tuple[Any, Any]:
         (voltage, i, angle), sending = x, self.line.sending(v)

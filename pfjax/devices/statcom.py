@@ -25,11 +25,11 @@ class STATCOM(AbstractCompensator):
     angles = ("e_angle",)
 
     control: Names = label(str, default="voltage", choices=("voltage", "current", "source"))
-    r: Values = value("pu", default=0.0)
-    x: Values = value("pu", default=0.1)
-    i_max: Values = value("pu", default=inf, unbounded=True)
-    i_set: Values = value("pu", default=0.0)
-    e_set: Values = value("pu", default=1.0)
+    r: Values = value("pu", default=0.0, doc="Coupling resistance")
+    x: Values = value("pu", default=0.1, doc="Coupling reactance")
+    i_max: Values = value("pu", default=inf, unbounded=True, doc="Greatest current")
+    i_set: Values = value("pu", default=0.0, doc="Current set point")
+    e_set: Values = value("pu", default=1.0, doc="Source voltage set point")
 
     def equations(self, x: Unknowns, v: Phasors) -> tuple[Any, Any]:
         drawn, source = self._circuit(x[0], v[0])

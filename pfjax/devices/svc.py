@@ -21,10 +21,10 @@ class AbstractCompensator(AbstractDevice):
     """
 
     bus: Rows = label(int, refers_to="buses")
-    regulated_bus: Rows = label(int, default=-1, refers_to="buses")
+    regulated_bus: Rows = label(int, default=-1, refers_to="buses", doc="-1 for its own")
     control: Names = label(str, default="voltage")
     vm_set: Values = value("pu", default=1.0)
-    slope: Values = value("pu", default=0.0)
+    slope: Values = value("pu", default=0.0, doc="Voltage droop on the current")
 
     def voltage_error(self, v: Phasors, current: Array) -> Array:
         """How far the regulated voltage is above the characteristic."""
@@ -52,8 +52,8 @@ class SVC(AbstractCompensator):
     control: Names = label(str, default="voltage", choices=("voltage", "susceptance", "angle"))
     b_min: Values = value("pu")
     b_max: Values = value("pu")
-    b_set: Values = value("pu", default=0.0)
-    alpha_set: Values = value("rad", default=pi)
+    b_set: Values = value("pu", default=0.0, doc="Susceptance set point")
+    alpha_set: Values = value("rad", default=pi, doc="Firing angle set point")
 
     def susceptance(self, alpha: Any) -> Array:
         """The susceptance at a firing angle, (5.120)."""

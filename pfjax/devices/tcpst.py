@@ -23,10 +23,10 @@ class TCPST(AbstractSeriesDevice):
 
     control: Names = label(str, default="flow", choices=("flow", "angle"))
     p_set: Values = value("pu", default=0.0)
-    angle_set: Values = value("rad", default=0.0)
-    angle_min: Values = value("rad", default=-pi / 6)
-    angle_max: Values = value("rad", default=pi / 6)
-    boost: Values = value(default=0.0)
+    angle_set: Values = value("rad", default=0.0, doc="Phase shift set point")
+    angle_min: Values = value("rad", default=-pi / 6, doc="Least phase shift")
+    angle_max: Values = value("rad", default=pi / 6, doc="Greatest phase shift")
+    boost: Values = value(default=0.0, doc="In-phase share of the voltage added")
 
     def equations(self, x: Unknowns, v: Phasors) -> tuple[Any, Any]:
         boosted = v.at[0].multiply(self.equivalent(x)[1])

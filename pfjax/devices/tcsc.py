@@ -48,15 +48,15 @@ class TCSC(AbstractSeriesDevice):
 
     control: Names = label(str, default="flow", choices=("flow", "reactance", "angle"))
     p_set: Values = value("pu", default=0.0)
-    x_set: Values = value("pu", default=0.0)
-    alpha_set: Values = value("rad", default=pi)
-    x_min: Values = value("pu", default=-inf, unbounded=True)
-    x_max: Values = value("pu", default=inf, unbounded=True)
-    xc: Values = value("pu", default=0.0)
-    tuning: Values = value(default=2.5)
-    inductive: Values = value(default=False, dtype=bool)
-    margin: Values = value("rad", default=radians(5))
-    x_included: Values = value("pu", default=0.0)
+    x_set: Values = value("pu", default=0.0, doc="Reactance set point")
+    alpha_set: Values = value("rad", default=pi, doc="Firing angle set point")
+    x_min: Values = value("pu", default=-inf, unbounded=True, doc="Least reactance")
+    x_max: Values = value("pu", default=inf, unbounded=True, doc="Greatest reactance")
+    xc: Values = value("pu", default=0.0, doc="The capacitor's reactance; 0 if ideal")
+    tuning: Values = value(default=2.5, doc="Resonant over nominal frequency")
+    inductive: Values = value(default=False, dtype=bool, doc="Whether in the inductive range")
+    margin: Values = value("rad", default=radians(5), doc="Firing angle kept from resonance")
+    x_included: Values = value("pu", default=0.0, doc="Its part of the branch's own x")
 
     def reactance(self, alpha: Any) -> Array:
         """The reactance at a firing angle, (5.153)."""

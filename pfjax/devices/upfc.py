@@ -30,9 +30,9 @@ class SeriesSource(AbstractSeriesDevice):
     control: Names = label(str, default="flow", choices=("flow", "voltage"))
     p_set: Values = value("pu", default=0.0)
     q_set: Values = value("pu", default=0.0)
-    v_set: Values = value("pu", default=0.0)
-    angle_set: Values = value("rad", default=0.0)
-    v_max: Values = value("pu", default=0.3)
+    v_set: Values = value("pu", default=0.0, doc="Series voltage set point")
+    angle_set: Values = value("rad", default=0.0, doc="Its angle from the sending voltage")
+    v_max: Values = value("pu", default=0.3, doc="Greatest series voltage")
 
     def equations(self, x: Unknowns, v: Phasors) -> tuple[Any, Any]:
         (direct, quadrature, strain), z = x[:3], self.line.z
@@ -90,13 +90,15 @@ class UPFC(SeriesSource):
     unknowns = (*SeriesSource.unknowns, "i_shunt", "i_active")
     angles = ("v_angle", "e_angle")
 
-    shunt_control: Names = label(str, default="voltage", choices=("voltage", "current"))
+    shunt_control: Names = label(
+        str, default="voltage", choices=("voltage", "current"), doc="The shunt source's mode"
+    )
     vm_set: Values = value("pu", default=1.0)
-    slope: Values = value("pu", default=0.0)
-    i_set: Values = value("pu", default=0.0)
-    i_max: Values = value("pu", default=inf, unbounded=True)
-    r_shunt: Values = value("pu", default=0.0)
-    x_shunt: Values = value("pu", default=0.1)
+    slope: Values = value("pu", default=0.0, doc="Voltage droop on the shunt current")
+    i_set: Values = value("pu", default=0.0, doc="Shunt current set point")
+    i_max: Values = value("pu", default=inf, unbounded=True, doc="Greatest shunt current")
+    r_shunt: Values = value("pu", default=0.0, doc="Shunt coupling resistance")
+    x_shunt: Values = value("pu", default=0.1, doc="Shunt coupling reactance")
 
     def equations(self, x: Unknowns, v: Phasors) -> tuple[Any, Any]:
         drawn, residuals = super().equations(x, v)

@@ -29,20 +29,22 @@ class VSC(AbstractDevice):
     bus: Rows = label(int, refers_to="buses")
     dc_bus: Rows = label(int)
     control: Names = label(str, choices=("power", "voltage"))
-    ac_control: Names = label(str, default="reactive", choices=("reactive", "voltage"))
+    ac_control: Names = label(
+        str, default="reactive", choices=("reactive", "voltage"), doc="The AC side's mode"
+    )
     p_set: Values = value("pu", default=0.0)
     vd_set: Values = value("pu", default=1.0)
-    droop: Values = value("pu", default=0.0)
+    droop: Values = value("pu", default=0.0, doc="DC voltage droop on p")
     q_set: Values = value("pu", default=0.0)
     vm_set: Values = value("pu", default=1.0)
-    slope: Values = value("pu", default=0.0)
+    slope: Values = value("pu", default=0.0, doc="AC voltage droop on q")
     p_min: Values = value("pu", default=-inf, unbounded=True)
     p_max: Values = value("pu", default=inf, unbounded=True)
     q_min: Values = value("pu", default=-inf, unbounded=True)
     q_max: Values = value("pu", default=inf, unbounded=True)
-    loss_fixed: Values = value("pu", default=0.0)
-    loss_linear: Values = value("pu", default=0.0)
-    loss_quadratic: Values = value("pu", default=0.0)
+    loss_fixed: Values = value("pu", default=0.0, doc="No-load loss")
+    loss_linear: Values = value("pu", default=0.0, doc="Loss by the current")
+    loss_quadratic: Values = value("pu", default=0.0, doc="Loss by the current squared")
 
     def equations(self, x: Unknowns, v: Phasors) -> tuple[Any, Any]:
         p, q = x

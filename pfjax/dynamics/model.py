@@ -132,9 +132,9 @@ class AbstractMachine(AbstractGeneratorModel):
     speed, as of an infinite bus.
     """
 
-    h: Values = value("s")
-    d: Values = value(MACHINE_PU, default=0.0)
-    ra: Values = value(MACHINE_PU, default=0.0)
+    h: Values = value("s", doc="Inertia constant; 0 holds the speed")
+    d: Values = value(MACHINE_PU, default=0.0, doc="Damping")
+    ra: Values = value(MACHINE_PU, default=0.0, doc="Armature resistance")
 
     states: ClassVar[tuple[str, ...]] = ("angle", "speed")
     angles: ClassVar[tuple[str, ...]] = ("angle",)
@@ -255,7 +255,7 @@ class AbstractLoad(AbstractDevice):
     """A model of a `share` of a load. Its operating point is the complex power that it draws."""
 
     load: Rows = label(int, refers_to="loads")
-    share: Values = value(default=1.0)
+    share: Values = value(default=1.0, doc="The share of the load that it models")
 
     def terminals(self, grid: Grid) -> np.ndarray:
         return grid.loads.bus[self.load, None]

@@ -6,18 +6,19 @@ A limit that does not apply is infinite.
 
 import enum
 from math import inf
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
+from numpy.typing import NDArray
 
 from pfjax.grid.table import Table, label, table, value
 
 # A column is given as anything array-like, and read as a JAX (value) or NumPy (label) array.
-Values = Any
-Names = Any
-Rows = Any
+Values = Array
+Names = NDArray[np.str_]
+Rows = NDArray[np.int_]
+Flags = NDArray[np.bool_]
 
 
 class BusKind(enum.IntEnum):
@@ -33,16 +34,16 @@ class BusKind(enum.IntEnum):
 class Buses(Table):
     """Buses, in the user's order. `vm` and `va` are the stored voltages, a default start."""
 
-    id: Rows = label(int)
+    id: Rows = label(int, doc="The user's number for the bus")
     name: Names = label(str, default="")
-    area: Rows = label(int, default=1)
-    zone: Rows = label(int, default=1)
-    kind: Values = value(default=BusKind.PQ, dtype=int)
-    vm: Values = value("pu", default=1.0)
-    va: Values = value("rad", default=0.0)  # a slack bus holds this angle
-    base_kv: Values = value("kV", default=0.0)  # 0 if unknown
-    vm_min: Values = value("pu", default=0.9, unbounded=True)
-    vm_max: Values = value("pu", default=1.1, unbounded=True)
+    area: Rows = label(int, default=1, doc="Control area")
+    zone: Rows = label(int, default=1, doc="Loss zone")
+    kind: Values = value(default=BusKind.PQ, dtype=int, doc="A BusKind")
+    vm: Values = value("pu", default=1.0, doc="Stored voltage magnitude")
+    va: Values = value("rad", default=0.0, doc="Stored angle, which a slack bus holds")
+    base_kv: Values = value("kV", default=0.0, doc="Base voltage; 0 if unknown")
+    vm_min: Values = value("pu", default=0.9, unbounded=True, doc="Lowest voltage allowed")
+    vm_max: Values = value("pu", default=1.1, unbounded=True, doc="Highest voltage allowed")
 
 
 @table
@@ -55,12 +56,12 @@ class Loads(Table):
 
     bus: Rows = label(int, refers_to="buses")
     name: Names = label(str, default="")
-    p: Values = value("pu", default=0.0)
-    q: Values = value("pu", default=0.0)
-    p_current: Values = value(default=0.0)
-    p_impedance: Values = value(default=0.0)
-    q_current: Values = value(default=0.0)
-    q_impedance: Values = value(default=0.0)
+    p: Values = value("pu", default=0.0, doc="Active power drawn")
+    q: Values = value("pu", default=0.0, doc="Reactive power drawn")
+    p_current: Values = value(default=0.0, doc="Constant-current share of p")
+    p_impedance: Values = value(default=0.0, doc="Constant-impedance share of p")
+    q_current: Values = value(default=0.0, doc="Constant-current share of q")
+    q_impedance: Values = value(default=0.0, doc="Constant-impedance share of q")
     in_service: Values = value(default=True, dtype=bool)
 
 
@@ -70,8 +71,8 @@ class Shunts(Table):
 
     bus: Rows = label(int, refers_to="buses")
     name: Names = label(str, default="")
-    g: Values = value("pu", default=0.0)
-    b: Values = value("pu", default=0.0)
+    g: Values = value("pu", default=0.0, doc="Conductance")
+    b: Values = value("pu", default=0.0, doc="Susceptance; positive for a capacitor")
     in_service: Values = value(default=True, dtype=bool)
 
 
@@ -95,29 +96,29 @@ class Generators(Table):
     """
 
     bus: Rows = label(int, refers_to="buses")
-    name: Names = label(str, default="")  # PSS/E's machine id
-    regulated_bus: Rows = label(int, default=-1, refers_to="buses")
-    p: Values = value("pu", default=0.0)
-    q: Values = value("pu", default=0.0)
+    name: Names = label(str, default="", doc="Its name, or PSS/E's machine id")
+    regulated_bus: Rows = label(int, default=-1, refers_to="buses", doc="-1 for its own")
+    p: Values = value("pu", default=0.0, doc="Active output")
+    q: Values = value("pu", default=0.0, doc="Reactive output")
     vm_set: Values = value("pu", default=1.0)
     p_min: Values = value("pu", default=0.0, unbounded=True)
     p_max: Values = value("pu", default=inf, unbounded=True)
     q_min: Values = value("pu", default=-inf, unbounded=True)
     q_max: Values = value("pu", default=inf, unbounded=True)
-    base_mva: Values = value("MVA", default=0.0)  # the machine base; 0 means the system's
-    r_source: Values = value("pu on the machine base", default=0.0)
-    x_source: Values = value("pu on the machine base", default=0.0)  # 0 if unknown
-    participation: Values = value(default=0.0)  # weight in a distributed slack
+    base_mva: Values = value("MVA", default=0.0, doc="Machine base; 0 means the system's")
+    r_source: Values = value("pu on the machine base", default=0.0, doc="Source resistance")
+    x_source: Values = value("pu on the machine base", default=0.0, doc="Reactance; 0 if unknown")
+    participation: Values = value(default=0.0, doc="Weight in a distributed slack")
     in_service: Values = value(default=True, dtype=bool)
-    technology: Names = label(str, default="")  # such as "static", "storage", "wind" or "solar"
-    holds_voltage: Values = value(default=True, dtype=bool)
-    dispatchable: Values = value(default=True, dtype=bool)
-    vm_min: Values = value("pu", default=-inf, unbounded=True)
-    vm_max: Values = value("pu", default=inf, unbounded=True)
-    q_share: Values = value(default=0.0)  # a weight, such as PSS/E's RMPCT; 0 if none is given
-    r_step_up: Values = value("pu on the machine base", default=0.0)
-    x_step_up: Values = value("pu on the machine base", default=0.0)
-    tap_step_up: Values = value(default=1.0)
+    technology: Names = label(str, default="", doc="Such as static, storage, wind or solar")
+    holds_voltage: Values = value(default=True, dtype=bool, doc="Whether it regulates voltage")
+    dispatchable: Values = value(default=True, dtype=bool, doc="Whether an OPF may move p")
+    vm_min: Values = value("pu", default=-inf, unbounded=True, doc="Lowest voltage in an OPF")
+    vm_max: Values = value("pu", default=inf, unbounded=True, doc="Highest voltage in an OPF")
+    q_share: Values = value(default=0.0, doc="Reactive weight, as PSS/E's RMPCT; 0 for none")
+    r_step_up: Values = value("pu on the machine base", default=0.0, doc="Step-up resistance")
+    x_step_up: Values = value("pu on the machine base", default=0.0, doc="Step-up reactance")
+    tap_step_up: Values = value(default=1.0, doc="Step-up ratio")
 
     def p_range(self) -> tuple[Array, Array]:
         """The least and the greatest output, in per unit, that a dispatch may ask of each unit."""
@@ -140,7 +141,7 @@ class CapabilityCurves(Table):
     """
 
     generator: Rows = label(int, refers_to="generators")
-    p: Values = value("pu")
+    p: Values = value("pu", doc="Active output at this point")
     q_min: Values = value("pu")
     q_max: Values = value("pu")
 
@@ -167,30 +168,30 @@ class Branches(Table):
     from_bus: Rows = label(int, refers_to="buses")
     to_bus: Rows = label(int, refers_to="buses")
     name: Names = label(str, default="")
-    circuit: Names = label(str, default="")  # tells parallel branches apart
-    tie: Rows = label(bool, default=None)
-    r: Values = value("pu", default=0.0)
-    x: Values = value("pu")
-    g: Values = value("pu", default=0.0)
-    b: Values = value("pu", default=0.0)
-    tap: Values = value(default=1.0)
-    shift: Values = value("rad", default=0.0)  # positive delays the to side
+    circuit: Names = label(str, default="", doc="Tells parallel branches apart")
+    tie: Flags = label(bool, default=None, doc="Whether it has no impedance")
+    r: Values = value("pu", default=0.0, doc="Series resistance")
+    x: Values = value("pu", doc="Series reactance")
+    g: Values = value("pu", default=0.0, doc="Total shunt conductance")
+    b: Values = value("pu", default=0.0, doc="Total charging susceptance")
+    tap: Values = value(default=1.0, doc="Off-nominal turns ratio")
+    shift: Values = value("rad", default=0.0, doc="Phase shift; positive delays the to side")
     g_from: Values = value("pu", default=0.0)
     b_from: Values = value("pu", default=0.0)
     g_to: Values = value("pu", default=0.0)
     b_to: Values = value("pu", default=0.0)
-    rating: Values = value("pu", default=inf, unbounded=True)
-    rating_short_term: Values = value("pu", default=inf, unbounded=True)
-    rating_emergency: Values = value("pu", default=inf, unbounded=True)
-    angle_min: Values = value("rad", default=-inf, unbounded=True)
-    angle_max: Values = value("rad", default=inf, unbounded=True)
+    rating: Values = value("pu", default=inf, unbounded=True, doc="Normal rating")
+    rating_short_term: Values = value("pu", default=inf, unbounded=True, doc="Short-term rating")
+    rating_emergency: Values = value("pu", default=inf, unbounded=True, doc="Emergency rating")
+    angle_min: Values = value("rad", default=-inf, unbounded=True, doc="Least angle across it")
+    angle_max: Values = value("rad", default=inf, unbounded=True, doc="Greatest angle across it")
     closed: Values = value(default=True, dtype=bool)
-    open_end: Names = label(str, default="", choices=("", "from", "to"))
-    other_end_closed: Values = value(default=True, dtype=bool)
-    rated_by_current: Rows = label(bool, default=False)
-    current_scale_from: Values = value(default=1.0)
-    current_scale_to: Values = value(default=1.0)
-    element: Rows = label(int, default=0)
+    open_end: Names = label(str, default="", choices=("", "from", "to"), doc="The open end")
+    other_end_closed: Values = value(default=True, dtype=bool, doc="See open_end")
+    rated_by_current: Flags = label(bool, default=False)
+    current_scale_from: Values = value(default=1.0, doc="Factor on the from end's current")
+    current_scale_to: Values = value(default=1.0, doc="Factor on the to end's current")
+    element: Rows = label(int, default=0, doc="The equipment that it is part of")
 
     def __post_init__(self) -> None:
         find_ties = self.tie is None
@@ -239,9 +240,9 @@ class Costs(Table):
     piecewise linear through its first `points` pairs of `point_output` and `point_cost`.
     """
 
-    points: Rows = label(int, default=0)
-    coefficients: Values = value("$/h", default=0.0, ndim=2)
-    point_output: Values = value("pu", default=0.0, ndim=2)
-    point_cost: Values = value("$/h", default=0.0, ndim=2)
-    startup: Values = value("$", default=0.0)
-    shutdown: Values = value("$", default=0.0)
+    points: Rows = label(int, default=0, doc="Number of points; 0 for a polynomial")
+    coefficients: Values = value("$/h", default=0.0, ndim=2, doc="By rising power")
+    point_output: Values = value("pu", default=0.0, ndim=2, doc="Output at each point")
+    point_cost: Values = value("$/h", default=0.0, ndim=2, doc="Cost at each point")
+    startup: Values = value("$", default=0.0, doc="Cost of starting")
+    shutdown: Values = value("$", default=0.0, doc="Cost of stopping")

@@ -15,11 +15,11 @@ class TapRegulators(Table):
 
     branch: Rows = label(int, refers_to="branches")
     bus: Rows = label(int, refers_to="buses")
-    vm_min: Values = value("pu")
-    vm_max: Values = value("pu")
+    vm_min: Values = value("pu", doc="Lower end of the voltage band")
+    vm_max: Values = value("pu", doc="Upper end of the voltage band")
     tap_min: Values = value(default=0.9)
     tap_max: Values = value(default=1.1)
-    step: Values = value(default=0.0)
+    step: Values = value(default=0.0, doc="Ratio of one step; 0 if continuous")
     in_service: Values = value(default=True, dtype=bool)
 
 
@@ -28,11 +28,11 @@ class ShiftRegulators(Table):
     """Phase shifters: `branches.shift[branch]` controls the active power into its from end."""
 
     branch: Rows = label(int, refers_to="branches")
-    p_min: Values = value("pu")
-    p_max: Values = value("pu")
-    shift_min: Values = value("rad", default=-0.5)
-    shift_max: Values = value("rad", default=0.5)
-    step: Values = value("rad", default=0.0)
+    p_min: Values = value("pu", doc="Lower end of the flow band")
+    p_max: Values = value("pu", doc="Upper end of the flow band")
+    shift_min: Values = value("rad", default=-0.5, doc="Least phase shift")
+    shift_max: Values = value("rad", default=0.5, doc="Greatest phase shift")
+    step: Values = value("rad", default=0.0, doc="One step; 0 if continuous")
     in_service: Values = value(default=True, dtype=bool)
 
 
@@ -42,11 +42,11 @@ class ShuntRegulators(Table):
 
     shunt: Rows = label(int, refers_to="shunts")
     bus: Rows = label(int, refers_to="buses")
-    vm_min: Values = value("pu")
-    vm_max: Values = value("pu")
+    vm_min: Values = value("pu", doc="Lower end of the voltage band")
+    vm_max: Values = value("pu", doc="Upper end of the voltage band")
     b_min: Values = value("pu")
     b_max: Values = value("pu")
-    step: Values = value("pu", default=0.0)
+    step: Values = value("pu", default=0.0, doc="One step; 0 if continuous")
     in_service: Values = value(default=True, dtype=bool)
 
 
@@ -59,5 +59,5 @@ class ShuntBlocks(Table):
     """
 
     shunt: Rows = label(int, refers_to="shunts")
-    steps: Rows = label(int, default=1)
-    b: Values = value("pu")
+    steps: Rows = label(int, default=1, doc="Number of steps")
+    b: Values = value("pu", doc="Susceptance of one step")

@@ -9,52 +9,19 @@ import dataclasses
 import difflib
 import functools
 import hashlib
+import inspect
 from collections.abc import Callable, Iterable
 from functools import cached_property
-from typing import Any, NamedTuple, Self, TypeVar, dataclass_transform
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from pfjax.errors import CaseError
+from pfjax.grid.columns import Column, described, label, value
 
-
-class Column(NamedTuple):
-    """How a column is declared."""
-
-    dtype: type
-    is_label: bool
-    unit: str = ""
-    unbounded: bool = False  # infinity is valid, and means no limit
-    ndim: int = 1
-    refers_to: str = ""  # the table whose rows it indexes
-    choices: tuple[str, ...] = ()  # the words that it may hold
-
-
-def value(
-    unit: str = "",
-    *,
-    default: Any = dataclasses.MISSING,
-    dtype: type = float,
-    unbounded: bool = False,
-    ndim: int = 1,
-) -> Any:
-    """Declare a column that is a leaf, and so can be batched and differentiated."""
-    column = Column(dtype, False, unit, unbounded, ndim)
-    return dataclasses.field(default=default, metadata={"column": column})
-
-
-def label(
-    dtype: type,
-    *,
-    default: Any = dataclasses.MISSING,
-    refers_to: str = "",
-    choices: tuple[str, ...] = (),
-) -> Any:
-    """Declare a static column, such as positions in the table `refers_to`, or one of `choices`."""
-    column = Column(dtype, True, refers_to=refers_to, choices=choices)
-    return dataclasses.field(default=default, metadata={"column": column})
+__all__ = ["Column", "Labels", "Table", "label", "table", "value"]
 
 
 class Labels:
@@ -89,6 +56,11 @@ class Table:
     """Rows of like elements. A scalar given for a column fills it."""
 
     labels: Labels
+
+    if TYPE_CHECKING:
+        __dataclass_fields__: ClassVar[dict[str, Any]]
+
+        def __init__(self, **columns: Any) -> None: ...  # a column is given as any array-like
 
     @classmethod
     def columns(cls) -> dict[str, Column]:
@@ -201,13 +173,14 @@ def _convert(where: str, column: Column, data: Any) -> np.ndarray:
 _TableType = TypeVar("_TableType", bound=type[Table])
 
 
-@dataclass_transform(kw_only_default=True, frozen_default=True)
 def table(cls: _TableType) -> _TableType:
     """Make a `Table` subclass a frozen, keyword-only dataclass and a pytree."""
     decorate: Callable[[Any], Any] = dataclasses.dataclass(
         frozen=True, kw_only=True, eq=False, repr=False
     )
+    own = inspect.cleandoc(cls.__doc__ or "")
     decorate(cls)
+    cls.__doc__ = f"{own}\n\n{described(cls)}"
     names = [name for name, column in cls.columns().items() if not column.is_label]
 
     def flatten(rows: Table) -> tuple[Iterable[Any], Labels]:

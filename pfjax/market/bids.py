@@ -27,10 +27,10 @@ class Bids(NamedTuple):
 class Contracts(Table):
     """Bilateral contracts, which are part of the schedule. A cut lowers seller and buyer alike."""
 
-    generator: Rows = label(int)  # the seller's position
-    load: Rows = label(int)  # the buyer's
-    p: Values = value("pu")
-    price_per_mwh: Values = value("$/MWh", unbounded=True)  # of a cut
+    generator: Rows = label(int, doc="The seller")
+    load: Rows = label(int, doc="The buyer")
+    p: Values = value("pu", doc="Power sold")
+    price_per_mwh: Values = value("$/MWh", unbounded=True, doc="The cost of a cut")
 
 
 def check_offers(grid: Grid, schedule: Values, bids: Bids, contracts: Contracts) -> Bids:

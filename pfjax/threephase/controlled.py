@@ -3,7 +3,7 @@
 import enum
 from math import inf
 
-from pfjax.grid.elements import Names, Rows, Values
+from pfjax.grid.elements import Flags, Names, Rows, Values
 from pfjax.grid.table import Table, label, table, value
 from pfjax.threephase.elements import ABSENT, GROUND, capability, label_lists
 
@@ -18,7 +18,7 @@ class RegulatingGenerators(Table):
     from_node: Rows = label_lists()
     to_node: Rows = label_lists(default=GROUND)
     name: Names = label(str, default="")
-    p: Values = value("pu", default=0.0)
+    p: Values = value("pu", default=0.0, doc="Active output of each port")
     vm_set: Values = value("pu", default=1.0)
     q_min: Values = value("pu", default=-inf, unbounded=True)
     q_max: Values = value("pu", default=inf, unbounded=True)
@@ -36,14 +36,14 @@ class Machines(Table):
 
     node: Rows = label_lists()
     name: Names = label(str, default="")
-    slack: Rows = label(bool, default=False)
-    r: Values = value("pu", default=0.0, ndim=2)
-    x: Values = value("pu", ndim=2)
-    p: Values = value("pu", default=0.0)
+    slack: Flags = label(bool, default=False, doc="Whether it holds the angle too")
+    r: Values = value("pu", default=0.0, ndim=2, doc="Sequence resistances")
+    x: Values = value("pu", ndim=2, doc="Sequence reactances")
+    p: Values = value("pu", default=0.0, doc="Mean active output of a phase")
     vm_set: Values = value("pu", default=1.0)
-    va_set: Values = value("rad", default=0.0)
-    q_min: Values = value("pu", default=-inf, unbounded=True)  # of the mean; a slack has none
-    q_max: Values = value("pu", default=inf, unbounded=True)
+    va_set: Values = value("rad", default=0.0, doc="A slack's angle")
+    q_min: Values = value("pu", default=-inf, unbounded=True, doc="Least mean Q; a slack has none")
+    q_max: Values = value("pu", default=inf, unbounded=True, doc="Greatest mean Q")
     in_service: Values = value(default=True, dtype=bool)
     capability: Values = capability()
 
@@ -70,21 +70,23 @@ class Converters(Table):
     from_node: Rows = label(int, refers_to="nodes")
     to_node: Rows = label(int, default=GROUND, refers_to="nodes")
     name: Names = label(str, default="")
-    kind: Rows = label(int)
-    measured_at_from: Rows = label(bool, default=False)
-    storage: Rows = label(bool, default=True)
-    r: Values = value("pu", default=0.0, ndim=2)
-    x: Values = value("pu", ndim=2)
-    p: Values = value("pu", default=0.0)
-    holds_vm: Values = value(default=False, dtype=bool, ndim=2)
+    kind: Rows = label(int, doc="A ConverterKind")
+    measured_at_from: Flags = label(
+        bool, default=False, doc="Whether set points are at the from node"
+    )
+    storage: Flags = label(bool, default=True, doc="Whether an SSSC exchanges active power")
+    r: Values = value("pu", default=0.0, ndim=2, doc="Each source's resistance")
+    x: Values = value("pu", ndim=2, doc="Each source's reactance")
+    p: Values = value("pu", default=0.0, doc="Active power set point")
+    holds_vm: Values = value(default=False, dtype=bool, ndim=2, doc="Else it meets q_set")
     vm_set: Values = value("pu", default=1.0, ndim=2)
     q_set: Values = value("pu", default=0.0, ndim=2)
-    e_min: Values = value("pu", default=0.0, ndim=2)
-    e_max: Values = value("pu", default=inf, unbounded=True, ndim=2)
+    e_min: Values = value("pu", default=0.0, ndim=2, doc="Least source voltage")
+    e_max: Values = value("pu", default=inf, unbounded=True, ndim=2, doc="Greatest source voltage")
     q_min: Values = value("pu", default=-inf, unbounded=True, ndim=2)
     q_max: Values = value("pu", default=inf, unbounded=True, ndim=2)
-    r_dc: Values = value("pu", default=0.0)
-    v_dc: Values = value("pu", default=1.0)
+    r_dc: Values = value("pu", default=0.0, doc="DC cable resistance")
+    v_dc: Values = value("pu", default=1.0, doc="DC voltage")
     in_service: Values = value(default=True, dtype=bool)
 
 
@@ -114,28 +116,30 @@ class Regulators(Table):
     Of all the controls that want to act, only those with the shortest `delay` do.
     """
 
-    units: Rows = label_lists("transformers")
+    units: Rows = label_lists("transformers", doc="The transformer units that it moves")
     name: Names = label(str, default="")
-    winding: Rows = label(int, default=1)  # positions, from 0
-    tap_winding: Rows = label(int, default=1)
-    from_node: Rows = label_lists()  # the sensed ports
-    to_node: Rows = label_lists()
-    sensing: Rows = label(int, default=0)
-    reversal: Rows = label(int, default=Reversal.IGNORE)
+    winding: Rows = label(int, default=1, doc="The sensed winding, from 0")
+    tap_winding: Rows = label(int, default=1, doc="The tapped winding, from 0")
+    from_node: Rows = label_lists(doc="One end of each sensed port")
+    to_node: Rows = label_lists(doc="The other end")
+    sensing: Rows = label(int, default=0, doc="A phase from 0, or a Sensing")
+    reversal: Rows = label(int, default=Reversal.IGNORE, doc="A Reversal")
     vm_set: Values = value("pu", ndim=2)
-    band: Values = value("pu", ndim=2)
-    r: Values = value("pu", default=0.0, ndim=2)
-    x: Values = value("pu", default=0.0, ndim=2)
-    z: Values = value("pu", default=0.0, ndim=2)
-    vm_limit: Values = value("pu", default=inf, unbounded=True)  # before compensation
-    p_reverse: Values = value("pu", default=0.0)  # the flow, either way, that changes `reversed`
-    reversed: Values = value(default=False, dtype=bool)
-    gain: Values = value("tap per pu", default=1.0)
+    band: Values = value("pu", ndim=2, doc="Width of the voltage band")
+    r: Values = value("pu", default=0.0, ndim=2, doc="Line drop compensator resistance")
+    x: Values = value("pu", default=0.0, ndim=2, doc="Line drop compensator reactance")
+    z: Values = value("pu", default=0.0, ndim=2, doc="Line drop compensator impedance")
+    vm_limit: Values = value(
+        "pu", default=inf, unbounded=True, doc="Greatest uncompensated voltage"
+    )
+    p_reverse: Values = value("pu", default=0.0, doc="The flow, either way, that reverses it")
+    reversed: Values = value(default=False, dtype=bool, doc="Whether it is in reverse mode")
+    gain: Values = value("tap per pu", default=1.0, doc="Tap change for a voltage error")
     tap_min: Values = value(default=0.9)
     tap_max: Values = value(default=1.1)
-    tap_step: Values = value(default=0.00625)
-    most_steps: Values = value(default=16, dtype=int)  # in one move
-    delay: Values = value("s", default=15.0)
+    tap_step: Values = value(default=0.00625, doc="Ratio of one step")
+    most_steps: Values = value(default=16, dtype=int, doc="The most steps in one move")
+    delay: Values = value("s", default=15.0, doc="Time delay")
     in_service: Values = value(default=True, dtype=bool)
 
 
@@ -159,17 +163,17 @@ class CapacitorControls(Table):
     from_node: Rows = label_lists()
     to_node: Rows = label_lists()
     name: Names = label(str, default="")
-    measure: Rows = label(int)
-    flow_table: Names = label(str, default="lines")
-    rows: Rows = label_lists("", default=ABSENT)
-    flow_node: Rows = label_lists(default=ABSENT)
-    voltage_sensing: Rows = label(int, default=0)
-    current_sensing: Rows = label(int, default=0)
-    on: Values = value()
-    off: Values = value()
-    q_least: Values = value("pu", default=0.0)  # that a power factor control needs to switch on
-    vm_min: Values = value("pu", default=-inf, unbounded=True)
-    vm_max: Values = value("pu", default=inf, unbounded=True)
-    delay_on: Values = value("s", default=15.0)
-    delay_off: Values = value("s", default=15.0)
+    measure: Rows = label(int, doc="A Measure")
+    flow_table: Names = label(str, default="lines", doc="The table of the metered element")
+    rows: Rows = label_lists("", default=ABSENT, doc="Its rows in that table")
+    flow_node: Rows = label_lists(default=ABSENT, doc="Its metered nodes")
+    voltage_sensing: Rows = label(int, default=0, doc="A phase from 0, or a Sensing")
+    current_sensing: Rows = label(int, default=0, doc="A phase from 0, or a Sensing")
+    on: Values = value(doc="The measure that adds a step")
+    off: Values = value(doc="The measure that drops a step")
+    q_least: Values = value("pu", default=0.0, doc="Q that a power factor control needs")
+    vm_min: Values = value("pu", default=-inf, unbounded=True, doc="Lower override")
+    vm_max: Values = value("pu", default=inf, unbounded=True, doc="Upper override")
+    delay_on: Values = value("s", default=15.0, doc="Time delay to switch on")
+    delay_off: Values = value("s", default=15.0, doc="Time delay to switch off")
     in_service: Values = value(default=True, dtype=bool)

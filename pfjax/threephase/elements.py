@@ -10,16 +10,16 @@ import dataclasses
 from math import inf
 from typing import Any
 
-from pfjax.grid.elements import Names, Rows, Values
+from pfjax.grid.elements import Flags, Names, Rows, Values
 from pfjax.grid.table import Column, Table, label, table, value
 
 GROUND = -1
 ABSENT = -2
 
 
-def label_lists(refers_to: str = "nodes", default: Any = dataclasses.MISSING) -> Any:
+def label_lists(refers_to: str = "nodes", default: Any = dataclasses.MISSING, doc: str = "") -> Any:
     """Declare a static column with a list of positions in each row."""
-    column = Column(int, True, ndim=2, refers_to=refers_to)
+    column = Column(int, True, ndim=2, refers_to=refers_to, doc=doc)
     return dataclasses.field(default=default, metadata={"column": column})
 
 
@@ -28,7 +28,7 @@ def capability() -> Any:
 
     A solution reports what lies beyond these, and does not enforce them.
     """
-    return value("pu", default=inf, unbounded=True, ndim=2)
+    return value("pu", default=inf, unbounded=True, ndim=2, doc="Greatest -P, P, -Q and Q")
 
 
 @table
@@ -38,12 +38,12 @@ class Nodes(Table):
     `vm` and `va` are the default start. From zero, the first step treats loads as impedances.
     """
 
-    bus_id: Names = label(str)
-    phase: Rows = label(int)
-    base_kv: Rows = label(float, default=0.0)  # line to ground; 0 if unknown
-    internal: Rows = label(bool, default=False)  # inside an element, so left out of reports
-    vm: Values = value("pu", default=0.0)
-    va: Values = value("rad", default=0.0)
+    bus_id: Names = label(str, doc="The user's name for the bus")
+    phase: Rows = label(int, doc="The conductor's number")
+    base_kv: Rows = label(float, default=0.0, doc="Base voltage to ground; 0 if unknown")
+    internal: Flags = label(bool, default=False, doc="Inside an element, so not reported")
+    vm: Values = value("pu", default=0.0, doc="Starting voltage magnitude")
+    va: Values = value("rad", default=0.0, doc="Starting angle")
 
 
 @table
@@ -58,14 +58,14 @@ class Lines(Table):
     from_node: Rows = label_lists()
     to_node: Rows = label_lists()
     name: Names = label(str, default="")
-    length_km: Rows = label(float, default=0.0)  # 0 if unknown; for plots alone
-    r: Values = value("pu", ndim=3)
-    x: Values = value("pu", ndim=3)
-    g: Values = value("pu", default=0.0, ndim=3)
-    b: Values = value("pu", default=0.0, ndim=3)
-    rating: Values = value("pu current", default=inf, unbounded=True)
+    length_km: Rows = label(float, default=0.0, doc="For plots alone; 0 if unknown")
+    r: Values = value("pu", ndim=3, doc="Series resistance matrix")
+    x: Values = value("pu", ndim=3, doc="Series reactance matrix")
+    g: Values = value("pu", default=0.0, ndim=3, doc="Total shunt conductance matrix")
+    b: Values = value("pu", default=0.0, ndim=3, doc="Total charging matrix")
+    rating: Values = value("pu current", default=inf, unbounded=True, doc="Normal rating")
     closed: Values = value(default=True, dtype=bool, ndim=2)
-    rated_by_current: Rows = label(bool, default=True)
+    rated_by_current: Flags = label(bool, default=True)
     rating_scale_from: Values = value(default=1.0)
     rating_scale_to: Values = value(default=1.0)
 
@@ -82,15 +82,15 @@ class Transformers(Table):
     from_node: Rows = label_lists()
     to_node: Rows = label_lists()
     name: Names = label(str, default="")
-    vm_rated: Values = value("pu", default=1.0, ndim=2)
-    tap: Values = value(default=1.0, ndim=2)
-    r: Values = value("pu", ndim=3)
-    x: Values = value("pu", ndim=3)
-    g: Values = value("pu", default=0.0, ndim=2)  # magnetising, across each winding
-    b: Values = value("pu", default=0.0, ndim=2)
-    b_ground: Values = value("pu", default=0.0, ndim=2)  # at both ends, lest a winding float
+    vm_rated: Values = value("pu", default=1.0, ndim=2, doc="Each winding's rated voltage")
+    tap: Values = value(default=1.0, ndim=2, doc="Each winding's tap ratio")
+    r: Values = value("pu", ndim=3, doc="Leakage resistance matrix")
+    x: Values = value("pu", ndim=3, doc="Leakage reactance matrix")
+    g: Values = value("pu", default=0.0, ndim=2, doc="Magnetising conductance of each winding")
+    b: Values = value("pu", default=0.0, ndim=2, doc="Magnetising susceptance of each winding")
+    b_ground: Values = value("pu", default=0.0, ndim=2, doc="At both ends, lest a winding float")
     in_service: Values = value(default=True, dtype=bool)
-    rating: Values = value("pu", default=inf, unbounded=True)
+    rating: Values = value("pu", default=inf, unbounded=True, doc="Normal rating")
 
 
 @table
@@ -105,17 +105,17 @@ class Banks(Table):
     from_node: Rows = label_lists()
     to_node: Rows = label_lists()
     name: Names = label(str, default="")
-    tap: Values = value(default=1.0)
-    shift: Values = value("rad", default=0.0)  # positive delays the to side
-    g: Values = value("pu", ndim=2)  # in series
-    b: Values = value("pu", ndim=2)
+    tap: Values = value(default=1.0, doc="Off-nominal turns ratio")
+    shift: Values = value("rad", default=0.0, doc="Phase shift; positive delays the to side")
+    g: Values = value("pu", ndim=2, doc="Series conductance")
+    b: Values = value("pu", ndim=2, doc="Series susceptance")
     g_from: Values = value("pu", default=0.0, ndim=2)
     b_from: Values = value("pu", default=0.0, ndim=2)
     g_to: Values = value("pu", default=0.0, ndim=2)
     b_to: Values = value("pu", default=0.0, ndim=2)
     closed: Values = value(default=True, dtype=bool)
-    rating: Values = value("pu", default=inf, unbounded=True)
-    rated_by_current: Rows = label(bool, default=False)
+    rating: Values = value("pu", default=inf, unbounded=True, doc="Normal rating")
+    rated_by_current: Flags = label(bool, default=False)
     rating_scale_from: Values = value(default=1.0)
     rating_scale_to: Values = value(default=1.0)
 
@@ -130,10 +130,10 @@ class Shunts(Table):
     from_node: Rows = label(int, refers_to="nodes")
     to_node: Rows = label(int, default=GROUND, refers_to="nodes")
     name: Names = label(str, default="")
-    control: Rows = label(int, default=-1, refers_to="capacitor_controls")
-    step: Rows = label(int, default=1)
-    g: Values = value("pu", default=0.0)
-    b: Values = value("pu", default=0.0)
+    control: Rows = label(int, default=-1, refers_to="capacitor_controls", doc="Its control, or -1")
+    step: Rows = label(int, default=1, doc="The step at which it is switched on")
+    g: Values = value("pu", default=0.0, doc="Conductance")
+    b: Values = value("pu", default=0.0, doc="Susceptance; positive for a capacitor")
     in_service: Values = value(default=True, dtype=bool)
 
 
@@ -143,11 +143,11 @@ class Sources(Table):
 
     node: Rows = label_lists()
     name: Names = label(str, default="")
-    ideal: Rows = label(bool, default=False)
-    vm: Values = value("pu", ndim=2)
-    va: Values = value("rad", ndim=2)
-    r: Values = value("pu", default=0.0, ndim=3)
-    x: Values = value("pu", default=0.0, ndim=3)
+    ideal: Flags = label(bool, default=False, doc="Whether it has no impedance")
+    vm: Values = value("pu", ndim=2, doc="Voltage magnitudes")
+    va: Values = value("rad", ndim=2, doc="Voltage angles")
+    r: Values = value("pu", default=0.0, ndim=3, doc="Resistance matrix")
+    x: Values = value("pu", default=0.0, ndim=3, doc="Reactance matrix")
     in_service: Values = value(default=True, dtype=bool)
     capability: Values = capability()
 
@@ -165,23 +165,23 @@ class Loads(Table):
     from_node: Rows = label(int, refers_to="nodes")
     to_node: Rows = label(int, default=GROUND, refers_to="nodes")
     name: Names = label(str, default="")
-    daily: Names = label(str, default="")  # names in the grid's `shapes`
-    yearly: Names = label(str, default="")
-    duty: Names = label(str, default="")
-    p: Values = value("pu", default=0.0)
-    q: Values = value("pu", default=0.0)
-    vm_rated: Values = value("pu", default=1.0)
-    p_current: Values = value(default=0.0)
-    p_impedance: Values = value(default=0.0)
-    p_exponent: Values = value(default=0.0)
-    q_current: Values = value(default=0.0)
-    q_impedance: Values = value(default=0.0)
-    q_exponent: Values = value(default=0.0)
-    u_low: Values = value(default=0.0)
-    u_min: Values = value(default=0.0)
-    u_max: Values = value(default=inf, unbounded=True)
-    u_cutoff: Values = value(default=0.0)
-    current_limited: Values = value(default=False, dtype=bool)
+    daily: Names = label(str, default="", doc="Name of its daily load shape")
+    yearly: Names = label(str, default="", doc="Name of its yearly load shape")
+    duty: Names = label(str, default="", doc="Name of its duty cycle shape")
+    p: Values = value("pu", default=0.0, doc="Active power drawn")
+    q: Values = value("pu", default=0.0, doc="Reactive power drawn")
+    vm_rated: Values = value("pu", default=1.0, doc="Rated voltage")
+    p_current: Values = value(default=0.0, doc="Constant-current share of p")
+    p_impedance: Values = value(default=0.0, doc="Constant-impedance share of p")
+    p_exponent: Values = value(default=0.0, doc="Voltage exponent of p")
+    q_current: Values = value(default=0.0, doc="Constant-current share of q")
+    q_impedance: Values = value(default=0.0, doc="Constant-impedance share of q")
+    q_exponent: Values = value(default=0.0, doc="Voltage exponent of q")
+    u_low: Values = value(default=0.0, doc="Below it, the rated impedance")
+    u_min: Values = value(default=0.0, doc="Lower end of the model's range")
+    u_max: Values = value(default=inf, unbounded=True, doc="Above it, an impedance")
+    u_cutoff: Values = value(default=0.0, doc="Below it, off")
+    current_limited: Values = value(default=False, dtype=bool, doc="Constant current below u_min")
     in_service: Values = value(default=True, dtype=bool)
 
 

@@ -53,7 +53,7 @@ class AbstractDeviceModel(AbstractDevice):
 
     kind: ClassVar[str]
 
-    device: Rows = label(int)
+    device: Rows = label(int, doc="The device's position in its table")
 
     @classmethod
     def typical(cls, grid: Grid, rows: np.ndarray) -> Self:
@@ -140,7 +140,7 @@ class AbstractRegulator(AbstractDeviceModel):
 
     order: ClassVar[str]  # the device's column that `step` adds to
 
-    step: Values = value("pu", default=0.0)
+    step: Values = value("pu", default=0.0, doc="Added to the set point")
 
     def initialise(self, v: Array, point: Any, omega: float) -> tuple[State, Any]:
         regulation, x = Regulation.of(point, v)

@@ -63,25 +63,25 @@ class LCCLink(AbstractDeviceModel):
 
     kind = "lcc"
 
-    inverter: Rows = label(int)
-    rating: Values = value("pu", default=1.0)
-    l_dc: Values = value("s", default=0.004)  # with the smoothing reactors
-    t_meas: Values = value("s", default=0.005)
-    kp_current: Values = value("rad", default=0.8)
-    ki_current: Values = value("rad/s", default=30.0)
-    kp_voltage: Values = value("rad", default=0.3)
-    ki_voltage: Values = value("rad/s", default=15.0)
-    kp_extinction: Values = value(default=0.1)
-    ki_extinction: Values = value("1/s", default=5.0)
-    k_power: Values = value(default=5.0)
-    t_power: Values = value("s", default=0.5)
-    overload: Values = value(default=0.2)  # the most that the power loop adds, on the rating
-    margin: Values = value(default=0.1)  # on the rating
-    alpha_max: Values = value("rad", default=2 * pi / 3)  # the least is the device's
-    beta_min: Values = value("rad", default=0.0)
-    beta_max: Values = value("rad", default=2 * pi / 3)
-    vm_min: Values = value("pu", default=0.6)
-    step: Values = value("pu", default=0.0)
+    inverter: Rows = label(int, doc="The inverter's position in its table")
+    rating: Values = value("pu", default=1.0, doc="Rated DC current")
+    l_dc: Values = value("s", default=0.004, doc="Inductance, with the smoothing reactors")
+    t_meas: Values = value("s", default=0.005, doc="Measurement lag")
+    kp_current: Values = value("rad", default=0.8, doc="Proportional gain on current")
+    ki_current: Values = value("rad/s", default=30.0, doc="Integral gain on current")
+    kp_voltage: Values = value("rad", default=0.3, doc="Proportional gain on voltage")
+    ki_voltage: Values = value("rad/s", default=15.0, doc="Integral gain on voltage")
+    kp_extinction: Values = value(default=0.1, doc="Proportional gain on extinction angle")
+    ki_extinction: Values = value("1/s", default=5.0, doc="Integral gain on extinction angle")
+    k_power: Values = value(default=5.0, doc="Gain of the power loop")
+    t_power: Values = value("s", default=0.5, doc="Lag of the power loop")
+    overload: Values = value(default=0.2, doc="The most that the power loop adds, on the rating")
+    margin: Values = value(default=0.1, doc="Current margin, on the rating")
+    alpha_max: Values = value("rad", default=2 * pi / 3, doc="Greatest firing angle")
+    beta_min: Values = value("rad", default=0.0, doc="Least advance angle")
+    beta_max: Values = value("rad", default=2 * pi / 3, doc="Greatest advance angle")
+    vm_min: Values = value("pu", default=0.6, doc="Below it, currents fall with voltage")
+    step: Values = value("pu", default=0.0, doc="Added to the rectifier's set point")
 
     states = ("id", "sensed_id", "sensed_inverter", "alpha", "beta", "power_loop")
     positive = ("rating", "t_meas", "t_power", "margin", "vm_min")
@@ -194,7 +194,7 @@ class LCCInjection(AbstractDeviceModel):
 
     kind = "lcc"
 
-    vm_min: Values = value("pu", default=0.7)
+    vm_min: Values = value("pu", default=0.7, doc="Below it, a constant admittance")
 
     positive = ("vm_min",)
 
@@ -209,8 +209,8 @@ class LCCInjection(AbstractDeviceModel):
 class _Reactive(AbstractRegulator):
     """Constant active power, and the gain `ki` from a voltage error to the reactive power."""
 
-    ki: Values = value("1/s", default=100.0)
-    vm_min: Values = value("pu", default=0.7)
+    ki: Values = value("1/s", default=100.0, doc="Integral gain on voltage")
+    vm_min: Values = value("pu", default=0.7, doc="Below it, current falls with voltage")
 
     positive = ("vm_min",)
 

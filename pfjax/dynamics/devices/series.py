@@ -38,7 +38,7 @@ class AbstractFlowRegulator(AbstractRegulator):
 
     order = "p_set"
 
-    t: Values = value("s", default=1.0)
+    t: Values = value("s", default=1.0, doc="Integrator time")
 
     positive: ClassVar[tuple[str, ...]] = ("t",)
 
@@ -112,7 +112,7 @@ class SSSCRegulator(AbstractFlowRegulator):
 
     kind = "sssc"
 
-    t_phase: Values = value("s", default=0.02)
+    t_phase: Values = value("s", default=0.02, doc="Lag of the phase-locked loop")
 
     states = ("v", "phase")
     angles = ("phase",)

@@ -25,11 +25,11 @@ from pfjax.grid.table import table, value
 class AbstractProportional(AbstractDeviceModel):
     """A susceptance from the gain `k`, a lag `t` and a lead-lag, with a limit on the output."""
 
-    k: Values = value()
-    t: Values = value("s", default=0.1)
-    t1: Values = value("s", default=0.0)
-    t2: Values = value("s", default=0.0)
-    step: Values = value("pu", default=0.0)  # added to the order
+    k: Values = value(doc="Gain")
+    t: Values = value("s", default=0.1, doc="Lag")
+    t1: Values = value("s", default=0.0, doc="Lead-lag's lead")
+    t2: Values = value("s", default=0.0, doc="Lead-lag's lag")
+    step: Values = value("pu", default=0.0, doc="Added to the set point")
 
     states = ("amplifier", "lead")
     positive = ("t",)
@@ -59,8 +59,8 @@ class SVCRegulator(AbstractProportional):
 
     kind = "svc"
 
-    k: Values = value(default=100.0)  # 1 / slope
-    xt: Values = value("pu", default=0.0)
+    k: Values = value(default=100.0, doc="Gain, or 1 / slope")
+    xt: Values = value("pu", default=0.0, doc="Transformer reactance")
 
     @classmethod
     def typical(cls, grid: Grid, rows: np.ndarray) -> Self:
@@ -90,8 +90,8 @@ class STATCOMRegulator(AbstractRegulator):
 
     kind, order = "statcom", "vm_set"
 
-    ki: Values = value("1/s", default=200.0)
-    vm_min: Values = value("pu", default=0.4)
+    ki: Values = value("1/s", default=200.0, doc="Integral gain on voltage")
+    vm_min: Values = value("pu", default=0.4, doc="Below it, current falls with voltage")
 
     states = ("i",)
     positive = ("vm_min",)

@@ -41,9 +41,9 @@ class SeriesSourceRegulator(AbstractDeviceModel):
 
     kind = "series_source"
 
-    t: Values = value("s", default=0.2)
-    t_phase: Values = value("s", default=0.02)
-    step: Values = value("pu", default=0.0)
+    t: Values = value("s", default=0.2, doc="Integrator time")
+    t_phase: Values = value("s", default=0.02, doc="Lag of the phase-locked loop")
+    step: Values = value("pu", default=0.0, doc="Added to the active power set point")
 
     states: ClassVar[tuple[str, ...]] = ("phase", "series_direct", "series_quadrature")
     angles = ("phase",)
@@ -89,11 +89,11 @@ class UPFCRegulator(SeriesSourceRegulator):
 
     kind = "upfc"
 
-    tu: Values = value("s", default=0.1)
-    ki: Values = value("1/s", default=100.0)
-    k_dc: Values = value(default=2.0)
-    t_shunt: Values = value("s", default=0.005)
-    e_max: Values = value("pu", default=2.0)
+    tu: Values = value("s", default=0.1, doc="Time constant of the DC link")
+    ki: Values = value("1/s", default=100.0, doc="Integral gain on voltage")
+    k_dc: Values = value(default=2.0, doc="Gain on the DC voltage")
+    t_shunt: Values = value("s", default=0.005, doc="Lag of the shunt current")
+    e_max: Values = value("pu", default=2.0, doc="Greatest shunt source over DC voltage")
 
     states = (*SeriesSourceRegulator.states, "shunt_direct", "shunt_quadrature", "i_shunt", "vdc")
     positive = ("t", "t_phase", "tu", "t_shunt", "e_max")

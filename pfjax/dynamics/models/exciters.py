@@ -32,13 +32,13 @@ _SHORTEST_LAG = 1e-3
 class _Amplifier(AbstractExciter):
     """A voltage transducer, a lead-lag and a limited amplifier."""
 
-    tr: Values = value("s", default=0.0)
-    tc: Values = value("s", default=0.0)
-    tb: Values = value("s", default=0.0)
-    ka: Values = value()
-    ta: Values = value("s", default=0.0)
-    vrmax: Values = value("pu", default=inf, unbounded=True)
-    vrmin: Values = value("pu", default=-inf, unbounded=True)
+    tr: Values = value("s", default=0.0, doc="Voltage transducer lag")
+    tc: Values = value("s", default=0.0, doc="Lead-lag's lead")
+    tb: Values = value("s", default=0.0, doc="Lead-lag's lag")
+    ka: Values = value(doc="Amplifier gain")
+    ta: Values = value("s", default=0.0, doc="Amplifier lag")
+    vrmax: Values = value("pu", default=inf, unbounded=True, doc="Greatest regulator output")
+    vrmin: Values = value("pu", default=-inf, unbounded=True, doc="Least regulator output")
 
     states: ClassVar[tuple[str, ...]] = ("sensed", "lead", "vr")
     positive: ClassVar[tuple[str, ...]] = ("ka",)
@@ -61,13 +61,13 @@ class _Amplifier(AbstractExciter):
 class SEXS(AbstractExciter):
     """The simplified exciter. `tr` adds a transducer, which PSS/E's lacks."""
 
-    ta_tb: Values = value(default=1.0)  # the ratio TA / TB
-    tb: Values = value("s", default=0.0)
-    k: Values = value()
-    te: Values = value("s")
-    emin: Values = value("pu", default=-inf, unbounded=True)
-    emax: Values = value("pu", default=inf, unbounded=True)
-    tr: Values = value("s", default=0.0)
+    ta_tb: Values = value(default=1.0, doc="The ratio TA / TB")
+    tb: Values = value("s", default=0.0, doc="Lead-lag's lag")
+    k: Values = value(doc="Gain")
+    te: Values = value("s", doc="Exciter lag")
+    emin: Values = value("pu", default=-inf, unbounded=True, doc="Least field voltage")
+    emax: Values = value("pu", default=inf, unbounded=True, doc="Greatest field voltage")
+    tr: Values = value("s", default=0.0, doc="Voltage transducer lag")
 
     states = ("sensed", "lead", "efd")
     positive = ("k",)
@@ -90,14 +90,14 @@ class SEXS(AbstractExciter):
 class _Rotating(_Amplifier):
     """An amplifier with rate feedback, which drives a saturating exciter."""
 
-    ke: Values = value(default=1.0)
-    te: Values = value("s")
-    kf: Values = value(default=0.0)
-    tf: Values = value("s", default=1.0)
-    e1: Values = value("pu", default=0.0)  # two points of the saturation curve
-    se1: Values = value(default=0.0)
-    e2: Values = value("pu", default=0.0)
-    se2: Values = value(default=0.0)
+    ke: Values = value(default=1.0, doc="Self-excitation constant")
+    te: Values = value("s", doc="Exciter time constant")
+    kf: Values = value(default=0.0, doc="Rate feedback gain")
+    tf: Values = value("s", default=1.0, doc="Rate feedback lag")
+    e1: Values = value("pu", default=0.0, doc="Voltage of one saturation point")
+    se1: Values = value(default=0.0, doc="Saturation at e1")
+    e2: Values = value("pu", default=0.0, doc="Voltage of the other")
+    se2: Values = value(default=0.0, doc="Saturation at e2")
 
     states = (*_Amplifier.states, "ve", "feedback")
     positive = ("ka", "te")
@@ -122,8 +122,8 @@ class IEEEX1(_Rotating):
     proportional to the terminal voltage, and `speed_scales` the output to the speed.
     """
 
-    limits_scale: Values = value(default=False, dtype=bool)
-    speed_scales: Values = value(default=False, dtype=bool)
+    limits_scale: Values = value(default=False, dtype=bool, doc="Whether limits follow the voltage")
+    speed_scales: Values = value(default=False, dtype=bool, doc="Whether output follows the speed")
 
     ordered = ()
 
@@ -194,7 +194,7 @@ class ESDC2A(EXDC2):
 class IEEET2(IEEEX1):
     """The IEEE type 2 exciter of 1968, whose rate feedback is taken from the regulator."""
 
-    tf2: Values = value("s", default=0.0)
+    tf2: Values = value("s", default=0.0, doc="Second lag of the rate feedback")
 
     states = (*IEEEX1.states, "feedback_lag")
 
@@ -217,8 +217,8 @@ class IEEET2(IEEEX1):
 class EXAC1(_Rotating):
     """An alternator with a diode bridge: Fig. 6.17 of the book."""
 
-    kc: Values = value(default=0.0)
-    kd: Values = value(default=0.0)
+    kc: Values = value(default=0.0, doc="Rectifier loading factor")
+    kd: Values = value(default=0.0, doc="Demagnetising factor")
 
     def initialise(self, s: Signals) -> tuple[State, Any]:
         # The inverse of `rectifier`. The field current is efd, so the mode depends on kc alone.
@@ -250,8 +250,8 @@ class EXAC1(_Rotating):
 class ESAC1A(EXAC1):
     """IEEE type AC1A: `EXAC1` whose amplifier has limits of its own."""
 
-    vamax: Values = value("pu", default=inf, unbounded=True)
-    vamin: Values = value("pu", default=-inf, unbounded=True)
+    vamax: Values = value("pu", default=inf, unbounded=True, doc="Greatest amplifier output")
+    vamin: Values = value("pu", default=-inf, unbounded=True, doc="Least amplifier output")
 
     ordered = (*EXAC1.ordered, ("vamin", "vamax"))
 
@@ -263,9 +263,9 @@ class ESAC1A(EXAC1):
 class _Thyristor(_Amplifier):
     """An amplifier with a limited error, whose ceiling falls with the field current."""
 
-    vimax: Values = value("pu", default=inf, unbounded=True)
-    vimin: Values = value("pu", default=-inf, unbounded=True)
-    kc: Values = value(default=0.0)
+    vimax: Values = value("pu", default=inf, unbounded=True, doc="Greatest voltage error")
+    vimin: Values = value("pu", default=-inf, unbounded=True, doc="Least voltage error")
+    kc: Values = value(default=0.0, doc="Rectifier loading factor")
 
     ordered = (*_Amplifier.ordered, ("vimin", "vimax"))
 
@@ -288,8 +288,8 @@ class EXAC4(_Thyristor):
 class EXST1(_Thyristor):
     """A static exciter fed from the terminals. Its limit is on the output."""
 
-    kf: Values = value(default=0.0)
-    tf: Values = value("s", default=1.0)
+    kf: Values = value(default=0.0, doc="Rate feedback gain")
+    tf: Values = value("s", default=1.0, doc="Rate feedback lag")
 
     states = (*_Amplifier.states, "feedback")
 
@@ -316,13 +316,13 @@ class ESST1A(EXST1):
     The stabiliser's signal joins the error if `vos` is 1, and the amplifier's output if it is 2.
     """
 
-    vos: Values = value(default=1, dtype=int)
-    tc1: Values = value("s", default=0.0)
-    tb1: Values = value("s", default=0.0)
-    vamax: Values = value("pu", default=inf, unbounded=True)
-    vamin: Values = value("pu", default=-inf, unbounded=True)
-    klr: Values = value(default=0.0)
-    ilr: Values = value("pu", default=0.0)
+    vos: Values = value(default=1, dtype=int, doc="Where the stabiliser's signal joins")
+    tc1: Values = value("s", default=0.0, doc="Second lead")
+    tb1: Values = value("s", default=0.0, doc="Second lag")
+    vamax: Values = value("pu", default=inf, unbounded=True, doc="Greatest amplifier output")
+    vamin: Values = value("pu", default=-inf, unbounded=True, doc="Least amplifier output")
+    klr: Values = value(default=0.0, doc="Field current limiter gain")
+    ilr: Values = value("pu", default=0.0, doc="Field current limit")
 
     states = (*EXST1.states, "second_lead")
     ordered = (*EXST1.ordered, ("vamin", "vamax"))
@@ -352,17 +352,17 @@ class ESST1A(EXST1):
 class ESST3A(_Thyristor):
     """IEEE type ST3A: a compound source with an inner loop on the field voltage."""
 
-    km: Values = value()
-    tm: Values = value("s", default=0.0)
-    vmmax: Values = value("pu", default=inf, unbounded=True)
-    vmmin: Values = value("pu", default=-inf, unbounded=True)
-    kg: Values = value(default=0.0)
-    vgmax: Values = value("pu", default=inf, unbounded=True)
-    kp: Values = value()
-    theta_p_deg: Values = value("deg", default=0.0)
-    ki: Values = value(default=0.0)
-    xl: Values = value("pu", default=0.0)
-    vbmax: Values = value("pu", default=inf, unbounded=True)
+    km: Values = value(doc="Inner loop gain")
+    tm: Values = value("s", default=0.0, doc="Inner loop lag")
+    vmmax: Values = value("pu", default=inf, unbounded=True, doc="Greatest inner loop output")
+    vmmin: Values = value("pu", default=-inf, unbounded=True, doc="Least inner loop output")
+    kg: Values = value(default=0.0, doc="Field voltage feedback gain")
+    vgmax: Values = value("pu", default=inf, unbounded=True, doc="Greatest feedback")
+    kp: Values = value(doc="Potential circuit gain")
+    theta_p_deg: Values = value("deg", default=0.0, doc="Potential circuit angle")
+    ki: Values = value(default=0.0, doc="Current circuit gain")
+    xl: Values = value("pu", default=0.0, doc="Potential source reactance")
+    vbmax: Values = value("pu", default=inf, unbounded=True, doc="Greatest source voltage")
 
     states = (*_Amplifier.states, "inner")
     positive = ("ka", "km", "vbmax")
@@ -394,9 +394,9 @@ class CompoundExciter(IEEEX1):
     This reads Fig. 6.15 of the book from its prose. `ke` = 0 is taken as it stands.
     """
 
-    kv: Values = value(default=0.0)
-    ki: Values = value(default=0.0)
-    vbmax: Values = value("pu", default=inf, unbounded=True)
+    kv: Values = value(default=0.0, doc="Compounding gain on voltage")
+    ki: Values = value(default=0.0, doc="Compounding gain on current")
+    vbmax: Values = value("pu", default=inf, unbounded=True, doc="Greatest compounding voltage")
 
     def initialise(self, s: Signals) -> tuple[State, Any]:
         x, v_ref = self._steady(s, self.ke * s.efd + self._excess(s.efd) - self._compound(s))

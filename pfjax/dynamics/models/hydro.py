@@ -27,18 +27,18 @@ def water_column(flow: Array, gate: Array, no_load: Array, tw: Array) -> tuple[A
 class HYGOV(AbstractGovernor):
     """PSS/E's hydro governor, with permanent droop `r` and temporary droop `r_temporary`."""
 
-    r: Values = value(MACHINE_PU)
-    r_temporary: Values = value(MACHINE_PU)
-    tr: Values = value("s")
-    tf: Values = value("s")
-    tg: Values = value("s")
-    velm: Values = value("pu/s", default=inf, unbounded=True)
-    gmax: Values = value("pu", default=inf, unbounded=True)
-    gmin: Values = value("pu", default=0.0)
-    tw: Values = value("s")
-    at: Values = value(default=1.0)
-    dturb: Values = value(MACHINE_PU, default=0.0)
-    qnl: Values = value("pu", default=0.0)
+    r: Values = value(MACHINE_PU, doc="Permanent droop")
+    r_temporary: Values = value(MACHINE_PU, doc="Temporary droop")
+    tr: Values = value("s", doc="Dashpot time constant")
+    tf: Values = value("s", doc="Filter lag")
+    tg: Values = value("s", doc="Servo lag")
+    velm: Values = value("pu/s", default=inf, unbounded=True, doc="Greatest gate speed")
+    gmax: Values = value("pu", default=inf, unbounded=True, doc="Greatest gate opening")
+    gmin: Values = value("pu", default=0.0, doc="Least gate opening")
+    tw: Values = value("s", doc="Water starting time")
+    at: Values = value(default=1.0, doc="Turbine gain")
+    dturb: Values = value(MACHINE_PU, default=0.0, doc="Turbine damping")
+    qnl: Values = value("pu", default=0.0, doc="No-load flow")
 
     states = ("error", "order", "gate", "flow")
     positive = ("r_temporary", "tr", "tf", "tw", "at", "velm")
@@ -63,18 +63,18 @@ class HYGOV(AbstractGovernor):
 class HydroGovernor(AbstractGovernor):
     """The book's flyball governor with a dashpot (Fig. 6.24), on the linear turbine (6.121)."""
 
-    k_delta: Values = value()  # of the flyballs
-    k_hard: Values = value()  # the droop is k_hard / k_delta
-    k_soft: Values = value(default=0.0)
-    ti: Values = value("s", default=0.0)  # of the dashpot
-    ts: Values = value("s")
-    dead_band: Values = value("pu", default=0.0)  # half its width
-    valve_max: Values = value("pu", default=inf, unbounded=True)
-    valve_min: Values = value("pu", default=-inf, unbounded=True)
-    gate_max: Values = value("pu", default=inf, unbounded=True)
-    gate_min: Values = value("pu", default=-inf, unbounded=True)
-    tw: Values = value("s")
-    rating: Values = value(MACHINE_PU, default=1.0)  # the turbine's
+    k_delta: Values = value(doc="Flyball gain")
+    k_hard: Values = value(doc="Rigid feedback; the droop is k_hard / k_delta")
+    k_soft: Values = value(default=0.0, doc="Dashpot feedback gain")
+    ti: Values = value("s", default=0.0, doc="Dashpot time constant")
+    ts: Values = value("s", doc="Servo time")
+    dead_band: Values = value("pu", default=0.0, doc="Half the dead band's width")
+    valve_max: Values = value("pu", default=inf, unbounded=True, doc="Greatest pilot valve travel")
+    valve_min: Values = value("pu", default=-inf, unbounded=True, doc="Least pilot valve travel")
+    gate_max: Values = value("pu", default=inf, unbounded=True, doc="Greatest gate opening")
+    gate_min: Values = value("pu", default=-inf, unbounded=True, doc="Least gate opening")
+    tw: Values = value("s", doc="Water starting time")
+    rating: Values = value(MACHINE_PU, default=1.0, doc="The turbine's rating")
 
     states = ("gate", "dashpot", "flow")
     positive: ClassVar[tuple[str, ...]] = ("ts", "tw", "rating")
@@ -105,8 +105,8 @@ class HydroGovernor(AbstractGovernor):
 class NonlinearHydroGovernor(HydroGovernor):
     """`HydroGovernor` on the nonlinear turbine (6.134-135), whose ideal gate is `at` · gate."""
 
-    at: Values = value(default=1.0)
-    no_load_flow: Values = value("pu", default=0.0)
+    at: Values = value(default=1.0, doc="Turbine gain")
+    no_load_flow: Values = value("pu", default=0.0, doc="Water flow at no load")
 
     positive = (*HydroGovernor.positive, "at")
 

@@ -27,10 +27,10 @@ class _Static(AbstractLoad):
     powers grow by `kp` and `kq` times the per-unit frequency deviation, measured through `tf`.
     """
 
-    vm_min: Values = value("pu", default=0.7)
-    kp: Values = value(default=0.0)
-    kq: Values = value(default=0.0)
-    tf: Values = value("s", default=0.05)
+    vm_min: Values = value("pu", default=0.7, doc="Below it, a constant impedance")
+    kp: Values = value(default=0.0, doc="Growth of P with frequency")
+    kq: Values = value(default=0.0, doc="Growth of Q with frequency")
+    tf: Values = value("s", default=0.05, doc="Frequency measurement lag")
 
     states = ("phase",)
     angles = ("phase",)
@@ -63,10 +63,10 @@ class _Static(AbstractLoad):
 class ZipLoad(_Static):
     """Shares of constant current and impedance at the initial voltage. The rest is constant."""
 
-    p_current: Values = value(default=0.0)
-    p_impedance: Values = value(default=0.0)
-    q_current: Values = value(default=0.0)
-    q_impedance: Values = value(default=0.0)
+    p_current: Values = value(default=0.0, doc="Constant-current share of P")
+    p_impedance: Values = value(default=0.0, doc="Constant-impedance share of P")
+    q_current: Values = value(default=0.0, doc="Constant-current share of Q")
+    q_impedance: Values = value(default=0.0, doc="Constant-impedance share of Q")
 
     def _factors(self, ratio: Array) -> tuple[Array, Array]:
         shares = (self.p_current, self.p_impedance), (self.q_current, self.q_impedance)
@@ -78,8 +78,8 @@ class ZipLoad(_Static):
 class ExponentialLoad(_Static):
     """P goes with V^`alpha` and Q with V^`beta`."""
 
-    alpha: Values = value()
-    beta: Values = value()
+    alpha: Values = value(doc="Voltage exponent of P")
+    beta: Values = value(doc="Voltage exponent of Q")
 
     def _factors(self, ratio: Array) -> tuple[Array, Array]:
         return ratio**self.alpha, ratio**self.beta
@@ -95,16 +95,16 @@ class SlipMotor(AbstractLoad):
     at slip 1. Slip is counted from the nominal frequency.
     """
 
-    h: Values = value("s")
-    slip: Values = value()
-    r1: Values = value(_MOTOR_PU, default=0.0)
-    x1: Values = value(_MOTOR_PU)
-    r2: Values = value(_MOTOR_PU)
-    x2: Values = value(_MOTOR_PU)
-    xm: Values = value(_MOTOR_PU)
-    rm: Values = value(_MOTOR_PU, default=0.0)
-    constant_torque: Values = value(default=0.0)
-    torque_exponent: Values = value(default=2.0)
+    h: Values = value("s", doc="Inertia constant")
+    slip: Values = value(doc="Initial slip")
+    r1: Values = value(_MOTOR_PU, default=0.0, doc="Stator resistance")
+    x1: Values = value(_MOTOR_PU, doc="Stator leakage reactance")
+    r2: Values = value(_MOTOR_PU, doc="Rotor resistance")
+    x2: Values = value(_MOTOR_PU, doc="Rotor leakage reactance")
+    xm: Values = value(_MOTOR_PU, doc="Magnetising reactance")
+    rm: Values = value(_MOTOR_PU, default=0.0, doc="Magnetising resistance")
+    constant_torque: Values = value(default=0.0, doc="Share of the torque that is constant")
+    torque_exponent: Values = value(default=2.0, doc="Speed exponent of the rest")
 
     states: ClassVar[tuple[str, ...]] = ("slip",)
     positive = ("h", "slip", "r2", "xm", "x2")

@@ -35,7 +35,7 @@ def emf_behind(v: Array, i: Array, ra: Array, xd: Array, xq: Array) -> tuple[Arr
 class GENCLS(AbstractMachine):
     """The classical machine: a constant voltage behind ra + j xd1. No exciter acts on it."""
 
-    xd1: Values = value(MACHINE_PU)
+    xd1: Values = value(MACHINE_PU, doc="d-axis transient reactance")
 
     positive = ("xd1",)
     linear_stator = True
@@ -52,8 +52,8 @@ class GENCLS(AbstractMachine):
 
 @table
 class _Salient(AbstractMachine):
-    xq: Values = value(MACHINE_PU)
-    xd1: Values = value(MACHINE_PU)
+    xq: Values = value(MACHINE_PU, doc="q-axis synchronous reactance")
+    xd1: Values = value(MACHINE_PU, doc="d-axis transient reactance")
 
     positive: ClassVar[tuple[str, ...]] = ("xd1", "xq")
     linear_stator: ClassVar[bool] = True
@@ -77,8 +77,8 @@ class ConstantFluxMachine(_Salient):
 class ThirdOrderMachine(_Salient):
     """A machine with a field winding alone (6.56)."""
 
-    xd: Values = value(MACHINE_PU)
-    td1: Values = value("s")
+    xd: Values = value(MACHINE_PU, doc="d-axis synchronous reactance")
+    td1: Values = value("s", doc="d-axis transient open-circuit time constant")
 
     states = (*_ROTOR, "eq1")
     positive = ("xd1", "xq", "td1")
@@ -101,8 +101,8 @@ class ThirdOrderMachine(_Salient):
 class FourthOrderMachine(ThirdOrderMachine):
     """The two-axis machine (6.54). With tq1 = 0, E'd is constant."""
 
-    xq1: Values = value(MACHINE_PU)
-    tq1: Values = value("s")
+    xq1: Values = value(MACHINE_PU, doc="q-axis transient reactance")
+    tq1: Values = value("s", doc="q-axis transient open-circuit time constant")
 
     states = (*_ROTOR, "eq1", "ed1")
     positive = ("xd1", "xq1", "td1")
@@ -124,11 +124,11 @@ class FourthOrderMachine(ThirdOrderMachine):
 class _Damped(_Salient):
     """The columns of every machine with damper windings."""
 
-    xd: Values = value(MACHINE_PU)
-    xd2: Values = value(MACHINE_PU)
-    td1: Values = value("s")
-    td2: Values = value("s")
-    tq2: Values = value("s")
+    xd: Values = value(MACHINE_PU, doc="d-axis synchronous reactance")
+    xd2: Values = value(MACHINE_PU, doc="d-axis subtransient reactance")
+    td1: Values = value("s", doc="d-axis transient open-circuit time constant")
+    td2: Values = value("s", doc="d-axis subtransient open-circuit time constant")
+    tq2: Values = value("s", doc="q-axis subtransient open-circuit time constant")
 
     positive: ClassVar[tuple[str, ...]] = ("xd2", "xq", "td1", "td2", "tq2")
     ordered = (("xd2", "xd1"), ("xd1", "xd"))
@@ -138,7 +138,7 @@ class _Damped(_Salient):
 class FifthOrderMachine(_Damped):
     """A machine with one damper winding on each axis (6.52)."""
 
-    xq2: Values = value(MACHINE_PU)
+    xq2: Values = value(MACHINE_PU, doc="q-axis subtransient reactance")
 
     states = (*_ROTOR, "eq1", "eq2", "ed2")
 
@@ -178,8 +178,8 @@ class FifthOrderMachine(_Damped):
 class SixthOrderMachine(FifthOrderMachine):
     """A machine with one damper winding on the d axis and two on the q axis (6.50)."""
 
-    xq1: Values = value(MACHINE_PU)
-    tq1: Values = value("s")
+    xq1: Values = value(MACHINE_PU, doc="q-axis transient reactance")
+    tq1: Values = value("s", doc="q-axis transient open-circuit time constant")
 
     states = (*FifthOrderMachine.states, "ed1")
 
@@ -206,9 +206,9 @@ class PotierMachine(SixthOrderMachine):
     Sd = c |vqp|^(n-1) and Sq = c (xq / xd) |vdp|^(n-1).
     """
 
-    xp: Values = value(MACHINE_PU)
-    c: Values = value()
-    n: Values = value()
+    xp: Values = value(MACHINE_PU, doc="Potier reactance")
+    c: Values = value(doc="Saturation coefficient")
+    n: Values = value(doc="Saturation exponent")
 
     linear_stator = False
 
@@ -252,9 +252,9 @@ def _fixed_point(better: Any, start: Array, steps: int) -> Array:
 class GENSAL(_Damped):
     """PSS/E's salient-pole machine, saturated on E'q. X''q is X''d."""
 
-    xl: Values = value(MACHINE_PU)
-    s10: Values = value(default=0.0)  # the saturation at 1.0 pu; 0 here or in s12 means none
-    s12: Values = value(default=0.0)
+    xl: Values = value(MACHINE_PU, doc="Leakage reactance")
+    s10: Values = value(default=0.0, doc="Saturation at 1.0 pu; 0 here or in s12 means none")
+    s12: Values = value(default=0.0, doc="Saturation at 1.2 pu")
 
     states = (*_ROTOR, "eq1", "flux_d", "ed2")
 
@@ -305,8 +305,8 @@ class GENSAL(_Damped):
 class GENROU(GENSAL):
     """PSS/E's round-rotor machine, saturated on the subtransient flux. X''q is X''d."""
 
-    xq1: Values = value(MACHINE_PU)
-    tq1: Values = value("s")
+    xq1: Values = value(MACHINE_PU, doc="q-axis transient reactance")
+    tq1: Values = value("s", doc="q-axis transient open-circuit time constant")
 
     states = (*_ROTOR, "eq1", "flux_d", "ed1", "flux_q")
     positive = (*GENSAL.positive, "tq1")

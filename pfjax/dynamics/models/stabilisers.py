@@ -34,8 +34,8 @@ METERED_MODES = (2, 6)
 class IEEEVC(AbstractControl):
     """Load compensation: the exciter regulates |V + (rc + j xc) I|, so xc > 0 gives droop."""
 
-    rc: Values = value(MACHINE_PU, default=0.0)
-    xc: Values = value(MACHINE_PU, default=0.0)
+    rc: Values = value(MACHINE_PU, default=0.0, doc="Compensating resistance")
+    xc: Values = value(MACHINE_PU, default=0.0, doc="Compensating reactance")
 
     gives = ("vc",)
     stage = 0
@@ -52,8 +52,8 @@ class BusMeter(AbstractControl):
     """Measures a bus's voltage for a machine's controls, and through a lag `t` its rate and its
     frequency. The bus is the machine's own unless `remote_bus` is given."""
 
-    remote_bus: Rows = label(int, default=-1, refers_to="buses")
-    t: Values = value("s", default=0.02)
+    remote_bus: Rows = label(int, default=-1, refers_to="buses", doc="-1 for the machine's own")
+    t: Values = value("s", default=0.02, doc="Measurement lag")
 
     states = ("phase", "vm")
     angles = ("phase",)
@@ -87,11 +87,11 @@ class _Stabiliser(AbstractStabiliser):
     off above the voltage `vcu` and below `vcl`, unless they are 0.
     """
 
-    mode: Values = value(default=1, dtype=int)
-    lsmax: Values = value("pu", default=inf, unbounded=True)
-    lsmin: Values = value("pu", default=-inf, unbounded=True)
-    vcu: Values = value("pu", default=0.0)
-    vcl: Values = value("pu", default=0.0)
+    mode: Values = value(default=1, dtype=int, doc="The input signal, 0 to 6")
+    lsmax: Values = value("pu", default=inf, unbounded=True, doc="Greatest output")
+    lsmin: Values = value("pu", default=-inf, unbounded=True, doc="Least output")
+    vcu: Values = value("pu", default=0.0, doc="Upper cut-off voltage")
+    vcl: Values = value("pu", default=0.0, doc="Lower cut-off voltage")
 
     ordered = (("lsmin", "lsmax"),)
     modes: ClassVar[tuple[str, ...]] = ("mode",)
@@ -120,19 +120,19 @@ def _washout_or_lag(x: Array, u: Array, gain: Array, t: Array) -> tuple[Array, A
 class IEEEST(_Stabiliser):
     """A notch filter, two lead-lags and a washout. With t5 = 0 there is no washout."""
 
-    a1: Values = value(default=0.0)
-    a2: Values = value(default=0.0)
-    a3: Values = value(default=0.0)
-    a4: Values = value(default=0.0)
-    a5: Values = value(default=0.0)
-    a6: Values = value(default=0.0)
-    t1: Values = value("s", default=0.0)
-    t2: Values = value("s", default=0.0)
-    t3: Values = value("s", default=0.0)
-    t4: Values = value("s", default=0.0)
-    t5: Values = value("s")
-    t6: Values = value("s")
-    ks: Values = value()
+    a1: Values = value(default=0.0, doc="First filter denominator, of s")
+    a2: Values = value(default=0.0, doc="First filter denominator, of s²")
+    a3: Values = value(default=0.0, doc="Second filter denominator, of s")
+    a4: Values = value(default=0.0, doc="Second filter denominator, of s²")
+    a5: Values = value(default=0.0, doc="Filter numerator, of s")
+    a6: Values = value(default=0.0, doc="Filter numerator, of s²")
+    t1: Values = value("s", default=0.0, doc="First lead")
+    t2: Values = value("s", default=0.0, doc="First lag")
+    t3: Values = value("s", default=0.0, doc="Second lead")
+    t4: Values = value("s", default=0.0, doc="Second lag")
+    t5: Values = value("s", doc="Washout numerator")
+    t6: Values = value("s", doc="Washout lag")
+    ks: Values = value(doc="Gain")
 
     states = ("filter1", "slope1", "filter2", "slope2", "lead1", "lead2", "washout")
 
@@ -171,19 +171,19 @@ class IEEEST(_Stabiliser):
 class ST2CUT(_Stabiliser):
     """Two inputs, a washout and three lead-lags. `vcu` and `vcl` count from the initial voltage."""
 
-    mode2: Values = value(default=0, dtype=int)
-    k1: Values = value()
-    k2: Values = value(default=0.0)
-    t1: Values = value("s", default=0.0)
-    t2: Values = value("s", default=0.0)
-    t3: Values = value("s")
-    t4: Values = value("s")
-    t5: Values = value("s", default=0.0)
-    t6: Values = value("s", default=0.0)
-    t7: Values = value("s", default=0.0)
-    t8: Values = value("s", default=0.0)
-    t9: Values = value("s", default=0.0)
-    t10: Values = value("s", default=0.0)
+    mode2: Values = value(default=0, dtype=int, doc="The second input signal")
+    k1: Values = value(doc="First input's gain")
+    k2: Values = value(default=0.0, doc="Second input's gain")
+    t1: Values = value("s", default=0.0, doc="First input's lag")
+    t2: Values = value("s", default=0.0, doc="Second input's lag")
+    t3: Values = value("s", doc="Washout numerator")
+    t4: Values = value("s", doc="Washout lag")
+    t5: Values = value("s", default=0.0, doc="First lead")
+    t6: Values = value("s", default=0.0, doc="First lag")
+    t7: Values = value("s", default=0.0, doc="Second lead")
+    t8: Values = value("s", default=0.0, doc="Second lag")
+    t9: Values = value("s", default=0.0, doc="Third lead")
+    t10: Values = value("s", default=0.0, doc="Third lag")
 
     states = ("input1", "input2", "washout", "lead1", "lead2", "lead3")
     modes = ("mode", "mode2")
@@ -209,13 +209,13 @@ class ST2CUT(_Stabiliser):
 class LeadLagStabiliser(_Stabiliser):
     """A transducer t6, a washout t5 and two lead-lags: Fig. 6.14 of the book."""
 
-    ks: Values = value()
-    t1: Values = value("s", default=0.0)
-    t2: Values = value("s", default=0.0)
-    t3: Values = value("s", default=0.0)
-    t4: Values = value("s", default=0.0)
-    t5: Values = value("s")
-    t6: Values = value("s", default=0.0)
+    ks: Values = value(doc="Gain")
+    t1: Values = value("s", default=0.0, doc="First lead")
+    t2: Values = value("s", default=0.0, doc="First lag")
+    t3: Values = value("s", default=0.0, doc="Second lead")
+    t4: Values = value("s", default=0.0, doc="Second lag")
+    t5: Values = value("s", doc="Washout time constant")
+    t6: Values = value("s", default=0.0, doc="Transducer lag")
 
     states = ("sensed", "washout", "lead1", "lead2")
     positive = ("t5",)

@@ -28,13 +28,13 @@ _DELAY = tuple(f"delay{n}" for n in range(1, 9))
 class _Valve(AbstractGovernor):
     """A droop `r` on a valve with a lag `t1`."""
 
-    r: Values = value(MACHINE_PU)
-    t1: Values = value("s")
-    t2: Values = value("s", default=0.0)
-    t3: Values = value("s", default=0.0)
-    vmax: Values = value(MACHINE_PU, default=inf, unbounded=True)
-    vmin: Values = value(MACHINE_PU, default=-inf, unbounded=True)
-    dt: Values = value(MACHINE_PU, default=0.0)  # the turbine's damping
+    r: Values = value(MACHINE_PU, doc="Droop")
+    t1: Values = value("s", doc="Valve lag")
+    t2: Values = value("s", default=0.0, doc="Reheater lead, or fuel system lag")
+    t3: Values = value("s", default=0.0, doc="Reheater lag, or exhaust temperature lag")
+    vmax: Values = value(MACHINE_PU, default=inf, unbounded=True, doc="Greatest valve opening")
+    vmin: Values = value(MACHINE_PU, default=-inf, unbounded=True, doc="Least valve opening")
+    dt: Values = value(MACHINE_PU, default=0.0, doc="Turbine damping")
 
     positive = ("r",)
     ordered = (("vmin", "vmax"),)
@@ -61,8 +61,8 @@ class TGOV1(_Valve):
 class GAST(_Valve):
     """A gas turbine, whose exhaust temperature limits the load to `at` through the gain `kt`."""
 
-    at: Values = value(MACHINE_PU)
-    kt: Values = value()
+    at: Values = value(MACHINE_PU, doc="Load limit at ambient temperature")
+    kt: Values = value(doc="Temperature limiter gain")
 
     states = ("valve", "fuel", "exhaust")
 
@@ -88,27 +88,29 @@ class _Steam(AbstractGovernor):
     machine of a cross-compound unit. Without a partner the even k count for nothing.
     """
 
-    partner: Rows = label(int, default=-1, refers_to="generators")
-    k: Values = value(MACHINE_PU)  # 1 / droop
-    t1: Values = value("s", default=0.0)
-    t2: Values = value("s", default=0.0)
-    t3: Values = value("s")
-    uo: Values = value("pu/s", default=inf, unbounded=True)
-    uc: Values = value("pu/s", default=-inf, unbounded=True)
-    pmax: Values = value(MACHINE_PU, default=inf, unbounded=True)
-    pmin: Values = value(MACHINE_PU, default=-inf, unbounded=True)
-    t4: Values = value("s", default=0.0)
-    t5: Values = value("s", default=0.0)
-    t6: Values = value("s", default=0.0)
-    t7: Values = value("s", default=0.0)
-    k1: Values = value(default=0.0)
-    k2: Values = value(default=0.0)
-    k3: Values = value(default=0.0)
-    k4: Values = value(default=0.0)
-    k5: Values = value(default=0.0)
-    k6: Values = value(default=0.0)
-    k7: Values = value(default=0.0)
-    k8: Values = value(default=0.0)
+    partner: Rows = label(
+        int, default=-1, refers_to="generators", doc="Cross-compound partner, or -1"
+    )
+    k: Values = value(MACHINE_PU, doc="1 / droop")
+    t1: Values = value("s", default=0.0, doc="Governor lag")
+    t2: Values = value("s", default=0.0, doc="Governor lead")
+    t3: Values = value("s", doc="Servo time")
+    uo: Values = value("pu/s", default=inf, unbounded=True, doc="Greatest opening rate")
+    uc: Values = value("pu/s", default=-inf, unbounded=True, doc="Greatest closing rate, negative")
+    pmax: Values = value(MACHINE_PU, default=inf, unbounded=True, doc="Greatest valve opening")
+    pmin: Values = value(MACHINE_PU, default=-inf, unbounded=True, doc="Least valve opening")
+    t4: Values = value("s", default=0.0, doc="Steam chest lag")
+    t5: Values = value("s", default=0.0, doc="Second stage's lag")
+    t6: Values = value("s", default=0.0, doc="Third stage's lag")
+    t7: Values = value("s", default=0.0, doc="Fourth stage's lag")
+    k1: Values = value(default=0.0, doc="First stage's share")
+    k2: Values = value(default=0.0, doc="First stage's share for the partner")
+    k3: Values = value(default=0.0, doc="Second stage's share")
+    k4: Values = value(default=0.0, doc="Second stage's share for the partner")
+    k5: Values = value(default=0.0, doc="Third stage's share")
+    k6: Values = value(default=0.0, doc="Third stage's share for the partner")
+    k7: Values = value(default=0.0, doc="Fourth stage's share")
+    k8: Values = value(default=0.0, doc="Fourth stage's share for the partner")
 
     states: ClassVar[tuple[str, ...]] = ("lead", "valve", *_STAGES)
     positive: ClassVar[tuple[str, ...]] = ("t3",)
@@ -161,7 +163,7 @@ class IEEEG1(_Steam):
 class ElectrohydraulicGovernor(IEEEG1):
     """`IEEEG1` with the gain `kf` on the error of steam flow: Fig. 6.29, read from the prose."""
 
-    kf: Values = value(default=0.0)
+    kf: Values = value(default=0.0, doc="Gain on the error of steam flow")
 
     positive = ("t3", "t4")
 
@@ -178,10 +180,10 @@ class PowerFrequencyGovernor(_Steam):
     """A PID on the errors of speed and power, a converter t1 and a servo t3: Fig. 6.30, read from
     the prose. The derivative is filtered by `td`."""
 
-    kp: Values = value()
-    ki: Values = value("1/s", default=0.0)
-    kd: Values = value("s", default=0.0)
-    td: Values = value("s", default=0.05)
+    kp: Values = value(doc="Proportional gain")
+    ki: Values = value("1/s", default=0.0, doc="Integral gain")
+    kd: Values = value("s", default=0.0, doc="Derivative gain")
+    td: Values = value("s", default=0.05, doc="Derivative filter lag")
 
     states = (*_Steam.states, "integral", "derivative")
 
@@ -206,35 +208,35 @@ class TGOV5(_Steam):
     order 8. The pressure starts at `psp`, and its set point moves from there by `k13` alone.
     """
 
-    k9: Values = value(default=0.0)
-    k10: Values = value(default=0.0)
-    k11: Values = value(default=0.0)
-    k12: Values = value(default=0.0)
-    k13: Values = value(default=0.0)
-    k14: Values = value("1/s", default=0.0)
-    rmax: Values = value("pu/s", default=inf, unbounded=True)
-    rmin: Values = value("pu/s", default=-inf, unbounded=True)
-    lmax: Values = value(MACHINE_PU, default=inf, unbounded=True)
-    lmin: Values = value(MACHINE_PU, default=-inf, unbounded=True)
-    c1: Values = value(default=0.0)
-    c2: Values = value(default=0.0)
-    c3: Values = value(default=1.0)  # PSS/E too replaces it by what holds the start
-    b: Values = value(default=0.0)
-    cb: Values = value("s")
-    ki: Values = value("1/s", default=0.0)
-    ti: Values = value("s", default=0.0)
-    tr: Values = value("s", default=0.0)
-    tr1: Values = value("s", default=0.0)
-    cmax: Values = value(MACHINE_PU, default=inf, unbounded=True)
-    cmin: Values = value(MACHINE_PU, default=-inf, unbounded=True)
-    td: Values = value("s", default=0.0)
-    tf: Values = value("s", default=0.0)
-    tw: Values = value("s", default=0.0)
-    psp: Values = value("pu", default=1.0)
-    tmw: Values = value("s", default=0.0)
-    kl: Values = value(default=0.0)
-    kmw: Values = value(default=0.0)
-    dpe: Values = value("pu", default=0.0)
+    k9: Values = value(default=0.0, doc="Change of the pressure drop with drum pressure")
+    k10: Values = value(default=0.0, doc="Fuel feed-forward from steam flow")
+    k11: Values = value(default=0.0, doc="Fuel feed-forward from demand")
+    k12: Values = value(default=0.0, doc="Gain of the pressure error bias")
+    k13: Values = value(default=0.0, doc="Gain from demand to pressure set point")
+    k14: Values = value("1/s", default=0.0, doc="Load reference integrator gain")
+    rmax: Values = value("pu/s", default=inf, unbounded=True, doc="Greatest load reference rate")
+    rmin: Values = value("pu/s", default=-inf, unbounded=True, doc="Least load reference rate")
+    lmax: Values = value(MACHINE_PU, default=inf, unbounded=True, doc="Greatest load reference")
+    lmin: Values = value(MACHINE_PU, default=-inf, unbounded=True, doc="Least load reference")
+    c1: Values = value(default=0.0, doc="Pressure drop coefficient")
+    c2: Values = value(default=0.0, doc="Gain of the pressure error on demand")
+    c3: Values = value(default=1.0, doc="Pressure offset; as in PSS/E, the start replaces it")
+    b: Values = value(default=0.0, doc="Frequency bias")
+    cb: Values = value("s", doc="Boiler storage time")
+    ki: Values = value("1/s", default=0.0, doc="Pressure controller gain")
+    ti: Values = value("s", default=0.0, doc="Its proportional lead")
+    tr: Values = value("s", default=0.0, doc="Its rate lead")
+    tr1: Values = value("s", default=0.0, doc="Its lag")
+    cmax: Values = value(MACHINE_PU, default=inf, unbounded=True, doc="Its greatest output")
+    cmin: Values = value(MACHINE_PU, default=-inf, unbounded=True, doc="Its least output")
+    td: Values = value("s", default=0.0, doc="Fuel delay")
+    tf: Values = value("s", default=0.0, doc="Fuel and air lag")
+    tw: Values = value("s", default=0.0, doc="Water wall lag")
+    psp: Values = value("pu", default=1.0, doc="Initial throttle pressure")
+    tmw: Values = value("s", default=0.0, doc="Power transducer lag")
+    kl: Values = value(default=0.0, doc="Load reference feedback gain")
+    kmw: Values = value(default=0.0, doc="Power transducer gain")
+    dpe: Values = value("pu", default=0.0, doc="Dead band of the pressure error")
 
     states = (*_Steam.states, "order", "sensed", "drum", "pressure_lead", "controller", "fuel")
     states += ("water_wall", *_DELAY)
