@@ -1,7 +1,9 @@
 """The same idea has the same name in every study."""
 
+import dataclasses
 import enum
 import inspect
+import re
 import typing
 
 import jax
@@ -11,6 +13,7 @@ import pytest
 import pfjax as pf
 from pfjax.grid.former import formerly
 from pfjax.grid.results import AbstractResult
+from pfjax.grid.table import Table
 from pfjax.numerics.status import Status
 from pfjax.security.outages import branch_outages, outage_list
 from tests import public_api
@@ -86,3 +89,14 @@ def test_a_list_of_outages_and_positions_mean_the_same():
     for other in {"branches": [1, 4]}, {"generators": [1]}, {}:
         with pytest.raises(pf.CaseError, match="one branch at a time"):
             pf.security.dc_screening(grid, outages=pf.Outages.of(grid, [other]))
+
+
+def test_help_gives_every_column_a_meaning_a_unit_and_a_type():
+    tables = {name: kind for name, kind in classes(Table).items() if "__init__" in vars(kind)}
+    assert len(tables) >= 70
+    for name, kind in tables.items():
+        text = inspect.getdoc(kind)
+        for field in dataclasses.fields(kind):
+            unit = re.escape(field.metadata["column"].unit)
+            assert re.search(rf"^ +{field.name} \({unit}.*\): \S", text, re.M), (name, field.name)
+            assert field.type is not typing.Any, (name, field.name)

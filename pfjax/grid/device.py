@@ -3,7 +3,7 @@
 import abc
 import re
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,9 +12,6 @@ from jaxtyping import Array, Complex, Float
 
 from pfjax.grid.elements import Branches, Names, Rows, Values
 from pfjax.grid.table import Table, label, table, value
-
-if TYPE_CHECKING:
-    from pfjax.grid.model import Grid
 
 Unknowns = Float[Array, " unknown"]
 Phasors = Complex[Array, " terminal"]
@@ -114,7 +111,7 @@ class AbstractDevice(Table, abc.ABC):
         """The orders, by column, under which a row would settle in this state."""
         return {}
 
-    def faults(self, grid: "Grid") -> Faults:
+    def faults(self, grid: Any) -> Faults:
         """Pairs of a mask of rows that cannot work, and what is wrong with them."""
         yield from ()
 

@@ -1,23 +1,32 @@
 """Orders that no device can follow, found on the host. Each fault names its device."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import Any, Protocol
 
 import jax
 import numpy as np
 
 from pfjax.errors import CaseError, ElementError
 from pfjax.grid.device import AbstractDevice, AbstractSeriesDevice
-from pfjax.grid.elements import BusKind
+from pfjax.grid.elements import Branches, Buses, BusKind, Generators
 from pfjax.grid.validation import describe
 
-if TYPE_CHECKING:
-    from pfjax.grid.model import Grid
+
+class _Grid(Protocol):
+    """What these checks read of a `Grid`, which calls them."""
+
+    buses: Buses
+    branches: Branches
+    generators: Generators
+    devices: dict[str, Any]
+
+    def tables(self) -> dict[str, Any]: ...
+
 
 _Found = Iterator[tuple[str, int, str]]  # the kind, the row and the fault
 
 
-def check_devices(grid: "Grid") -> None:
+def check_devices(grid: _Grid) -> None:
     """Raise `CaseError` at the first fault. Of a traced grid only the structure is checked."""
     for kind, rows in grid.devices.items():
         if not isinstance(rows, AbstractDevice) or rows.kind != kind or not len(rows):
@@ -29,7 +38,7 @@ def check_devices(grid: "Grid") -> None:
         raise error
 
 
-def device_faults(grid: "Grid") -> Iterator[ElementError]:
+def device_faults(grid: _Grid) -> Iterator[ElementError]:
     """Every fault of the grid's devices."""
     if not grid.devices:
         return
@@ -50,11 +59,11 @@ def connected(size: int, start: np.ndarray, end: np.ndarray) -> np.ndarray:
     return csgraph.connected_components(graph, directed=False)[1]
 
 
-def _series(grid: "Grid") -> list[AbstractSeriesDevice]:
+def _series(grid: _Grid) -> list[AbstractSeriesDevice]:
     return [rows for rows in grid.devices.values() if isinstance(rows, AbstractSeriesDevice)]
 
 
-def _misplaced(grid: "Grid") -> _Found:
+def _misplaced(grid: _Grid) -> _Found:
     taken: dict[int, str] = {}
     for rows in _series(grid):
         for row, branch in enumerate(rows.branch):
@@ -65,7 +74,7 @@ def _misplaced(grid: "Grid") -> _Found:
             taken[branch] = f"{rows.kind} {row + 1}"
 
 
-def _own_faults(grid: "Grid") -> _Found:
+def _own_faults(grid: _Grid) -> _Found:
     for kind, rows in grid.devices.items():
         for name in rows.columns():
             other = name.replace("_min", "_max")
@@ -77,13 +86,13 @@ def _own_faults(grid: "Grid") -> _Found:
                 yield kind, int(row), fault
 
 
-def _regulating_units(grid: "Grid", *kinds: BusKind) -> np.ndarray:
+def _regulating_units(grid: _Grid, *kinds: BusKind) -> np.ndarray:
     units = grid.generators
     on_kind = np.isin(np.asarray(grid.buses.kind)[units.bus], kinds)
     return np.flatnonzero(np.asarray(units.in_service) & np.asarray(units.holds_voltage) & on_kind)
 
 
-def _rival_controllers(grid: "Grid") -> _Found:
+def _rival_controllers(grid: _Grid) -> _Found:
     units, branches, tables = grid.generators, grid.branches, grid.tables()
     tied = branches.tie & np.asarray(branches.closed)
     cluster = connected(len(grid.buses), branches.from_bus[tied], branches.to_bus[tied])
@@ -105,7 +114,7 @@ def _rival_controllers(grid: "Grid") -> _Found:
                 holder[cluster[bus[row]]] = kind, int(row)
 
 
-def _captive_flows(grid: "Grid") -> _Found:
+def _captive_flows(grid: _Grid) -> _Found:
     """Flow orders on branches that alone, or together, cut some buses off from every slack."""
     branches, size = grid.branches, len(grid.buses)
     live = np.asarray(grid.buses.kind) != BusKind.ISOLATED
@@ -129,7 +138,7 @@ def _captive_flows(grid: "Grid") -> _Found:
                     yield rows.kind, int(row), fault
 
 
-def _dc_voltages(grid: "Grid") -> _Found:
+def _dc_voltages(grid: _Grid) -> _Found:
     """DC grids whose voltage no converter sets, or two do."""
     tables = [rows for rows in grid.devices.values() if rows.dc_terminals]
     if not tables:

@@ -19,6 +19,7 @@ Values = Array
 Names = NDArray[np.str_]
 Rows = NDArray[np.int_]
 Flags = NDArray[np.bool_]
+AnyArray = Array | np.ndarray  # host code has NumPy values, from `jax.device_get`
 
 
 class BusKind(enum.IntEnum):
@@ -126,7 +127,7 @@ class Generators(Table):
         return jnp.where(free, self.p_min, self.p), jnp.where(free, self.p_max, self.p)
 
 
-def holding_voltage(units: Generators, bus_kind: Values) -> Values:
+def holding_voltage(units: Generators, bus_kind: AnyArray) -> Values:
     """The running units that hold a voltage. NumPy columns give a NumPy answer, even in `jit`."""
     kind = bus_kind[units.bus]
     return units.in_service & units.holds_voltage & ((kind == BusKind.PV) | (kind == BusKind.SLACK))

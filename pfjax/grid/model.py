@@ -2,7 +2,7 @@
 
 import copy
 import dataclasses
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import equinox as eqx
 import numpy as np
@@ -11,11 +11,24 @@ from numpy.typing import ArrayLike
 from pfjax.errors import CaseError
 from pfjax.grid.device import AbstractDevice
 from pfjax.grid.device_checks import check_devices
-from pfjax.grid.elements import Branches, Buses, CapabilityCurves, Costs, Generators, Loads, Shunts
+from pfjax.grid.elements import (
+    Branches,
+    Buses,
+    BusKind,
+    CapabilityCurves,
+    Costs,
+    Generators,
+    Loads,
+    Shunts,
+)
 from pfjax.grid.origin import Origin
 from pfjax.grid.regulators import ShiftRegulators, ShuntBlocks, ShuntRegulators, TapRegulators
 from pfjax.grid.table import Table
+from pfjax.grid.user_tables import user_tables
 from pfjax.grid.validation import check_structure, check_values
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 def _empty(cls: Any, **options: Any) -> Any:
@@ -63,6 +76,16 @@ class Grid(eqx.Module):
         """Every element table, by name. Those of devices go by their kind."""
         tables = vars(self) | self.devices
         return {name: rows for name, rows in tables.items() if isinstance(rows, Table)}
+
+    def to_pandas(self) -> dict[str, "pd.DataFrame"]:
+        """Every table in pandas, with the user's ids and units, and the unit in each column's name.
+
+        Buses go by id and all else by row, counted from 1, as in a result's `tables()`. So
+        `grid.to_pandas()["loads"]` has the columns `bus`, `p_mw` and `q_mvar`.
+        """
+        tables = user_tables(self.tables(), self.base_mva, {"buses": self.buses.id})
+        tables["buses"]["kind"] = [BusKind(kind).name.lower() for kind in tables["buses"]["kind"]]
+        return tables
 
     def bus_index(self, bus_id: ArrayLike) -> Any:
         """The position in the bus table of one id, or of each in an array."""

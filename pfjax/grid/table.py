@@ -20,6 +20,7 @@ import numpy as np
 
 from pfjax.errors import CaseError
 from pfjax.grid.columns import Column, described, label, value
+from pfjax.grid.user_tables import shown
 
 __all__ = ["Column", "Labels", "Table", "label", "table", "value"]
 
@@ -77,6 +78,12 @@ class Table:
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({len(self)} rows: {', '.join(self.columns())})"
+
+    def __str__(self) -> str:
+        return shown(self)
+
+    def _repr_html_(self) -> str:
+        return shown(self, html=True)
 
     def replace(self, **columns: Any) -> Self:
         """A copy with these columns changed. The number of rows stays."""

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from pfjax.grid import BusKind, Grid
-from pfjax.grid.elements import holding_voltage
+from pfjax.grid.elements import AnyArray, holding_voltage
 from pfjax.grid.equipment import inner_buses
 from pfjax.grid.islands import island_references
 from pfjax.grid.validation import describe
@@ -30,13 +30,13 @@ def doubts(grid: Grid) -> list[str]:
     return found
 
 
-def _rules(grid: Grid, reference: np.ndarray) -> Iterator[tuple[str, np.ndarray, str]]:
+def _rules(grid: Grid, reference: np.ndarray) -> Iterator[tuple[str, AnyArray, str]]:
     buses, units, lines, loads = grid.buses, grid.generators, grid.branches, grid.loads
     in_service, live = buses.kind != BusKind.ISOLATED, reference >= 0
     running = units.in_service & live[units.bus]
     drawing = loads.in_service & ((loads.p != 0) | (loads.q != 0))
 
-    def by_island(bus: np.ndarray, values: np.ndarray) -> np.ndarray:
+    def by_island(bus: np.ndarray, values: AnyArray) -> np.ndarray:
         return np.bincount(reference[bus] + 1, values, len(buses) + 1)[1:]
 
     yield "buses", in_service & ~live & ~inner_buses(grid), "No path to a slack bus, so dead"
@@ -78,7 +78,7 @@ def _rules(grid: Grid, reference: np.ndarray) -> Iterator[tuple[str, np.ndarray,
     yield "branches", closed & (lines.angle_min > lines.angle_max), "The angle limits are crossed"
 
 
-def _beyond(values: np.ndarray, limits: tuple[float, float]) -> np.ndarray:
+def _beyond(values: AnyArray, limits: tuple[float, float]) -> AnyArray:
     return (values < limits[0]) | (values > limits[1])
 
 

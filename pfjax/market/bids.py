@@ -6,9 +6,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pfjax.errors import CaseError
-from pfjax.grid.elements import Rows, Values
+from pfjax.grid.elements import AnyArray, Rows, Values
 from pfjax.grid.model import Grid
 from pfjax.grid.positions import checked_positions
 from pfjax.grid.table import Table, label, table, value
@@ -17,10 +18,10 @@ from pfjax.grid.table import Table, label, table, value
 class Bids(NamedTuple):
     """What the operator pays for each change. A scalar fills a field, and infinity is no offer."""
 
-    increase_per_mwh: Values  # by generator
-    decrease_per_mwh: Values  # negative if the unit pays for the fuel that it saves
-    load_cut_per_mwh: Values = inf  # by load
-    max_load_cut: Values = inf  # in pu; never more than the load has outside contracts
+    increase_per_mwh: ArrayLike  # by generator
+    decrease_per_mwh: ArrayLike  # negative if the unit pays for the fuel that it saves
+    load_cut_per_mwh: ArrayLike = inf  # by load
+    max_load_cut: ArrayLike = inf  # in pu; never more than the load has outside contracts
 
 
 @table
@@ -66,7 +67,7 @@ def check_offers(grid: Grid, schedule: Values, bids: Bids, contracts: Contracts)
     return bids
 
 
-def _check_covered(amounts: Values, party: Rows, scheduled: Values, kind: str) -> None:
+def _check_covered(amounts: Values, party: Rows, scheduled: AnyArray, kind: str) -> None:
     if isinstance(amounts, jax.core.Tracer) or isinstance(scheduled, jax.core.Tracer):
         return
     total, scheduled = np.bincount(party, amounts, len(scheduled)), np.asarray(scheduled)

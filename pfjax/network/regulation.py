@@ -74,7 +74,7 @@ class Regulation(eqx.Module):
         taps, shifts, shunts = grid.tap_regulators, grid.shift_regulators, grid.shunt_regulators
         branches = grid.branches
 
-        def reaches(bus: Array, other: Array) -> Array:
+        def reaches(bus: np.ndarray, other: np.ndarray) -> Array:
             return (reference[bus] == reference[other]) & (reference[bus] >= 0)
 
         tap_end, shift_end = branches.from_bus[taps.branch], branches.from_bus[shifts.branch]

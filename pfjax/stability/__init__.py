@@ -12,8 +12,9 @@ from pfjax.stability.energy.study import energy_margin
 from pfjax.stability.linear import Linearisation, linearise
 from pfjax.stability.linear_model import StateSpace, state_space
 from pfjax.stability.modal import modes
-from pfjax.stability.modal_result import Modes, ModeStatus
+from pfjax.stability.modal_result import Modes
 from pfjax.stability.mode_shift import step_for_shift
+from pfjax.stability.mode_status import ModeStatus
 
 __all__ = [
     "QR",

@@ -44,7 +44,8 @@ from pfjax.stability.linear import (
     pencil_of,
     sparse_jacobian,
 )
-from pfjax.stability.modal_result import Modes, ModeStatus
+from pfjax.stability.modal_result import Modes
+from pfjax.stability.mode_status import ModeStatus
 from pfjax.stability.oscillations import SWING_BAND_HZ, is_swing
 
 _SPARSE_FROM = 1000  # states

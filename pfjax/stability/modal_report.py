@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pfjax.numerics.eigenvalues.solvers import NEGLIGIBLE
-from pfjax.stability.modal_result import ModeStatus
+from pfjax.stability.mode_status import ModeStatus
 from pfjax.stability.oscillations import coherent_groups, stabiliser_sites, swing_kind
 
 if TYPE_CHECKING:

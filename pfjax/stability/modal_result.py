@@ -12,22 +12,13 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 from pfjax.dynamics.start import AbstractDynamicResult
 from pfjax.errors import CaseError
 from pfjax.numerics.eigenvalues.solvers import damping_ratio
-from pfjax.numerics.status import Status, tally
+from pfjax.numerics.status import tally
+from pfjax.stability import modal_report
+from pfjax.stability.mode_status import ModeStatus
 from pfjax.stability.roles import Roles
 
 if TYPE_CHECKING:
     import pandas as pd
-
-
-class ModeStatus(Status):
-    """The verdict on small-signal stability. It covers the modes outside a band too."""
-
-    STABLE = 0
-    MARGINAL = 1  # a mode neither grows nor decays
-    UNPROVEN = 2  # no growing mode was found, by a solver that does not find all
-    UNSTABLE = 3
-    NOT_CONVERGED = 4  # modes may be missing
-    NO_POWER_FLOW = 5
 
 
 class Modes(AbstractDynamicResult):
@@ -179,11 +170,7 @@ class Modes(AbstractDynamicResult):
         return text
 
     def _summary(self) -> str:
-        from pfjax.stability.modal_report import summary
-
-        return summary(jax.tree.map(np.asarray, self))
+        return modal_report.summary(jax.tree.map(np.asarray, self))
 
     def _tables(self) -> dict[str, "pd.DataFrame"]:
-        from pfjax.stability.modal_report import tables
-
-        return tables(jax.tree.map(np.asarray, self))
+        return modal_report.tables(jax.tree.map(np.asarray, self))

@@ -208,7 +208,7 @@ def _branches(grid: Grid, z0: Any, b0: Any, is_bank: Any, notes: list[str]) -> d
     # A line's rating is each conductor's current, which is the same as its MVA at 1 pu voltage.
     lines |= {"rated_by_current": np.ones(len(rows), bool)}
     lines |= {"closed": np.repeat(closed[:, None], 3, axis=1)}
-    banks = shared | parts("g", "b", 1 / np.stack([z0, z], axis=1))
+    banks: dict[str, Any] = shared | parts("g", "b", 1 / np.stack([z0, z], axis=1))
     banks |= parts("g_from", "b_from", halves + y_from[:, None])
     banks |= parts("g_to", "b_to", halves + y_to[:, None])
     banks |= {"tap": rows.tap, "shift": rows.shift, "closed": closed}
@@ -230,7 +230,7 @@ def _units(grid: Grid, as_machines: bool, q_limits: bool, notes: list[str]) -> d
     vm_set = np.zeros(len(bus))
     vm_set[member] = units.vm_set[holds]
 
-    def total(column: np.ndarray) -> np.ndarray:
+    def total(column: Any) -> np.ndarray:
         return np.bincount(member, column[holds])
 
     q_min, q_max = map(np.asarray, reactive_range(grid, units.p))
@@ -251,11 +251,11 @@ def _units(grid: Grid, as_machines: bool, q_limits: bool, notes: list[str]) -> d
         notes.append(f"Machines have Z0 = Z1 = Z2, of j{_USUAL_MACHINE_X} pu if the case has none.")
     else:
         notes.append("Units hold each phase's voltage separately, and the slack is balanced.")
-    z = units.r_source + 1j * np.where(units.x_source == 0, _USUAL_MACHINE_X, units.x_source)
+    z: Any = units.r_source + 1j * np.where(units.x_source == 0, _USUAL_MACHINE_X, units.x_source)
     z = (z + units.r_step_up + 1j * units.x_step_up) * units.tap_step_up**2
     y = np.where(units.base_mva > 0, units.base_mva / grid.base_mva, 1) / z
     z = np.repeat(1 / (total(y.real) + 1j * total(y.imag))[:, None], 3, axis=1)
-    machines = columns | {
+    machines: dict[str, Any] = columns | {
         "node": _phases(bus),
         "slack": slack,
         "va_set": buses.va[bus],

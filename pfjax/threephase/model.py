@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 import difflib
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Protocol, Self
 
 import equinox as eqx
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from pfjax.errors import CaseError
 from pfjax.grid.origin import Origin
 from pfjax.grid.table import Table
+from pfjax.grid.user_tables import user_tables
 from pfjax.threephase.controlled import (
     CapacitorControls,
     Converters,
@@ -33,8 +34,18 @@ from pfjax.threephase.shapes import Shapes
 from pfjax.threephase.validation import check_structure, check_values
 
 if TYPE_CHECKING:
-    from pfjax.threephase.regulation import Positions
-    from pfjax.threephase.solution import ThreePhaseSolution
+    import pandas as pd
+
+
+class _Positions(Protocol):
+    """Where the controls stand, as a `ThreePhaseSolution` has it."""
+
+    @property
+    def tap(self) -> Any: ...
+    @property
+    def regulator_reversed(self) -> Any: ...
+    @property
+    def shunt_in_service(self) -> Any: ...
 
 
 def _optional(cls: type[Table]) -> Any:
@@ -79,6 +90,11 @@ class ThreePhaseGrid(eqx.Module):
     def tables(self) -> dict[str, Any]:
         """Every element table, by name."""
         return {name: rows for name, rows in vars(self).items() if isinstance(rows, Table)}
+
+    def to_pandas(self) -> dict[str, "pd.DataFrame"]:
+        """Every table in pandas, as `Grid.to_pandas`. A node is `bus.phase`, and ground is None."""
+        names = np.char.add(np.char.add(self.nodes.bus_id, "."), self.nodes.phase.astype(str))
+        return user_tables(self.tables(), self.base_mva, {"nodes": names})
 
     def node_index(self, bus_id: str | int, phase: Any = (1, 2, 3)) -> Any:
         """The position in the node table of one conductor of a bus, or of each of several."""
@@ -142,7 +158,7 @@ class ThreePhaseGrid(eqx.Module):
         """A copy with these columns of `lines` changed, such as `closed=`."""
         return self.with_columns("lines", **columns)
 
-    def with_positions(self, solution: "ThreePhaseSolution | Positions") -> Self:
+    def with_positions(self, solution: _Positions) -> Self:
         """A copy with its taps and capacitors where the controls left them in a solution."""
         grid = self.with_columns("transformers", tap=solution.tap)
         grid = grid.with_columns("regulators", reversed=solution.regulator_reversed)

@@ -112,7 +112,7 @@ def _texts(grid: Grid, kept: extras.Extras, lost: list[str]) -> dict[str, Any]:
     return fields
 
 
-def _bus_columns(grid: Grid) -> dict[str, np.ndarray]:
+def _bus_columns(grid: Grid) -> dict[str, Any]:
     buses, loads, shunts, branches = grid.buses, grid.loads, grid.shunts, grid.branches
     demand, admittance = np.zeros((2, len(buses)), complex)
     np.add.at(demand, loads.bus, loads.in_service * (loads.p + 1j * loads.q))
@@ -125,14 +125,14 @@ def _bus_columns(grid: Grid) -> dict[str, np.ndarray]:
     if (branches.open_end != "").any():
         ends = np.stack([branches.from_bus, branches.to_bus], axis=1)
         np.add.at(admittance, ends, np.asarray(branches.open_end_admittances()))
-    units, vm_min, vm_max = grid.generators, buses.vm_min.copy(), buses.vm_max.copy()
+    units, vm_min, vm_max = grid.generators, np.array(buses.vm_min), np.array(buses.vm_max)
     np.maximum.at(vm_min, units.bus[units.in_service], units.vm_min[units.in_service])
     np.minimum.at(vm_max, units.bus[units.in_service], units.vm_max[units.in_service])
     # In MATPOWER every running unit on a PV or slack bus holds its voltage.
     unheld = np.setdiff1d(
         units.bus[units.in_service], units.bus[holding_voltage(units, buses.kind)]
     )
-    kind = buses.kind.copy()
+    kind = np.array(buses.kind)
     kind[unheld[kind[unheld] != BusKind.ISOLATED]] = BusKind.PQ
     powers = {"PD": demand.real, "QD": demand.imag, "GS": admittance.real, "BS": admittance.imag}
     return _in_megawatts(grid, powers) | {
@@ -148,7 +148,7 @@ def _bus_columns(grid: Grid) -> dict[str, np.ndarray]:
     }
 
 
-def _gen_columns(grid: Grid) -> dict[str, np.ndarray]:
+def _gen_columns(grid: Grid) -> dict[str, Any]:
     units = grid.generators
     holds = holding_voltage(units, grid.buses.kind)
     vm_set = np.full(len(grid.buses), np.nan)
@@ -173,7 +173,7 @@ def _gen_columns(grid: Grid) -> dict[str, np.ndarray]:
     }
 
 
-def _branch_columns(grid: Grid, kept: extras.Extras) -> dict[str, np.ndarray]:
+def _branch_columns(grid: Grid, kept: extras.Extras) -> dict[str, Any]:
     branches = grid.branches
     is_line = branches.tap == 1
     if len(kept.nominal_transformers) == len(branches):
@@ -185,8 +185,8 @@ def _branch_columns(grid: Grid, kept: extras.Extras) -> dict[str, np.ndarray]:
     }
     scale = np.maximum(branches.current_scale_from, branches.current_scale_to)
     scale = np.where(branches.rated_by_current & (scale > 0), scale, 1)
-    ratings = {name: np.where(np.isinf(data), 0, data / scale) for name, data in ratings.items()}
-    return _in_megawatts(grid, ratings) | {
+    written = {name: np.where(np.isinf(data), 0, data / scale) for name, data in ratings.items()}
+    return _in_megawatts(grid, written) | {
         "F_BUS": grid.buses.id[branches.from_bus],
         "T_BUS": grid.buses.id[branches.to_bus],
         "BR_R": branches.r,
@@ -200,5 +200,5 @@ def _branch_columns(grid: Grid, kept: extras.Extras) -> dict[str, np.ndarray]:
     }
 
 
-def _in_megawatts(grid: Grid, per_unit: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+def _in_megawatts(grid: Grid, per_unit: dict[str, Any]) -> dict[str, Any]:
     return {name: tidy(data * grid.base_mva) for name, data in per_unit.items()}

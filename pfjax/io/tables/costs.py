@@ -10,19 +10,18 @@ import numpy as np
 
 from pfjax.grid import Costs
 from pfjax.grid.origin import Topic
+from pfjax.grid.user_tables import COST_UNITS, cost_columns
 from pfjax.grid.wording import listing
 from pfjax.io.decimals import tidy
 from pfjax.io.source import Source
 from pfjax.io.tables.reader import Column, Header, Rows
 from pfjax.io.tables.studies import refuse_repeats, row_positions
 
-UNITS: dict[str, str] = {"costs": "mw", "reactive_costs": "mvar"}
-
 
 def header(table: str) -> Header:
     def more(text: str) -> Column | None:
         known = re.fullmatch(
-            rf"c(?:1?\d)|cost[1-9]\d{{0,2}}|output[1-9]\d{{0,2}}_{UNITS[table]}", text
+            rf"c(?:1?\d)|cost[1-9]\d{{0,2}}|output[1-9]\d{{0,2}}_{COST_UNITS[table]}", text
         )
         return (
             Column(text.partition("_")[0], text.partition("_")[2], default=0.0) if known else None
@@ -78,21 +77,8 @@ def to_costs(source: Source, rows: Rows, units: int, base_mva: float) -> Costs:
 
 def from_costs(costs: Costs, table: str, base_mva: float) -> dict[str, list[Any]]:
     """The columns by header."""
-    columns = {
-        "generator": list(range(1, len(costs) + 1)),
-        "startup": costs.startup.tolist(),
-        "shutdown": costs.shutdown.tolist(),
-    }
-
-    def cells(values: np.ndarray, used: np.ndarray) -> list[Any]:
-        return np.where(used, tidy(values).astype(object), "").tolist()
-
-    for power, values in enumerate(costs.coefficients.T):
-        columns[f"c{power}"] = cells(values / base_mva**power, costs.points == 0)
-    for at in range(costs.points.max(initial=0)):
-        used = at < costs.points
-        columns[f"output{at + 1}_{UNITS[table]}"] = cells(
-            costs.point_output[:, at] * base_mva, used
-        )
-        columns[f"cost{at + 1}"] = cells(costs.point_cost[:, at], used)
+    columns: dict[str, list[Any]] = {"generator": list(range(1, len(costs) + 1))}
+    for name, values in cost_columns(costs, table, base_mva).items():
+        cells = values if name in ("startup", "shutdown") else tidy(values)
+        columns[name] = np.where(np.isnan(values), "", cells.astype(object)).tolist()
     return columns

@@ -1,10 +1,10 @@
 """pfjax's own tables: the columns of a grid, with users' ids and units."""
 
 import dataclasses
-import math
 from typing import Any, NamedTuple
 
 from pfjax.grid import BusKind
+from pfjax.grid.user_tables import user_unit
 from pfjax.io.draft import CLASSES, defaults
 from pfjax.io.tables.reader import VERSION_COLUMN, Column
 
@@ -15,10 +15,6 @@ CASE = (
     Column("frequency", "hz", default=60.0),
 )
 KINDS = {kind.name.lower(): kind for kind in BusKind} | {str(k.value): k for k in BusKind}
-
-_UNITS = {"pu": "pu", "pu on the machine base": "pu", "rad": "deg", "kV": "kv", "MVA": "mva"}
-_POWERS = {"p": "mw", "q": "mvar", "rating": "mva"}
-_SHUNT_POWERS = {"g": "mw", "b": "mvar", "step": "mvar"}  # at 1 pu voltage
 
 
 class Field(NamedTuple):
@@ -33,23 +29,12 @@ class Field(NamedTuple):
 def fields(table: str, base_mva: float) -> list[Field]:
     """The columns of one of the grid's tables."""
     result, cls = [], CLASSES[table]
-    powers = _POWERS | (_SHUNT_POWERS if table.startswith(("shunt", "svc")) else {})
     for name, declared in cls.columns().items():
-        unit, scale = _UNITS.get(declared.unit, ""), 1.0
-        if unit == "deg":
-            scale = 180 / math.pi
-        elif unit == "pu" and name.partition("_")[0] in powers:
-            unit, scale = powers[name.partition("_")[0]], base_mva
+        stem, unit, scale = user_unit(table, name, declared, base_mva)
         default: Any = defaults(cls)[name]
         if isinstance(default, float):
             default *= scale
-        column = Column(
-            name.removesuffix(f"_{unit}"),
-            unit,
-            declared.dtype,
-            default,
-            unbounded=declared.unbounded,
-        )
+        column = Column(stem, unit, declared.dtype, default, unbounded=declared.unbounded)
         if name == "kind":
             column = dataclasses.replace(column, choices=KINDS)
         elif declared.choices:

@@ -12,6 +12,7 @@ import numpy as np
 from pfjax.errors import CaseError
 from pfjax.files import keeping_inputs
 from pfjax.grid import BusKind, Grid
+from pfjax.grid.user_tables import COST_UNITS
 from pfjax.io.decimals import tidy
 from pfjax.io.draft import CLASSES, Draft
 from pfjax.io.matpower import extras
@@ -22,7 +23,7 @@ from pfjax.io.tables import costs, layout, sheets, writing
 from pfjax.io.tables.reader import Header, Rows, plain
 from pfjax.io.tables.studies import row_positions
 
-_NAMES = ("case", *CLASSES, *costs.UNITS)
+_NAMES = ("case", *CLASSES, *COST_UNITS)
 _REQUIRED = ("buses", "branches", "generators")
 _OF_STUDIES = ("outages", "machines", "scenarios")
 
@@ -108,7 +109,7 @@ def _grid(source: Source, present: Mapping[str, Any], read: Callable[[str, Heade
             columns["tie"] = np.where(rows.given["tie"], rows["tie"], without_impedance)
         draft.add(table, rows, **columns)
         _note_gaps(source, table, rows, fields)
-    priced = {name: read(name, costs.header(name)) for name in costs.UNITS if name in present}
+    priced = {name: read(name, costs.header(name)) for name in COST_UNITS if name in present}
     units, base_mva = len(draft["generators"]["bus"]), draft.base_mva
     curves: Any = {
         n: costs.to_costs(source, r, units, base_mva) for n, r in priced.items() if len(r)
@@ -169,7 +170,7 @@ def _cells(grid: Grid, wanted: Container[str] = ()) -> dict[str, list[Any]]:
             field.column.header: _from_grid(grid, held[name], field) if name in held else []
             for field in layout.fields(name, grid.base_mva)
         }
-    for name in costs.UNITS:
+    for name in COST_UNITS:
         curves = getattr(grid, name)
         tables[name] = (
             costs.from_costs(curves, name, grid.base_mva) if curves else {"generator": []}

@@ -8,16 +8,15 @@ import numpy as np
 
 from pfjax.report.page.drawing import network
 from pfjax.report.page.markup import bullets, document, picture, table, tag, tiles
+from pfjax.report.page.studies import AbstractStudies
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from pfjax.report.page.study import GridReport
-
 Tables = dict[str, "pd.DataFrame"]
 
 
-def page(report: "GridReport") -> str:
+def page(report: AbstractStudies) -> str:
     """The whole page."""
     grid, flow, tables = jax.device_get(report.grid), jax.device_get(report.flow), report.tables()
     limits = "Reactive limits are " + ("held." if report.q_limits else "not held.")
@@ -39,7 +38,7 @@ def page(report: "GridReport") -> str:
     return document(f"Report on {grid.origin.name}", body)
 
 
-def _violations(report: "GridReport", tables: Tables) -> Iterator[str]:
+def _violations(report: AbstractStudies, tables: Tables) -> Iterator[str]:
     yield tag("h2", "Violations")
     yield tag("pre", report.flow.summary())
     if tables["voltage_violations"].empty:
@@ -51,7 +50,7 @@ def _violations(report: "GridReport", tables: Tables) -> Iterator[str]:
     yield picture(report.flow, "The voltage of each bus and the loading of each branch")
 
 
-def _outages(report: "GridReport", outages: "pd.DataFrame") -> Iterator[str]:
+def _outages(report: AbstractStudies, outages: "pd.DataFrame") -> Iterator[str]:
     yield tag("h2", "Worst outages")
     yield tag(
         "p",
@@ -70,7 +69,7 @@ def _outages(report: "GridReport", outages: "pd.DataFrame") -> Iterator[str]:
     yield picture(report.contingencies, "The lowest voltage and the severity of each outage")
 
 
-def _risks(report: "GridReport", tables: Tables) -> Iterator[str]:
+def _risks(report: AbstractStudies, tables: Tables) -> Iterator[str]:
     assert report.monte_carlo is not None
     yield tag("h2", "Monte Carlo risk")
     yield tag(

@@ -10,7 +10,8 @@ from matplotlib.patches import Circle
 
 from pfjax.report.figures import ALERT, MUTED, NORMAL, dot_size, draw, panels
 from pfjax.stability.modal_report import flags, kinds, percent
-from pfjax.stability.modal_result import Modes, ModeStatus
+from pfjax.stability.modal_result import Modes
+from pfjax.stability.mode_status import ModeStatus
 
 _SHAPES, _LABELLED = 3, 8
 _OPPOSED = "#d9822b"

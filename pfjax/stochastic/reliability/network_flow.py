@@ -14,6 +14,7 @@ import jax
 import numpy as np
 
 from pfjax.errors import CaseError
+from pfjax.grid.elements import AnyArray
 from pfjax.grid.former import formerly
 from pfjax.grid.islands import conducting
 from pfjax.grid.model import Grid
@@ -194,7 +195,7 @@ def _feasible_flows(
     return flows[within & (flows @ incidence.T == demand).all(axis=1)]
 
 
-def _least_loss(flows: np.ndarray, x: np.ndarray) -> np.ndarray:
+def _least_loss(flows: np.ndarray, x: AnyArray) -> np.ndarray:
     on_branches, _ = np.split(flows, [len(x)], axis=1)
     flows = flows[np.argsort(on_branches**2 @ x, kind="stable")]
     states = np.column_stack([flows[:, : len(x)] == 0, flows[:, len(x) :]])

@@ -154,7 +154,7 @@ def _failing_branches(grid: Grid, unavailability: np.ndarray) -> np.ndarray:
         elif chance[row] != used[branches.element[row]]:
             sentence = "Rows of one element, such as a three-winding transformer, have different "
             warn(grid, sentence + "outage rates. It fails as one, with the highest.")
-    return branches.closed & deciding
+    return np.asarray(branches.closed & deciding)
 
 
 def summed(table: Array, level: Int[Array, "... component"]) -> Array:
