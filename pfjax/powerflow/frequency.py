@@ -22,7 +22,8 @@ from pfjax.grid.model import Grid
 from pfjax.grid.origin import Topic
 from pfjax.grid.results import AbstractPlainResult
 from pfjax.grid.study import study
-from pfjax.powerflow.solution import PowerFlowSolution
+from pfjax.network.control_loop import Reaction, differ, settle
+from pfjax.powerflow.solution import PowerFlowSolution, PowerFlowStatus
 from pfjax.powerflow.solve import power_flow
 
 if TYPE_CHECKING:
@@ -56,6 +57,11 @@ class FrequencySolution(AbstractPlainResult):
     def _summary(self) -> str:
         head, *lines = self.flow.summary().splitlines()
         title = f"Frequency of {self.flow._naming.name}"
+        if self.flow.status == PowerFlowStatus.UNSETTLED:
+            return (
+                f"{title}: no steady state. Governors or reactive limits kept switching. "
+                "Solve without the reserve, the cap or the limits to see which."
+            )
         if not self.flow.converged:
             return f"{title}: no steady state.\n{head}"
         if not self.converged:
@@ -128,6 +134,14 @@ class _Governors(NamedTuple):
     capped: Array
 
 
+class _Response(NamedTuple):
+    """A round of the governors' loop. It goes on past a divergence, which a cap may cure."""
+
+    wanted: _Governors
+    steps: Any = 0
+    converged: Any = np.True_
+
+
 @jit(static_argnums=(6, 7, 8))
 def _solve(
     grid: Grid,
@@ -160,7 +174,7 @@ def _solve(
     def by_island(values: Array) -> Array:
         return jnp.zeros(len(island)).at[island[units.bus]].add(running * values)[island]
 
-    def settle(inputs: Any, state: _Governors) -> tuple[FrequencySolution, _Governors]:
+    def respond(inputs: Any, state: _Governors, settled: Any = True) -> tuple[Any, _Governors]:
         grid, base, spare, gain, ceiling = inputs
         origin = base + spare * (state.stage == 2)
         response = jnp.where(state.stage == 1, spare, gain)
@@ -172,6 +186,8 @@ def _solve(
             q_limits=q_limits,
             distributed_slack=True,
         )
+        status = jnp.where(settled, flow.status, PowerFlowStatus.UNSETTLED)
+        flow = eqx.tree_at(lambda flow: flow.status, flow, status.astype(flow.status.dtype))
         total = by_island(weight)
         ok = flow.converged & (island >= 0) & (total > 0)
         extra = by_island(jnp.where(flow.converged, flow.generator_p - p, 0))
@@ -195,20 +211,17 @@ def _solve(
         over = running & (origin + response * pull > ceiling) & (stage == state.stage)
         return solution, _Governors(stage.astype(jnp.int32), state.capped | over)
 
+    def solve(_: None, state: _Governors) -> _Response:
+        return _Response(respond(jax.lax.stop_gradient(inputs), state)[1])
+
+    def react(response: _Response, state: _Governors, *_: Array) -> Reaction:
+        return Reaction(None, response.wanted, ~differ(response.wanted, state))
+
     inputs = grid, base, spare, gain, ceiling
     state = _Governors(jnp.full(len(base), 2, jnp.int32), jnp.zeros_like(running))
-    if reserve is not None or cap is not None:
-        state = _fixed_point(lambda state: settle(jax.lax.stop_gradient(inputs), state)[1], state)
-    return settle(inputs, state)[0]
-
-
-def _fixed_point(update: Any, state: _Governors) -> _Governors:
-    def advance(carry: tuple[_Governors, Array, Array]) -> tuple[_Governors, Array, Array]:
-        after = update(carry[0])
-        return after, jnp.asarray(eqx.tree_equal(after, carry[0])), carry[2] + 1
-
-    first = state, jnp.array(False), jnp.array(0)
-    return jax.lax.while_loop(lambda c: ~c[1] & (c[2] < _MOST_ROUNDS), advance, first)[0]
+    if reserve is None and cap is None:
+        return respond(inputs, state)[0]
+    return respond(inputs, *settle(solve, react, None, state, _MOST_ROUNDS)[1:])[0]
 
 
 def _with_loads_about(grid: Grid, vm: Array) -> Grid:

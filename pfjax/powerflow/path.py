@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from pfjax.network.control_loop import Reaction, settle
 from pfjax.network.problem import Modes, Problem
 from pfjax.numerics.roots.arc import Arc, with_free_parameter, with_parameter
 from pfjax.numerics.roots.equations import AbstractEquations, Held
@@ -19,7 +20,7 @@ from pfjax.sparse.pattern import Vector
 _SHORTEST_STEP = 1e-7
 _MOST_ATTEMPTS = 2000
 _CORRECTOR_STEPS = 8
-_SWITCHING_ROUNDS = 6
+_SWITCHING_ROUNDS = 5
 
 
 class Path(eqx.Module):
@@ -164,16 +165,9 @@ def _correct(
     if modes.side is None:
         return solve(guess, modes), modes
 
-    def next_round(state: tuple[Root, Modes, Array, Array]) -> tuple[Root, Modes, Array, Array]:
-        root, modes, _, rounds = state
-        root = solve(root.x, modes)
+    def react(root: Root, modes: Modes, *_: Array) -> Reaction:
         side = path.origin.switched(inner_root(root), modes, jnp.int32(0))
-        return root, modes._replace(side=side), jnp.any(side != modes.side), rounds + 1
+        return Reaction(root.x, modes._replace(side=side), jnp.all(side == modes.side))
 
-    yes, zero = jnp.array(True), jnp.int32(0)
-    root, modes, switched, _ = jax.lax.while_loop(
-        lambda state: state[0].converged & state[2] & (state[3] < _SWITCHING_ROUNDS),
-        next_round,
-        (Root(guess, guess, zero, yes), modes, yes, zero),
-    )
-    return root._replace(converged=root.converged & ~switched), modes
+    root, modes, settled = settle(solve, react, guess, modes, _SWITCHING_ROUNDS)
+    return root._replace(converged=root.converged & settled), modes

@@ -217,11 +217,15 @@ def _rounds(
         failed = ~root.converged | (_lowest_vm(problem, root) < LOWEST_PLAUSIBLE_VM)
         return failed & modes.side.any(), problem.initial_modes()
 
+    def position(x: Vector, modes: Modes) -> Any:
+        return modes, problem.regulation.settings(x) if problem.regulation else None
+
     x = problem.point(*start)
     if not jax.tree.leaves(modes):
         return found_at(problem, solve(x, modes), modes, jnp.array(True))
     retreat = None if modes.side is None else back_off
-    return found_at(problem, *settle(solve, react, x, modes, MOST_ROUNDS, back_off=retreat))
+    last = settle(solve, react, x, modes, MOST_ROUNDS, position=position, back_off=retreat)
+    return found_at(problem, *last)
 
 
 def _lowest_vm(problem: Problem, root: Root) -> Array:

@@ -40,7 +40,7 @@ def branch_currents(
 
 @jit(static_argnames="width")
 def branches_of(grid: ThreePhaseGrid, width: int) -> Branch:
-    """The rows of all `BRANCH_TABLES` in that order, each with `width` ports."""
+    """The rows of all `BRANCH_TABLES` in order, with `width` ports, and not yet `positioned`."""
     builders: Any = _lines, _transformers, _banks, _shunts, _sources
     parts = [
         _widened(build(getattr(grid, name)), width)
@@ -50,6 +50,23 @@ def branches_of(grid: ThreePhaseGrid, width: int) -> Branch:
     if not parts:
         return _widened(_uncoupled(jnp.zeros((0, 1, 1), complex), jnp.zeros((0, 1), bool)), width)
     return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)
+
+
+@jit
+def positioned(branch: Branch, grid: ThreePhaseGrid) -> Branch:
+    """With the grid's taps and switched shunts, so that moving them inverts no matrix again."""
+    units, width = grid.transformers, branch.emf.shape[1]
+    turns = jnp.broadcast_to(units.vm_rated * units.tap, units.from_node.shape)
+    scale = jnp.concatenate(
+        [
+            np.ones((len(grid.lines), width)),
+            jnp.pad(1 / turns, ((0, 0), (0, width - turns.shape[1]))),
+            np.ones((len(grid.banks), width)),
+            grid.shunts.in_service[:, None] * np.ones(width),
+            np.ones((len(grid.sources), width)),
+        ]
+    )
+    return branch._replace(series=branch.series * (scale[:, :, None] * scale[:, None, :]))
 
 
 def inverse_among(z: Any, present: Any, xp: Any = jnp) -> Any:
@@ -93,9 +110,7 @@ def _transformers(units: Transformers) -> Branch:
     diagonal = np.eye(live.shape[1]) * live[:, :, None]
     y = winding_admittance(inverse_among(units.r + 1j * units.x, live[:, 1:]))
     y += (units.g + 1j * units.b)[:, :, None] * diagonal
-    turns = units.vm_rated * units.tap
-    series = y / (turns[:, :, None] * turns[:, None, :])
-    return _uncoupled(series, live, 1j * units.b_ground[:, :, None] * diagonal)
+    return _uncoupled(y, live, 1j * units.b_ground[:, :, None] * diagonal)
 
 
 def _banks(banks: Banks) -> Branch:
@@ -114,7 +129,7 @@ def _banks(banks: Banks) -> Branch:
 
 
 def _shunts(shunts: Shunts) -> Branch:
-    y = jnp.where(shunts.in_service, shunts.g + 1j * shunts.b, 0)
+    y = shunts.g + 1j * shunts.b
     return _uncoupled(y[:, None, None], np.ones((len(shunts), 1), bool))
 
 

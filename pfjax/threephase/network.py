@@ -1,8 +1,8 @@
 """The equations of a three-phase grid: at every node the currents into the elements sum to zero."""
 
+import dataclasses
 from typing import Any, NamedTuple, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +12,13 @@ from pfjax.grid.islands import components
 from pfjax.numerics.roots.assembly import Assembly, Elements
 from pfjax.numerics.roots.equations import Held
 from pfjax.sparse.pattern import Blocks, Vector
-from pfjax.threephase.branches import Branch, branch_currents, branches_of, source_voltages
+from pfjax.threephase.branches import (
+    Branch,
+    branch_currents,
+    branches_of,
+    positioned,
+    source_voltages,
+)
 from pfjax.threephase.converters import (
     Converter,
     converter_residuals,
@@ -37,7 +43,7 @@ from pfjax.threephase.phasors import pairs, phasors
 _LEAK, _RELATIVE_LEAK = 1e-14, 1e-13
 _ROUNDING = 8 * np.finfo(float).eps
 
-_LAWS: dict[str, Any] = {
+_EQUATIONS: dict[str, Any] = {
     "branches": branch_currents,
     "loads": load_currents,
     "regulating_generators": unit_residuals,
@@ -70,32 +76,20 @@ class Network(Assembly):
     fed: Bool[Array, " node"]  # has a path to a source
     leak: Float[Array, " unknown"]
     rounding: Float[Array, " unknown"]  # of each residual
+    unpositioned: Branch
 
     @classmethod
-    def of(
-        cls, grid: ThreePhaseGrid, layout: Layout, binding: Binding, fed: Array | None = None
-    ) -> Self:
-        """The equations with these limits binding. Give `fed` if it is known."""
-        branch = branches_of(grid, layout.branches.nodes.shape[1] // 2)
-        fed = _fed_nodes(grid, layout, branch) if fed is None else fed
-        parameters: dict[str, Any] = {
-            "branches": (branch, layout.branches.weights),
-            "loads": loads_of(grid, layout.loads.weights, fed[layout.loads.nodes[:, 0]]),
-        }
-        ideal, _ = ideal_sources(grid)
-        held = [jnp.stack([ideal, ideal], axis=1)]
-        # Tracing a table with no rows would only slow down compiling.
-        for name in (name for name in Binding._fields if len(getattr(grid, name))):
-            rows, (nodes, weights) = getattr(grid, name), getattr(layout, name)
-            running = rows.in_service & fed[nodes[:, : weights.shape[1]]].all(axis=1)
-            parameters[name], free = _CONTROLLED[name](
-                rows, weights, running, getattr(binding, name)
-            )
-            held.append(~jnp.broadcast_to(free, (len(free), 2)))
+    def of(cls, grid: ThreePhaseGrid, layout: Layout, binding: Binding) -> Self:
+        """The equations with these limits binding."""
+        unpositioned = branches_of(grid, layout.branches.nodes.shape[1] // 2)
+        branch, fed = positioned(unpositioned, grid), _fed_nodes(grid, layout, unpositioned)
+        parameters, held = _controlled(grid, layout, binding, fed)
+        parameters["branches"] = branch, layout.branches.weights
+        parameters["loads"] = loads_of(grid, layout.loads.weights, fed[layout.loads.nodes[:, 0]])
         groups = Groups(
             *(
-                Elements(law, getattr(layout, name).nodes, parameters.get(name))
-                for name, law in _LAWS.items()
+                Elements(equations, getattr(layout, name).nodes, parameters.get(name))
+                for name, equations in _EQUATIONS.items()
             )
         )
         size = len(layout.pattern.position)
@@ -107,7 +101,19 @@ class Network(Assembly):
         nodal = own[: len(fed)]
         leak = _LEAK * jnp.where(nodal > 0, nodal.clip(max=1), 1) + _RELATIVE_LEAK * nodal * ~fed
         leak = jnp.pad(leak, (0, size - len(fed)))
-        return cls(layout.pattern, groups, jnp.concatenate(held), fed, leak, _ROUNDING * own)
+        return cls(layout.pattern, groups, held, fed, leak, _ROUNDING * own, unpositioned)
+
+    def with_positions(self, grid: ThreePhaseGrid) -> Self:
+        """The equations with the taps and switched shunts of this grid."""
+        weights = self.groups.branches.parameters[1]
+        return self.with_parameters("branches", (positioned(self.unpositioned, grid), weights))
+
+    def with_binding(self, grid: ThreePhaseGrid, layout: Layout, binding: Binding) -> Self:
+        """The equations with these limits binding on the controls that run in this grid."""
+        network, (parameters, held) = self, _controlled(grid, layout, binding, self.fed)
+        for name, values in parameters.items():
+            network = network.with_parameters(name, values)
+        return dataclasses.replace(network, held=held)
 
     @jax.jit
     def residual(self, x: Vector) -> Vector:
@@ -119,7 +125,8 @@ class Network(Assembly):
 
     def with_parameters(self, group: str, parameters: Any) -> Self:
         """The equations with other parameters for one group."""
-        return eqx.tree_at(lambda net: getattr(net.groups, group).parameters, self, parameters)
+        elements = dataclasses.replace(getattr(self.groups, group), parameters=parameters)
+        return dataclasses.replace(self, groups=self.groups._replace(**{group: elements}))
 
     def each(self, group: str, method: Any, x: Vector, *shape: int, dtype: Any = complex) -> Array:
         """`method(parameters, terminals)`, which has this shape, for every element of a group."""
@@ -177,6 +184,21 @@ def ideal_sources(grid: ThreePhaseGrid) -> tuple[Array, Array]:
     nodes, on = sources.node[rows, ports], sources.in_service[rows]
     given = jnp.where(on, source_voltages(sources)[rows, ports], 0)
     return jnp.zeros(size, bool).at[nodes].max(on), jnp.zeros(size, complex).at[nodes].add(given)
+
+
+def _controlled(
+    grid: ThreePhaseGrid, layout: Layout, binding: Binding, fed: Array
+) -> tuple[dict[str, Any], Held]:
+    """The parameters of the groups that hold a target, and which of all the unknowns are held."""
+    ideal, _ = ideal_sources(grid)
+    parameters, held = {}, [jnp.stack([ideal, ideal], axis=1)]
+    # Tracing a table with no rows would only slow down compiling.
+    for name in (name for name in Binding._fields if len(getattr(grid, name))):
+        rows, (nodes, weights) = getattr(grid, name), getattr(layout, name)
+        running = rows.in_service & fed[nodes[:, : weights.shape[1]]].all(axis=1)
+        parameters[name], free = _CONTROLLED[name](rows, weights, running, getattr(binding, name))
+        held.append(~jnp.broadcast_to(free, (len(free), 2)))
+    return parameters, jnp.concatenate(held)
 
 
 def _fed_nodes(grid: ThreePhaseGrid, layout: Layout, branch: Branch) -> Bool[Array, " node"]:

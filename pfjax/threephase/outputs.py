@@ -25,9 +25,17 @@ from pfjax.threephase.solution import Excess, Restart, ThreePhaseSolution
 
 
 def solution_of(
-    grid: ThreePhaseGrid, network: Network, root: Root, binding: Binding, settled: Array
+    grid: ThreePhaseGrid,
+    network: Network,
+    root: Root,
+    binding: Binding,
+    settled: Array,
+    before: Positions,
 ) -> ThreePhaseSolution:
-    """The solution, with NaN for the physical values if there is none."""
+    """The solution, with NaN for the physical values if there is none.
+
+    `before` is where the controls stood before their last move.
+    """
     ok, size = root.converged & settled, len(grid.nodes)
     loads, fed = network.groups.loads, network.fed
     sane = loads.parameters._replace(p=finite(loads.parameters.p), q=finite(loads.parameters.q))
@@ -60,6 +68,7 @@ def solution_of(
         worst_node=mismatch[:size].argmax(),
         at_limit=binding,
         restart=Restart(root.x, scheduled),
+        _before=(before.tap, before.shunt_in_service),
         naming=Naming.of(grid),
     )
 

@@ -37,8 +37,12 @@ def summary_of(solution: Any) -> str:
         )
         return f"{head} at {names[solution.worst_node]}). {advice}"
     if status == PowerFlowStatus.UNSETTLED:
-        advice = "Widen the controls' bands, or solve without the regulators."
-        return f"{head}). Taps, capacitors or limits kept switching. {advice}"
+        hunting = f", last {listing(moved)}" if (moved := _last_moved(solution)) else ""
+        advice = (
+            "Make each regulator's band wider than its step, and set each capacitor's on and off "
+            "further apart than the change that it makes; or solve without the regulators."
+        )
+        return f"{head}). Taps, capacitors or limits kept switching{hunting}. {advice}"
     slack = solution.machine_power[naming["machines"]["slack"]]
     supply = (solution.source_power.sum() + slack.sum()) * kw
     lines = [
@@ -68,6 +72,16 @@ def summary_of(solution: Any) -> str:
             f"  Nodes with no source: {dead}, with {fixed(solution.lost_load * kw, 2)} kW of load"
         )
     return "\n".join(lines)
+
+
+def _last_moved(solution: Any) -> list[str]:
+    regulators, (tap, in_service) = solution.naming["regulators"], solution._before
+    tapped = (np.abs(tap - solution.tap) > 1e-9)[
+        regulators["units"][:, 0], regulators["tap_winding"]
+    ]
+    switched = solution.naming["shunts"]["name"][in_service != solution.shunt_in_service]
+    names = [f"regulator {name}" for name in regulators["name"][tapped]]
+    return names + [f"capacitor {name}" for name in dict.fromkeys(switched)]
 
 
 def _loadings(solution: Any) -> list[str]:

@@ -13,7 +13,7 @@ from pfjax.errors import CaseError
 from pfjax.grid.origin import Topic
 from pfjax.grid.study import study, warn
 from pfjax.grid.wording import listing
-from pfjax.progress import progress_bar
+from pfjax.numerics.batches.runner import chunks, joined
 from pfjax.threephase.model import ThreePhaseGrid
 from pfjax.threephase.regulation import Positions
 from pfjax.threephase.solution import ThreePhaseSolution
@@ -55,24 +55,18 @@ def time_series(
     if shape not in ("daily", "yearly", "duty"):
         raise CaseError(f"shape is {shape!r}. Give 'daily', 'yearly' or 'duty'.")
     in_turn = regulators and bool(len(grid.regulators) + len(grid.capacitor_controls))
-    size, results = min(_CHUNK, len(times)), []
-    solved: list[bool] = []
     state = Positions.of(grid) if in_turn else three_phase_power_flow(grid, regulators=False)
-    with progress_bar("Hours", len(times), progress) as advance:
-        for first in range(0, len(times), size):
-            chunk = times[first : first + size]
-            padded = np.pad(chunk, (0, size - len(chunk)), "edge")
-            powers = [
-                _scheduled(grid, rows, shape, padded) for rows in (grid.loads, grid.generators)
-            ]
-            state, (kept, converged) = _solve_hours(grid, state, powers, tol, keep)
-            results.append(jax.tree.map(np.asarray, kept))
-            solved.extend(np.asarray(converged)[: len(chunk)])
-            advance(first + len(chunk))
-    if len(failed := times[~np.array(solved)]):
+    parts = []
+    for chunk in chunks(len(times), min(_CHUNK, len(times)), progress and "Hours"):
+        tables = grid.loads, grid.generators
+        powers = [_scheduled(grid, rows, shape, times[chunk]) for rows in tables]
+        state, part = _solve_hours(grid, state, powers, tol, keep)
+        parts.append(jax.device_get(part))
+    kept, solved = jax.device_get(joined(parts, len(times)))
+    if len(failed := times[~solved]):
         which = listing([f"{hour:g}" for hour in failed])
         warn(grid, f"{len(failed)} of {len(times)} hours have no valid solution: {which}.")
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(times)], *results)
+    return kept
 
 
 def _scheduled(grid: ThreePhaseGrid, rows: Any, kind: str, hours: np.ndarray) -> np.ndarray:

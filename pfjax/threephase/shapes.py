@@ -47,7 +47,8 @@ class Shapes(Mapping[str, Shape]):
         return len(self._shapes)
 
     @cached_property
-    def _digest(self) -> bytes:
+    def digest(self) -> bytes:
+        """A fingerprint of every name and point, by which stored programs are found."""
         digest = hashlib.blake2b(repr(list(self)).encode())
         for shape in self.values():
             for part in shape:
@@ -55,10 +56,10 @@ class Shapes(Mapping[str, Shape]):
         return digest.digest()
 
     def __hash__(self) -> int:
-        return hash(self._digest)
+        return hash(self.digest)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Shapes) and self._digest == other._digest
+        return isinstance(other, Shapes) and self.digest == other.digest
 
     def __repr__(self) -> str:
         return f"Shapes({len(self)})"

@@ -71,6 +71,7 @@ class ThreePhaseSolution(AbstractResult):
     rated: Bool[Array, " branch"]  # which lines, transformers and banks have a rating
     beyond_limits: Excess
     naming: Naming = eqx.field(static=True)
+    _before: tuple[Array, ...] = ()  # `tap` and `shunt_in_service` before the controls' last move
 
     _statuses = PowerFlowStatus
 

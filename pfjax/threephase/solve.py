@@ -13,10 +13,11 @@ from pfjax.backend.compiling import jit, quick_jit
 from pfjax.errors import CaseError
 from pfjax.grid.origin import Topic
 from pfjax.grid.study import study
+from pfjax.network.control_loop import Reaction, differ, settle
 from pfjax.numerics.batches.members import retried
 from pfjax.numerics.roots.implicit import implicit_root
 from pfjax.numerics.roots.newton import AbstractSolver, Newton, Root, find_root
-from pfjax.numerics.tracing import as_operand, unfolded
+from pfjax.numerics.tracing import as_operand, chosen, unfolded
 from pfjax.sparse.pattern import Vector
 from pfjax.threephase.compensation import compensate
 from pfjax.threephase.layout import Layout, layout_of
@@ -85,13 +86,11 @@ def _read_start(grid: ThreePhaseGrid, layout: Layout, start: Any) -> Restart | A
     return jnp.asarray(start, complex)
 
 
-class _Round(NamedTuple):
-    root: Root
+class _Controls(NamedTuple):
     positions: Positions
+    before: Positions  # of the round before, to name the controls that hunt
     binding: Binding
     cold: Array  # there are no voltages yet, without which nothing can hold one
-    number: Array
-    moving: Array
 
 
 @functools.partial(quick_jit, static_argnames="regulated")
@@ -116,31 +115,27 @@ def _solve(
     linear = is_linear_but_for_loads(grid)
     settings = tol, max_steps, solver or (Newton() if linear else PowerNewton())
 
-    def newton(network: Network, x: Vector) -> Root:
-        return _newton(network, x, *settings)
-
     # Derivatives come from the equations at the end, so none pass through the search.
     fixed, x = jax.lax.stop_gradient((network, given))
-    settled = jnp.array(True)
+    settled, before = jnp.array(True), Positions.of(grid)
     if regulated or not linear:
-        cold = (not linear) & jnp.all(network.held[: len(grid.nodes)] | (x[: len(grid.nodes)] == 0))
-        first = _Round(_unsolved(x), Positions.of(grid), binding, cold, jnp.int32(0), settled)
-        last = _settle(*jax.lax.stop_gradient((grid, first)), layout, fixed.fed, newton, regulated)
+        still = jax.lax.stop_gradient(grid)
+        root, last, settled = _with_controls_acting(still, layout, fixed, x, settings, regulated)
         if regulated:
-            tap = Positions.of(grid).tap
-            tap += jax.lax.stop_gradient(last.positions.tap - tap)
+            tap = before.tap + jax.lax.stop_gradient(last.positions.tap - before.tap)
             grid = grid.with_positions(last.positions._replace(tap=tap))
-        root, binding, settled = last.root, last.binding, ~last.moving
-        network = Network.of(grid, layout, binding, network.fed)
+            network, before = network.with_positions(grid), last.before
+        if not linear:
+            network, binding = network.with_binding(grid, layout, last.binding), last.binding
     elif solver is None and isinstance(start, Restart) and len(layout.loads.nodes):
         root = compensate(fixed, x, start.scheduled, tol)
         root = retried(
             root, ~root.converged, lambda operands: _newton(*operands), (fixed, x, *settings)
         )
     else:
-        root = newton(fixed, x)
+        root = _newton(fixed, x, *settings)
     root = implicit_root(network, given, network.held, root)
-    return solution_of(grid, network, root, binding, settled)
+    return solution_of(grid, network, root, binding, settled, before)
 
 
 @jit
@@ -153,10 +148,6 @@ def _newton(
     )
 
 
-def _unsolved(x: Vector) -> Root:
-    return Root(x, jnp.zeros_like(x), jnp.int32(0), jnp.array(True))
-
-
 def _controls_off(grid: ThreePhaseGrid, off: Array) -> ThreePhaseGrid:
     for name in Binding._fields:
         if len(rows := getattr(grid, name)):
@@ -165,29 +156,43 @@ def _controls_off(grid: ThreePhaseGrid, off: Array) -> ThreePhaseGrid:
     return grid
 
 
-def _settle(
-    grid: ThreePhaseGrid, first: _Round, layout: Layout, fed: Array, newton: Any, regulated: bool
-) -> _Round:
+def _with_controls_acting(
+    grid: ThreePhaseGrid, layout: Layout, base: Network, x: Vector, settings: Any, regulated: bool
+) -> tuple[Root, _Controls, Array]:
     """Solve and move the controls in turn. Limits settle before any tap or capacitor moves."""
+    limited = not is_linear_but_for_loads(grid)
 
-    def differ(before: Any, after: Any) -> Array:
-        changes = jax.tree.map(lambda a, b: jnp.any(a != b), before, after)
-        return jnp.any(jnp.array(jax.tree.leaves(changes)))
+    def equations(controls: _Controls) -> tuple[ThreePhaseGrid, Network]:
+        moved = grid.with_positions(controls.positions) if regulated else grid
+        network = base.with_positions(moved) if regulated else base
+        if limited:
+            running = _controls_off(moved, controls.cold)
+            network = network.with_binding(running, layout, controls.binding)
+        return moved, network
 
-    def advance(state: _Round) -> _Round:
-        moved = grid.with_positions(state.positions) if regulated else grid
-        network = Network.of(_controls_off(moved, state.cold), layout, state.binding, fed)
-        root = newton(network, network.resumed(moved, state.root.x))
-        binding, positions = network.next_binding(root.x), state.positions
+    def solve(x: Vector, controls: _Controls) -> Root:
+        moved, network = equations(controls)
+        root = _newton(network, network.resumed(moved, x) if limited else x, *settings)
+        return root._replace(converged=root.converged | controls.cold)  # it is only a start
+
+    def react(root: Root, controls: _Controls, *_: Array) -> Reaction:
+        moved, network = equations(controls)
+        positions, _, binding, cold = controls
+        acting = root.converged & ~cold
+        if limited:
+            binding = chosen(acting, network.next_binding(root.x), binding)
+        at_rest = ~cold & ~differ(binding, controls.binding)
         if regulated:
-            waits = state.cold | differ(binding, state.binding)
-            wanted = next_positions(moved, network, root.x)
-            positions = jax.tree.map(functools.partial(jnp.where, waits), positions, wanted)
-        before = state.positions, state.binding
-        moving = root.converged & differ((positions, binding), before)
-        after = jax.tree.map(functools.partial(jnp.where, moving), (positions, binding), before)
-        root = root._replace(steps=state.root.steps + root.steps)
-        moving |= state.cold
-        return _Round(root, after[0], after[1], jnp.array(False), state.number + 1, moving)
+            positions = chosen(acting & at_rest, next_positions(moved, network, root.x), positions)
+            at_rest &= ~differ(positions, controls.positions)
+        return Reaction(root.x, _Controls(positions, controls.positions, binding, no), at_rest)
 
-    return jax.lax.while_loop(lambda s: s.moving & (s.number < _MOST_ROUNDS), advance, first)
+    def position(x: Vector, controls: _Controls) -> Any:
+        # Steps up and down again need not give the same tap to the last bit.
+        rounded = controls.positions._replace(tap=controls.positions.tap.round(9))
+        return rounded, controls.binding, controls.cold
+
+    no, size, given = jnp.array(False), len(grid.nodes), Positions.of(grid)
+    cold = jnp.all(base.held[:size] | (x[:size] == 0)) if limited else no
+    first = _Controls(given, given, no_limit_binding(grid), cold)
+    return settle(solve, react, x, first, _MOST_ROUNDS, position=position)

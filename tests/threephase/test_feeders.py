@@ -128,6 +128,34 @@ def test_controls_that_hunt_are_unsettled():
     assert "kept switching" in solution.summary()
 
 
+def test_a_cycle_ends_soon_and_names_the_control(tmp_path):
+    path = tmp_path / "hunting.dss"
+    path.write_text(
+        """New Circuit.hunting basekv=12.47
+        New Transformer.t buses=[sourcebus a] kvs=[12.47 12.47] kvas=[9000 9000] xhl=1
+        New RegControl.oltc transformer=t winding=2 vreg=122 band=2 ptratio=60
+        New Line.l a b length=5
+        New Load.l bus1=b kw=2000 kvar=500
+        New Capacitor.bank bus1=b kvar=600
+        New CapControl.c capacitor=bank element=line.l type=kvar
+        ~ on=400 off=-400 ptratio=1 ctratio=1
+        """
+    )
+    grid = read(path)
+    assert tp.three_phase_power_flow(grid).converged
+    # A tap is 0.00625 pu, and the bank's 600 kvar take the flow from about +500 to below 0.
+    narrow = grid.with_columns("regulators", band=np.full((1, 2), 1e-4))
+    assert tp.three_phase_power_flow(narrow).converged  # at the nearest tap, as in OpenDSS
+    narrow = narrow.with_columns("regulators", gain=3.0)
+    eager = grid.with_columns("capacitor_controls", off=0.1)
+    for hunting, name in ((narrow, "regulator oltc"), (eager, "capacitor bank")):
+        solution = tp.three_phase_power_flow(hunting)
+        assert solution.status == pf.PowerFlowStatus.UNSETTLED
+        assert np.isnan(solution.vm).all()
+        assert solution.iterations < 100  # the limit of 200 rounds would take over 200
+        assert f"kept switching, last {name}." in solution.summary()
+
+
 @pytest.mark.slow
 def test_time_series_follows_opendss():
     grid = read(DATA / "every_control.dss")
