@@ -3,7 +3,7 @@
 import contextlib
 import warnings
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,9 +12,9 @@ import scipy.sparse.csgraph
 import scipy.sparse.linalg
 
 from pfjax.threephase.branches import inverse_among, winding_admittance
-from pfjax.threephase.elements import GROUND, Nodes
+from pfjax.threephase.elements import ABSENT, GROUND, Nodes
 from pfjax.threephase.model import ThreePhaseGrid
-from pfjax.threephase.rows import from_rows
+from pfjax.threephase.rows import columns_of
 from pfjax.threephase.shapes import Shape
 
 Node = tuple[str, int]
@@ -26,24 +26,49 @@ _FIRST_INTERNAL = 10_000  # conductor number
 # resonate with the transformers' stray reactances, and so decides an unearthed bus's base.
 _LINE_END_SIEMENS, _NODE_SIEMENS = 4.2e-8j, 1e-12
 
+# The power of a port's base voltage that takes each column from a base of 1 V to per unit.
+_BASE_POWERS = {
+    "lines": {"r": -1, "x": -1, "g": 1, "b": 1, "rating": 1},
+    "transformers": {"vm_rated": -1, "b_ground": 2},
+    "shunts": {"g": 2, "b": 2},
+    "sources": {"r": -1, "x": -1, "vm": -1},
+    **{table: {"vm_rated": -1} for table in ("loads", "generators")},
+    "regulating_generators": {"vm_set": -1},
+}
+
 
 def _column(rows: list[dict[str, Any]], name: str) -> np.ndarray:
     return np.array([row[name] for row in rows])
 
 
-class PhaseDraft:
-    """Collects rows in per unit. A bus with no entry in `base_volts` has a base of 1 V."""
+def _to_per_unit(table: str, columns: dict[str, Any], node_bases: np.ndarray) -> None:
+    """Rebase whole columns. A port from ground to ground takes the base of its row's others."""
+    starts = columns["node" if table == "sources" else "from_node"]
+    nodes = np.where(starts == GROUND, columns.get("to_node", GROUND), starts)
+    nodes = nodes.reshape(len(starts), -1)
+    bases = np.where(nodes >= 0, node_bases[nodes.clip(0)], 1.0)
+    highest = bases.max(axis=1)
+    bases = np.where(nodes == GROUND, highest[:, None], bases)
+    by_rank = highest, bases, bases[:, :, None] * bases[:, None]
+    for name, power in _BASE_POWERS[table].items():
+        values, base = columns[name], by_rank[columns[name].ndim - 1]
+        columns[name] = values / base if power < 0 else values * base**power
 
-    def __init__(self, base_volts: Mapping[str, float], nodes: Iterable[Node] = ()) -> None:
+
+class PhaseDraft:
+    """Collects rows on a base of 1 V, so that the buses' bases can be found from them.
+
+    The tables of banks and controls alone are in per unit, of the `base_volts` at the time.
+    """
+
+    def __init__(self, base_volts: Mapping[str, float]) -> None:
         self.base_volts = base_volts
         self.nodes: dict[Node, int] = {}
         self.rows: dict[str, list[dict[str, Any]]] = defaultdict(list)
         self.shapes: dict[str, Shape] = {}
         self.unreadable_shapes: set[str] = set()
-        self._bases: list[float] = []
+        self._buses: list[str] = []
         self._internal = _FIRST_INTERNAL
-        for bus, conductor in nodes:
-            self.node(bus, conductor)
 
     def node(self, bus: str, conductor: int) -> int:
         """The position of a bus's conductor, which is added if it is new. 0 is ground."""
@@ -51,7 +76,7 @@ class PhaseDraft:
             return GROUND
         if (bus, conductor) not in self.nodes:
             self.nodes[bus, conductor] = len(self.nodes)
-            self._bases.append(self.base_volts.get(bus, 1.0))
+            self._buses.append(bus)
         return self.nodes[bus, conductor]
 
     def internal_node(self, bus: str) -> int:
@@ -62,18 +87,10 @@ class PhaseDraft:
     def base(self, start: int, end: int = GROUND) -> float:
         """The base voltage of a port."""
         node = start if start >= 0 else end
-        return self._bases[node] if node >= 0 else 1.0
-
-    def bases(self, starts: Sequence[int], ends: Sequence[int]) -> np.ndarray:
-        """The base voltage of each port. One from ground to ground takes that of the others."""
-        ports = list(zip(starts, ends, strict=True))
-        bases = [self.base(*port) for port in ports]
-        return np.array(
-            [max(bases) if max(port) < 0 else b for port, b in zip(ports, bases, strict=True)]
-        )
+        return self.base_volts.get(self._buses[node], 1.0) if node >= 0 else 1.0
 
     def add(self, table: str, **row: Any) -> int:
-        """Add a row that is already in per unit, and return its position."""
+        """Add a row with its powers over `BASE_VA`, and return its position."""
         self.rows[table].append(row)
         return len(self.rows[table]) - 1
 
@@ -82,28 +99,25 @@ class PhaseDraft:
         starts: Sequence[int],
         ends: Sequence[int],
         z: np.ndarray,
-        y: Any = 0.0,
+        y: np.ndarray | None = None,
         amperes: float = np.inf,
         **row: Any,
     ) -> int:
         """Add a line with the series impedance `z` and the total charging admittance `y`."""
-        bases = self.bases(starts, ends)
-        ohms = bases[:, None] * bases / BASE_VA
-        z, y = z / ohms, y * ohms
-        rating = amperes * max(bases.tolist()) / BASE_VA if amperes > 0 else np.inf
+        z, y = z * BASE_VA, np.zeros(z.shape) if y is None else y / BASE_VA
+        rating = amperes / BASE_VA if amperes > 0 else np.inf
         values = {"r": z.real, "x": z.imag, "g": y.real, "b": y.imag, "rating": rating}
         return self.add("lines", from_node=starts, to_node=ends, **values, **row)
 
     def shunt(self, start: int, end: int, y: complex, **row: Any) -> int:
         """Add an admittance between two nodes."""
-        y = y * self.base(start, end) ** 2 / BASE_VA
+        y = y / BASE_VA
         return self.add("shunts", from_node=start, to_node=end, g=y.real, b=y.imag, **row)
 
     def load(self, table: str, start: int, end: int, va: complex, volts: float, **row: Any) -> int:
         """Add a row of the loads or generators, which has the power `va` at its rated `volts`."""
-        power, rated = va / BASE_VA, volts / self.base(start, end)
-        ends = {"from_node": start, "to_node": end}
-        return self.add(table, **ends, p=power.real, q=power.imag, vm_rated=rated, **row)
+        power, ends = va / BASE_VA, {"from_node": start, "to_node": end}
+        return self.add(table, **ends, p=power.real, q=power.imag, vm_rated=volts, **row)
 
     def charged_nodes(self) -> np.ndarray:
         """Whether conductors and windings join each node to a line that has capacitance."""
@@ -167,8 +181,9 @@ class PhaseDraft:
         for end in ("from_node", "to_node"):
             nodes = [node for row in self.rows["lines"] for node in row[end]]
             np.add.at(to_ground, np.array(nodes, int), _LINE_END_SIEMENS / BASE_VA)
-            for row in self.rows["transformers"]:
-                np.add.at(to_ground, row[end], 1j * row["b_ground"])
+            if units := self.rows["transformers"]:
+                stray = np.concatenate([row["b_ground"] for row in units])
+                np.add.at(to_ground, [node for row in units for node in row[end]], 1j * stray)
         for row in self.rows["sources"]:
             ((_, _, y),) = self._stamps("sources", [row])
             np.add.at(injected, row["node"], y[0] @ (row["vm"] * np.exp(1j * row["va"])))
@@ -198,22 +213,31 @@ class PhaseDraft:
         with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
             for starts, ends, y in self._stamps(table, [self.rows[table][row] for row in rows]):
                 current = (y @ (v[starts] - v[ends])[..., None])[..., 0]
-                current /= [self.bases(*ports) for ports in zip(starts, ends, strict=True)]
                 found.append(current[0] if table == "lines" else current[:, winding % y.shape[1]])
         return np.concatenate(found)
 
-    def grid(self, start: Any = 0.0, **settings: Any) -> ThreePhaseGrid:
-        """The validated grid, whose nodes have the complex voltages `start`."""
-        phase = np.array([conductor for _, conductor in self.nodes])
+    def grid(self, volts: Any = 0.0, order: Any = None, **settings: Any) -> ThreePhaseGrid:
+        """The validated grid, with its nodes in this `order`, starting at complex `volts`."""
+        order = np.arange(len(self.nodes)) if order is None else np.array(order, int)
+        bases = np.array([self.base_volts.get(bus, 1.0) for bus in self._buses])
+        phase = np.array([conductor for _, conductor in self.nodes])[order]
+        start = (volts / bases)[order]
         nodes = Nodes(
-            bus_id=[bus for bus, _ in self.nodes],
+            bus_id=np.array(self._buses)[order],
             phase=phase,
-            base_kv=np.array(self._bases) / 1e3,
+            base_kv=bases[order] / 1e3,
             internal=phase > _FIRST_INTERNAL,
             vm=np.abs(start),
             va=np.angle(start),
         )
-        types = ThreePhaseGrid.__annotations__
-        tables: Any = {name: from_rows(types[name], rows) for name, rows in self.rows.items()}
-        settings |= {"base_mva": BASE_VA / 1e6, "shapes": self.shapes}
-        return ThreePhaseGrid(nodes=nodes, **tables, **settings)
+        position = np.append(np.argsort(order), [ABSENT, GROUND])  # these count from the end
+        for table in (table for table, rows in self.rows.items() if rows):
+            cls = ThreePhaseGrid.__annotations__[table]
+            columns = columns_of(cls, self.rows[table])
+            if table in _BASE_POWERS:
+                with np.errstate(all="ignore"):  # validation names what is not a number
+                    _to_per_unit(table, columns, bases)
+            for name in (name for name in columns if name.endswith("node")):
+                columns[name] = position[columns[name]]
+            settings[table] = cls(**columns)
+        return ThreePhaseGrid(nodes=nodes, base_mva=BASE_VA / 1e6, shapes=self.shapes, **settings)

@@ -38,7 +38,9 @@ def no_rows(cls: Any) -> Any:
 
 
 def _shape(entry: Any) -> tuple[int, ...]:
-    """As `np.shape`, which is slow on numbers and on the flat lists that most entries are."""
+    """As `np.shape`, which is slow on the arrays, numbers and flat lists that most entries are."""
+    if isinstance(entry, np.ndarray):
+        return entry.shape
     if isinstance(entry, list) and entry and isinstance(entry[0], int):
         return (len(entry),)
     return () if isinstance(entry, int | float) else np.shape(entry)
@@ -46,14 +48,20 @@ def _shape(entry: Any) -> tuple[int, ...]:
 
 def from_rows(cls: type[_Table], rows: Sequence[Mapping[str, Any]]) -> _Table:
     """A table from a mapping for each row. Lists and matrices are padded to the widest."""
-    if not rows:
-        return no_rows(cls)
+    return cls(**columns_of(cls, rows)) if rows else no_rows(cls)
+
+
+def columns_of(cls: type[Table], rows: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
+    """The columns of `from_rows`, on the host."""
+    given_names = set().union(*rows)
     columns: dict[str, Any] = {}
     for field in dataclasses.fields(cls):  # type: ignore[arg-type]
         column = field.metadata["column"]
+        if field.name not in given_names:
+            continue
         entries = [row.get(field.name, field.default) for row in rows]
         if column.ndim == 1:
-            columns[field.name] = entries
+            columns[field.name] = np.array(entries)
             continue
         by_shape = defaultdict(list)
         for row, entry in enumerate(entries):
@@ -67,7 +75,7 @@ def from_rows(cls: type[_Table], rows: Sequence[Mapping[str, Any]]) -> _Table:
             where: Any = (alike, *map(slice, shape))
             padded[where] = given
         columns[field.name] = padded
-    return cls(**columns)
+    return columns
 
 
 def to_rows(rows: Table) -> list[dict[str, Any]]:

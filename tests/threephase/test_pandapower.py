@@ -66,6 +66,13 @@ def test_each_vector_group_and_connection_from_a_file(pp, tmp_path):
     assert_matches(pp, net, path)
 
 
+def test_transformers_keep_their_ratings(pp):
+    net = small_net(pp)
+    solution = tp.three_phase_power_flow(load_three_phase(net))
+    pp.runpp_3ph(net, numba=False)
+    np.testing.assert_allclose(100 * solution.bank_loading, net.res_trafo_3ph.loading_percent, 1e-5)
+
+
 def test_a_cable_open_at_one_end_stays_charged(pp):
     net = small_net(pp)
     zero = {"r0_ohm_per_km": 0.7, "x0_ohm_per_km": 0.3, "c0_nf_per_km": 9e3}

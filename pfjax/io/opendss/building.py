@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+from typing import Any
 
 import numpy as np
 
@@ -38,18 +39,21 @@ def _build_each(elements: list[Element], draft: PhaseDraft) -> None:
 
 
 class Survey:
-    """The nodes of a circuit, bus by bus, and their voltages at no load."""
+    """A draft of a circuit but for its controls, and its voltages at no load."""
 
     def __init__(self, circuit: Circuit) -> None:
-        draft, self.circuit = PhaseDraft({}), circuit
-        _build_each([each for each in elements_of(circuit) if not each.is_control], draft)
-        voltages = draft.linear_voltages()
-        self.volts = dict(zip(draft.nodes, voltages, strict=True))
+        self.draft, self.circuit = PhaseDraft({}), circuit
+        _build_each([each for each in elements_of(circuit) if not each.is_control], self.draft)
+        self.volts = self.draft.linear_voltages()
         self.first_volts: dict[str, float] = {}
-        for (bus, _), volts in self.volts.items():
-            self.first_volts.setdefault(bus, abs(volts))
-        order = {bus: rank for rank, bus in enumerate(self.first_volts)}
-        self.nodes = sorted(draft.nodes, key=lambda node: (order[node[0]], node[1]))
+        for (bus, _), volts in zip(self.draft.nodes, np.abs(self.volts).tolist(), strict=True):
+            self.first_volts.setdefault(bus, volts)
+
+    def order(self) -> list[int]:
+        """The draft's nodes, bus by bus."""
+        rank = {bus: rank for rank, bus in enumerate(self.first_volts)}
+        keys = [(rank[bus], conductor) for bus, conductor in self.draft.nodes]
+        return sorted(range(len(keys)), key=keys.__getitem__)
 
     def nearest_bases(self, candidates_kv: list[float] | None = None) -> dict[str, float]:
         """Each bus's base: the nearest of some line voltages, by default the script's own."""
@@ -79,7 +83,7 @@ def _rated_kv(circuit: Circuit) -> list[float]:
 
 
 def grid_of(circuit: Circuit, survey: Survey) -> ThreePhaseGrid:
-    """The circuit as it now stands."""
+    """The circuit as it now stands. It completes the survey's draft, which so serves only once."""
     source, bases = circuit.source, circuit.base_volts
     if survey.first_volts.keys() - bases.keys():
         listed = "voltagebases" in circuit.settings
@@ -88,19 +92,22 @@ def grid_of(circuit: Circuit, survey: Survey) -> ThreePhaseGrid:
             f"The buses that CalcVoltageBases has not seen take their bases from {origin}."
         )
         bases = survey.nearest_bases(None if listed else _rated_kv(circuit)) | bases
-    draft, elements = PhaseDraft(bases, survey.nodes), elements_of(circuit)
-    elements += [each for each in circuit.objects.values() if _is_open_tie(each, draft)]  # type: ignore[misc]
-    _build_each(elements, draft)
-    charged = draft.charged_nodes()
-    for element in elements:
-        if isinstance(element, Transformer):
-            element.earth_floating(draft, charged)
+    draft, elements = survey.draft, elements_of(circuit)
+    draft.base_volts = bases
+    ties: Any = [each for each in circuit.objects.values() if _is_open_tie(each, draft)]
+    _build_each([each for each in elements if each.is_control] + ties, draft)
+    elements += ties
+    banks = [each for each in elements if isinstance(each, Transformer)]
+    if unearthed := [bank for bank in banks if not bank.number("ppm_antifloat", 1.0)]:
+        charged = draft.charged_nodes()
+        for bank in unearthed:
+            bank.earth_floating(draft, charged)
     warn_of_tripping(circuit, elements, draft)
-    start = np.array([survey.volts[node] / bases[node[0]] for node in draft.nodes])
     origin_notes = source.origin(circuit.name)
     try:
         return draft.grid(
-            start if draft.rows["regulating_generators"] else 0.0,
+            survey.volts if draft.rows["regulating_generators"] else 0.0,
+            survey.order(),
             frequency_hz=circuit.frequency_hz,
             origin=origin_notes,
         )

@@ -45,6 +45,13 @@ class Producer(Injection):
         if self.is_delta and self.phases == 1 and (model == 2 or 0 in self.conductors(0, 2)[1]):
             sentence = f"Where {self} acts as an impedance, OpenDSS gives it a third of its power."
             self.circuit.remark(sentence, Topic.NETWORK)
+        elif self.is_delta and self.phases == 1 and (model != 7 or self.kind != "generator"):
+            when = "if it limits its current" if model == 7 else "outside its vminpu to vmaxpu"
+            sentence = (
+                f"OpenDSS gives a one-phase {self.kind} in delta too little power {when}, and "
+                "pfjax does not. With conn=wye between the same two nodes they agree."
+            )
+            self.circuit.remark(sentence, Topic.NETWORK)
         if self.circuit.is_set("loadmodel", "admittance"):
             sentence = "The option loadmodel=admittance applies to loads, and not to generation."
             self.circuit.remark(sentence, Topic.NETWORK)
@@ -127,7 +134,7 @@ class Generator(Producer):
             to_node=ends,
             name=self.name,
             p=self.kw * scale * share,
-            vm_set=self.positive("vpu", 1.0) * volts / draft.base(starts[0], ends[0]),
+            vm_set=self.positive("vpu", 1.0) * volts,
             q_min=min(q_min, q_max) * share,
             q_max=max(q_min, q_max) * share,
             in_service=all(closed),

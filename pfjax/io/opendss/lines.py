@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import Any
 
 import numpy as np
 
@@ -199,18 +200,19 @@ class Line(_PerLength, Element):
             self._refill()
         # The earth return's share of the impedance does not follow the frequency in proportion.
         ratio, depth = self.frequency_ratio, 658.5 * math.sqrt(rho / self.base_hz)
-        r = self.r + self.number("rg", 0.01805) * (ratio - 1)
-        x = (self.x - self.number("xg", 0.155081) * math.log(ratio, depth) / 2) * ratio
-        length = self.length / self.lengths_in_one
-        return (r + 1j * x) * length, 2e-9j * np.pi * self.c_hz * ratio * self.c * length
+        earth: complex = self.number("rg", 0.01805) * (ratio - 1)
+        earth -= 0.5j * self.number("xg", 0.155081) * math.log(ratio, depth) * ratio
+        z, length = self.r + 1j * ratio * self.x + earth, self.length / self.lengths_in_one
+        return z * length, 2e-9j * np.pi * self.c_hz * ratio * length * self.c
 
     def build(self, draft: PhaseDraft) -> None:
         z, y = self._totals()
         ends = [self.nodes(draft, terminal, self.size) for terminal in (0, 1)]
-        closed = np.array([self.enabled and self.is_closed(i) for i in range(self.size)])
-        if self.opened and self.enabled and np.abs(y).max() > _NEGLIGIBLE_SIEMENS:
+        enabled = self.enabled
+        closed: Any = [enabled and self.is_closed(i) for i in range(self.size)]
+        if self.opened and enabled and np.abs(y).max() > _NEGLIGIBLE_SIEMENS:
             for terminal in (0, 1):
-                closed |= self._open_end(draft, terminal, ends[terminal])
+                closed = closed | self._open_end(draft, terminal, ends[terminal])
         metres = 0 if self.flag("switch") else self.length * (self.unit or self.code_unit or 0)
         labels = {"name": self.name, "length_km": metres / 1e3, "closed": closed}
         self.rows = "lines", [draft.line(ends[0], ends[1], z, y, self.amperes, **labels)]

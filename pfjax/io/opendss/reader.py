@@ -1,6 +1,8 @@
 """The commands of a script."""
 
+import contextlib
 import difflib
+import gc
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -98,6 +100,19 @@ def recognises(source: Source) -> bool:
     return bool(re.search(r"(?im)^[ \t]*new[ \t]+(object[ \t]*=[ \t]*)?\"?circuit\.", source.text))
 
 
+@contextlib.contextmanager
+def _without_garbage_collection() -> Iterator[None]:
+    """A script's objects all live to its end, and searching them takes a quarter of the time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+@_without_garbage_collection()
 def read(source: Source) -> ThreePhaseGrid:
     """The circuit as the script leaves it."""
     script = _Script(source)
@@ -351,6 +366,8 @@ class _Script:
     def _set(self, name: str, word: Word) -> None:
         circuit = self.circuit
         circuit.settings[name] = word
+        if name in ("mode", "year", "defaultbasefrequency"):  # elements are built by these too
+            self._survey = None
         if name in ("defaultbasefrequency", "basefrequency", "frequency"):
             if not 0 < word.number() < 1e3:
                 raise word.error("a power frequency in Hz")
@@ -388,6 +405,8 @@ class _Script:
         self.circuit.solved_load_level = self.circuit.multiplier("loadmult")
         for element in elements_of(self.circuit):
             element.solved()
+        if kinds & {"pvsystem", "storage"}:  # a solution may turn them on or off
+            self._survey = None
         if (
             (mode := self.circuit.settings.get("mode"))
             and mode.key != "snapshot"

@@ -8,7 +8,6 @@ from pfjax.grid.origin import Topic
 from pfjax.io.opendss.objects import Element
 from pfjax.io.opendss.syntax import Word
 from pfjax.io.threephase_draft import BASE_VA, PhaseDraft
-from pfjax.threephase.elements import GROUND
 from pfjax.threephase.phasors import phase_matrix, transposed_line
 
 _TURN = {"positive": -1, "negative": 1, "zero": 0}
@@ -95,16 +94,15 @@ class VoltageSource(Element):
                 "Set DefaultBaseFrequency before New Circuit."
             )
         nodes = self.nodes(draft, 0, phases)
-        bases = draft.bases(nodes, [GROUND] * phases)
         volts = self.number("basekv", 115.0) * 1e3 * self.positive("pu", 1.0)
         volts /= 1 if phases == 1 else 2 * math.sin(math.pi / phases)
         turn = self.choice("sequence", _TURN, -1) * 360 / phases
-        z = self._impedance() * BASE_VA / np.outer(bases, bases)
+        z = self._impedance() * BASE_VA
         row = draft.add(
             "sources",
             node=nodes,
             name=self.name,
-            vm=volts / bases,
+            vm=np.full(phases, volts),
             va=np.radians(self.number("angle", 0.0) + turn * np.arange(phases)),
             r=z.real,
             x=z.imag,

@@ -1,5 +1,6 @@
 """Transformers and their codes. Each phase becomes one single-phase unit."""
 
+import functools
 import itertools
 from typing import Any, NamedTuple
 
@@ -40,6 +41,42 @@ class Winding(NamedTuple):
     def tap_step(self) -> float:
         """The distance between two taps."""
         return (self.maxtap - self.mintap) / self.numtaps if self.numtaps > 0 else 0.0
+
+
+class _Design(NamedTuple):
+    """All that sets a unit's values. The thousands of a feeder have a few designs."""
+
+    windings: tuple[Winding, ...]
+    volts: tuple[float, ...]
+    reactances: tuple[tuple[int, float], ...]
+    rating: float
+    frequency_ratio: float
+    constant_x_over_r: bool
+    no_load_percent: float
+    magnetising_percent: float
+    ppm: float
+
+
+@functools.lru_cache(maxsize=1024)
+def _unit_values(design: _Design) -> dict[str, np.ndarray]:
+    windings, ratio, reactances = design.windings, design.frequency_ratio, dict(design.reactances)
+    size, volts = len(windings), np.array(design.volts)
+    z = np.zeros((size, size), complex)
+    for pair, (i, j) in enumerate(itertools.combinations(range(size), 2)):
+        r = windings[i].r_percent + windings[j].r_percent
+        r *= ratio if design.constant_x_over_r else 1
+        z[i, j] = z[j, i] = r + 1j * reactances.get(pair, 30.0) * ratio
+    leakage = (z[0, 1:, None] + z[0, 1:] - z[1:, 1:]) / 200 / design.rating
+    core = np.eye(size)[1] * design.rating / 100
+    return {
+        "vm_rated": volts,
+        "tap": np.array([winding.tap for winding in windings]),
+        "r": leakage.real,
+        "x": leakage.imag,
+        "g": core * design.no_load_percent,
+        "b": -core * design.magnetising_percent / ratio,
+        "b_ground": -0.5e-6 * design.ppm * design.rating / volts**2,
+    }
 
 
 class TransformerCode(DssObject):
@@ -130,15 +167,6 @@ class Transformer(TransformerCode, Element):
         backwards = first.is_delta != second.is_delta and high.is_delta != leads
         return [(i, (i + (-1 if backwards else 1)) % max(phases, 3)) for i in range(phases)]
 
-    def _leakage(self) -> np.ndarray:
-        size = len(self.windings)
-        z = np.zeros((size, size), complex)
-        for pair, (i, j) in enumerate(itertools.combinations(range(size), 2)):
-            r = self.windings[i].r_percent + self.windings[j].r_percent
-            r *= self.frequency_ratio if self.flag("xrconst") else 1
-            z[i, j] = z[j, i] = r + 1j * self.reactances.get(pair, 30.0) * self.frequency_ratio
-        return (z[0, 1:, None] + z[0, 1:] - z[1:, 1:]) / 200
-
     @property
     def rating(self) -> float:
         """Of one unit, in per unit."""
@@ -149,7 +177,8 @@ class Transformer(TransformerCode, Element):
         for unit in (draft.rows["transformers"][row] for row in self.rows[1]):
             nodes = np.minimum(unit["from_node"], unit["to_node"])
             floating = (nodes >= 0) & ~charged[nodes] & (unit["b_ground"] == 0)
-            unit["b_ground"] -= floating * 0.5e-6 * _LEAST_PPM * self.rating / unit["vm_rated"] ** 2
+            trace = 0.5e-6 * _LEAST_PPM * self.rating / unit["vm_rated"] ** 2
+            unit["b_ground"] = unit["b_ground"] - floating * trace  # like units share the array
 
     def build(self, draft: PhaseDraft) -> None:
         each, phases = range(len(self.windings)), self.phases
@@ -157,29 +186,29 @@ class Transformer(TransformerCode, Element):
         for winding, conductor in sorted(self.opened):
             if winding in each and conductor <= phases:
                 terminals[winding][conductor] = draft.internal_node(self.bus(winding)[0])
-        rating = self.rating
-        z, volts = self._leakage() / rating, np.array([self.volts(winding) for winding in each])
+        rating, ppm = self.rating, self.number("ppm_antifloat", 1.0)
+        volts = tuple(self.volts(winding) for winding in each)
+        design = _Design(
+            tuple(self.windings),
+            volts,
+            tuple(self.reactances.items()),
+            rating,
+            self.frequency_ratio,
+            self.flag("xrconst"),
+            self.number("%noloadloss", 0),
+            self.number("%imag", 0),
+            ppm,
+        )
         normal = self.normal_kva / self.windings[0].kva * rating
-        core = np.eye(len(each))[1] * rating / 100
-        ppm, ports, rows = self.number("ppm_antifloat", 1.0), [self.ports(w) for w in each], []
+        values = {
+            "name": self.name,
+            "rating": normal if normal > 0 else np.inf,
+            **_unit_values(design),
+        }
+        ports, rows = [self.ports(winding) for winding in each], []
         for phase in range(phases):
             starts, ends = ([terminals[w][ports[w][phase][end]] for w in each] for end in (0, 1))
-            rated = volts / draft.bases(starts, ends)
-            row = draft.add(
-                "transformers",
-                from_node=starts,
-                to_node=ends,
-                name=self.name,
-                vm_rated=rated,
-                tap=np.array([winding.tap for winding in self.windings]),
-                r=z.real,
-                x=z.imag,
-                g=core * self.number("%noloadloss", 0),
-                b=-core * self.number("%imag", 0) / self.frequency_ratio,
-                rating=normal if normal > 0 else np.inf,
-                b_ground=-0.5e-6 * ppm * rating / rated**2,
-            )
-            rows.append(row)
+            rows.append(draft.add("transformers", from_node=starts, to_node=ends, **values))
         self.rows = "transformers", rows
         for coil, nodes, rated_volts in zip(self.windings, terminals, volts, strict=True):
             if coil.is_delta or nodes[-1] == GROUND:

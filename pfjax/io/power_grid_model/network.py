@@ -143,8 +143,10 @@ def _add_sources(draft: PhaseDraft, rows: Components) -> None:
     z = transposed_line(positive * rows.number("z01_ratio", 1), positive)
     vm, angle = rows.number("u_ref"), rows.number("u_ref_angle", 0)
     for row, (nodes, labels) in enumerate(_appliances(draft, rows)):
-        labels |= {"vm": vm[row], "va": angle[row] + PHASE_ANGLES, "ideal": va[row] >= _IDEAL_VA}
-        draft.add("sources", node=nodes, r=z[row].real, x=z[row].imag, **labels)
+        base = draft.base(nodes[0])
+        labels |= {"r": z[row].real * base**2, "x": z[row].imag * base**2, "vm": vm[row] * base}
+        labels |= {"va": angle[row] + PHASE_ANGLES, "ideal": va[row] >= _IDEAL_VA}
+        draft.add("sources", node=nodes, **labels)
 
 
 def _add_shunts(draft: PhaseDraft, rows: Components) -> None:
