@@ -148,3 +148,19 @@ def test_shapes_from_files(read, tmp_path):
     with pytest.warns(pf.CaseWarning, match="A time series cannot use loadshape.s"):
         grid = read(HEAD + "New LoadShape.s csvfile=gone.csv\nNew Load.l bus1=b yearly=s")
     assert set(grid.loads.yearly) == {"s"}
+
+
+@pytest.mark.parametrize("unit", ["PVSystem.u", "Storage.u", "Generator.u", "PVSystem.u limitc=y"])
+def test_one_phase_generation_in_delta_warns_that_opendss_differs(read, unit):
+    # At 1.15 pu OpenDSS has a 100 kW plant give 36.4 kW in delta, and 109.3 kW in wye.
+    text = f"{HEAD}New {unit} phases=1 bus1=b.1.2 kv=12.47 conn="
+    with pytest.warns(pf.CaseWarning, match="in delta too little power"):
+        delta = read(text + "delta\n")
+    assert_same(delta, read(text + "wye\n"))
+
+
+@pytest.mark.parametrize("change", ["Set loadmult=2", "Load.l.kw=9", "Set mode=snapshot"])
+def test_a_change_after_the_bases_are_found_counts(read, change):
+    head = PLAIN + "Set hour=2\nNew Storage.s bus1=b dispmode=price chargetrigger=1 %stored=50\n"
+    bases = "Set VoltageBases=[12.47]\nCalcVoltageBases\n"
+    assert_same(read(f"{head}{bases}{change}\n"), read(f"{head}{change}\n{bases}"))
