@@ -1,4 +1,4 @@
-"""Orders that no device can follow, found on the host. Each fault names its device."""
+"""Set points that no device can follow, found on the host. Each fault names its device."""
 
 from collections.abc import Iterator
 from typing import Any, Protocol
@@ -115,7 +115,7 @@ def _rival_controllers(grid: _Grid) -> _Found:
 
 
 def _captive_flows(grid: _Grid) -> _Found:
-    """Flow orders on branches that alone, or together, cut some buses off from every slack."""
+    """Flow set points on branches that alone, or together, cut some buses off from every slack."""
     branches, size = grid.branches, len(grid.buses)
     live = np.asarray(grid.buses.kind) != BusKind.ISOLATED
     free = np.asarray(branches.closed) & live[branches.from_bus] & live[branches.to_bus]
@@ -150,7 +150,7 @@ def _dc_voltages(grid: _Grid) -> _Found:
         [[rows.in_service, rows.sets_dc_voltage(), rows.is_dc_stiff()] for rows in tables]
     )
     converters = on & (ends[:, 0] == ends[:, 1])
-    # A setter or line that is out of service blocks its grid, which is no fault of the orders.
+    # A setter or line that is out of service blocks its grid, which is no fault of the set points.
     part = connected(len(ids), *ends.T)[ends[:, 0]]
     for floating in np.setdiff1d(part[converters], part[sets]):
         fault = (

@@ -11,7 +11,7 @@ from pfjax.grid.table import Table, label, table, value
 
 @table
 class TapRegulators(Table):
-    """On-load tap changers: `branches.tap[branch]` controls the voltage at `bus`."""
+    """On-load tap changers (OLTCs): `branches.tap[branch]` controls the voltage at `bus`."""
 
     branch: Rows = label(int, refers_to="branches")
     bus: Rows = label(int, refers_to="buses")

@@ -84,17 +84,17 @@ class AbstractResult(eqx.Module):
 
     @abc.abstractmethod
     def _summary(self) -> str:
-        """A few lines about one member."""
+        """A few lines about one scenario."""
 
     @abc.abstractmethod
     def _tables(self) -> dict[str, "pd.DataFrame"]:
-        """The tables of one member."""
+        """The tables of one scenario."""
 
     def _batch_summary(self) -> str:
         return f"A batch of {type(self).__name__} of shape {self.batch_shape}."
 
     def member(self, *index: int) -> Self:
-        """One member of a batch."""
+        """One scenario of a batch."""
         if not self.batch_shape:
             raise ValueError(f"This {type(self).__name__} is not a batch.")
         return jax.tree.map(lambda leaf: np.asarray(leaf)[index], self)

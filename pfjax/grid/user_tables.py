@@ -95,7 +95,8 @@ def shown(rows: Any, *, html: bool = False) -> str:
     """A table as it is stored, by position. Columns that hold only their default are left out."""
     if not len(rows) or not _is_plain(rows):
         return repr(rows)
-    columns, left_out = {}, []
+    columns: dict[str, np.ndarray] = {}
+    left_out = []
     for field in dataclasses.fields(rows):
         values, unit = np.asarray(getattr(rows, field.name)), field.metadata["column"].unit
         if columns and field.default is not dataclasses.MISSING and np.all(values == field.default):

@@ -11,7 +11,7 @@ from pfjax.grid import Grid
 from pfjax.io.formats import load
 from pfjax.io.tables.reader import Column
 from pfjax.io.tables.steps import read_steps
-from pfjax.stochastic.reliability.load_law import LoadProfile
+from pfjax.stochastic.reliability.load_levels import LoadProfile
 from pfjax.stochastic.reliability.outages import HOURS_A_YEAR, OutageRates
 
 

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpy.typing import ArrayLike
 
 from pfjax.errors import CaseError
 from pfjax.grid.elements import AnyArray, Rows, Values
@@ -18,10 +17,10 @@ from pfjax.grid.table import Table, label, table, value
 class Bids(NamedTuple):
     """What the operator pays for each change. A scalar fills a field, and infinity is no offer."""
 
-    increase_per_mwh: ArrayLike  # by generator
-    decrease_per_mwh: ArrayLike  # negative if the unit pays for the fuel that it saves
-    load_cut_per_mwh: ArrayLike = inf  # by load
-    max_load_cut: ArrayLike = inf  # in pu; never more than the load has outside contracts
+    increase_per_mwh: Any  # by generator
+    decrease_per_mwh: Any  # negative if the unit pays for the fuel that it saves
+    load_cut_per_mwh: Any = inf  # by load
+    max_load_cut: Any = inf  # in pu; never more than the load has outside contracts
 
 
 @table

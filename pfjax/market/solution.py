@@ -140,7 +140,7 @@ class OptimalFlowSolution(AbstractResult):
             lines = [f"  {_ADVICE[status]}", *in_words(limits)]
             if any(each.limit.endswith(EQUATION) for each in limits):
                 lines.append(
-                    "  A device cannot follow its order. Change that, or make it a control."
+                    "  A device cannot follow its set point. Change that, or make it a control."
                 )
             return lines
         ids, base = self._naming.buses["id"], self._naming.base_mva

@@ -73,7 +73,7 @@ def explain(grid: Grid, **options: Any) -> Explanation:
     if suspects := suspect_data(grid):
         lines += ["Suspect data:", *(f"  {suspect}" for suspect in suspects)]
     if faults := [str(fault) for fault in device_faults(grid)]:
-        lines += ["Orders that cannot be followed:", *(f"  {fault}" for fault in faults)]
+        lines += ["Set points that cannot be followed:", *(f"  {fault}" for fault in faults)]
     elif status > PowerFlowStatus.ISLANDED:
         share, advice = _advice(grid, options)
         lines += advice
@@ -120,7 +120,7 @@ def _advice(grid: Grid, options: dict[str, Any]) -> tuple[float, list[str]]:
             lines.append(f"It converges without the {words}.")
     for kind in grid.devices:
         if power_flow(grid.with_devices(kind, in_service=False), **options).converged:
-            lines.append(f"It converges without the {kind} devices, so check their orders.")
+            lines.append(f"It converges without the {kind} devices, so check their set points.")
     for lighter in _LIGHTER_LOADS:
         scaled = grid.with_loads(p=lighter * grid.loads.p, q=lighter * grid.loads.q)
         scaled = scaled.with_generators(p=lighter * grid.generators.p)

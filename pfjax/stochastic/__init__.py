@@ -2,6 +2,7 @@
 
 from pfjax.stochastic import reliability
 from pfjax.stochastic.cumulants import Cumulants
+from pfjax.stochastic.distributions import AbstractLaw, Continuous, Discrete, Normal, Wind
 from pfjax.stochastic.inputs import (
     BranchOutages,
     Correlated,
@@ -12,7 +13,6 @@ from pfjax.stochastic.inputs import (
     LoadQ,
     LoadScale,
 )
-from pfjax.stochastic.laws import AbstractLaw, Continuous, Discrete, Normal, Wind
 from pfjax.stochastic.linearised_flow import cumulant_flow
 from pfjax.stochastic.linearised_result import CumulantFlow
 from pfjax.stochastic.outages import outage_injection

@@ -1,4 +1,4 @@
-"""Moments and cumulants, and the laws that series and von Mises' method make of them."""
+"""Moments and cumulants, and the distributions that series and von Mises' method make of them."""
 
 import math
 from collections.abc import Callable
@@ -20,7 +20,7 @@ _NEGLIGIBLE = 1e-6  # a probability that is no further out of range is not flagg
 def cumulants_of(
     values: Float[Array, "... point"], probabilities: Float[Array, "... point"], order: int
 ) -> Float[Array, "... order"]:
-    """K₁ to K_order of a discrete law, by way of its central moments."""
+    """K₁ to K_order of a discrete distribution, by way of its central moments."""
     mean = (values * probabilities).sum(axis=-1)
     offset = values - mean[..., None]
     moments = [(offset**n * probabilities).sum(axis=-1) for n in range(2, order + 1)]
@@ -52,12 +52,13 @@ def _moments(k: dict[int, Array], order: int) -> list[Array]:
 
 
 class Cumulants(eqx.Module):
-    """A law, or an array of laws, known by K₁, K₂, ... on the last axis of `values`.
+    """One or more probability distributions, known by K₁, K₂, ... on the last axis of `values`.
 
-    The sum of two is the law of the sum of independent variables. Gram and Charlier's series
-    uses every order, and Edgeworth's up to the sixth: Wang, Song and Irving, (3.91) and (3.92).
-    Von Mises' method sets aside `normal_variance`, the part of K₂ that is known to be normal, and
-    fits a discrete law to the rest. It never gives a probability outside 0 to 1.
+    The sum of two is the distribution of the sum of independent variables. Gram and Charlier's
+    series uses every order, and Edgeworth's up to the sixth: Wang, Song and Irving, (3.91) and
+    (3.92). Von Mises' method sets aside `normal_variance`, the part of K₂ that is known to be
+    normal, and fits a discrete distribution to the rest. It never gives a probability outside 0 to
+    1.
     """
 
     values: Float[Array, "*shape order"] = eqx.field(converter=jnp.asarray)
@@ -110,10 +111,10 @@ class Cumulants(eqx.Module):
 
     @jax.jit
     def von_mises(self) -> tuple[Float[Array, "*shape point"], Float[Array, "*shape point"]]:
-        """The points and probabilities of a discrete law with the moments of the non-normal part.
+        """The points and probabilities that have the moments of the non-normal part.
 
         Eight cumulants give four points, which keep seven moments. They are the nodes and weights
-        of the law's Gauss quadrature, found by Chebyshev's recurrence.
+        of the distribution's Gauss quadrature, found by Chebyshev's recurrence.
         """
         variance = self.values[..., 1] - self.normal_variance
         variance = jnp.where(variance > 1e-12 * self.values[..., 1], variance, 0)
@@ -123,7 +124,7 @@ class Cumulants(eqx.Module):
         before, shift, centres, couplings = [0 * each for each in row], 0 * scale, [], []
         alive, last_norm = varies, row[0]
         for k in range(count):
-            alive &= row[k] > 1e-9  # a law of k points has no polynomial of degree k
+            alive &= row[k] > 1e-9  # a distribution of k points has no polynomial of degree k
             size = jnp.where(alive, row[k], 1.0)
             centre, coupling = row[k + 1] / size - shift, size / last_norm
             centres.append(jnp.where(alive, centre, k * math.pi))
@@ -137,7 +138,7 @@ class Cumulants(eqx.Module):
         return self.mean[..., None] + rest.std[..., None] * nodes, vectors[..., 0, :] ** 2
 
     def _mixed(self, function: Callable[["Cumulants"], Array]) -> Array:
-        """The mean of `function` over normal laws that are centred on von Mises' points."""
+        """The mean of `function` over normal distributions centred on von Mises' points."""
 
         def part(point: Array, probability: Array) -> Array:
             normal = jnp.stack(jnp.broadcast_arrays(point, self.normal_variance), axis=-1)

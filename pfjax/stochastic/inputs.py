@@ -16,14 +16,14 @@ from pfjax.grid.elements import Loads
 from pfjax.grid.equipment import without_branches
 from pfjax.grid.model import Grid
 from pfjax.grid.positions import checked_positions
+from pfjax.stochastic.distributions import AbstractLaw, Discrete, checked
 from pfjax.stochastic.element_outages import deciding_rows, whole_elements
-from pfjax.stochastic.laws import AbstractLaw, Discrete, checked
 
 Positions = Sequence[int] | ArrayLike | None
 
 
 class AbstractInput(eqx.Module):
-    """Variables of one law that change rows of one table. With no `rows`, they change all."""
+    """Variables of one probability distribution, `law`, that change `rows`, by default all."""
 
     table: ClassVar[str]
     stored_as: ClassVar[str] = ""  # in a checkpoint's digest, so it never changes
@@ -33,7 +33,9 @@ class AbstractInput(eqx.Module):
 
     def __init__(self, law: AbstractLaw, rows: Positions = None) -> None:
         if not isinstance(law, AbstractLaw):
-            raise TypeError(f"{type(self).__name__} takes a law first, such as Normal(1, 0.05).")
+            raise TypeError(
+                f"{type(self).__name__} takes a distribution first, such as Normal(1, 0.05)."
+            )
         self.law, self.rows = law, None if rows is None else np.atleast_1d(np.asarray(rows))
 
     def size(self, grid: Grid) -> int:
@@ -41,7 +43,7 @@ class AbstractInput(eqx.Module):
         return len(getattr(grid, self.table) if self.rows is None else self.rows)
 
     def check(self, grid: Grid) -> None:
-        """Raise `CaseError` unless the rows and the law fit the grid."""
+        """Raise `CaseError` unless the rows and the distribution fit the grid."""
         name, size = type(self).__name__, self.size(grid)
         checked_positions(self.rows, len(getattr(grid, self.table)), f"{name}'s rows")
         is_known = isinstance(self.rows, np.ndarray)
@@ -53,7 +55,7 @@ class AbstractInput(eqx.Module):
             fits = False
         if not fits:
             raise CaseError(
-                f"{name} has {size} rows, which its law's parameters do not fit. "
+                f"{name} has {size} rows, which its distribution's parameters do not fit. "
                 "Give each parameter once, or once for each row."
             )
 
@@ -181,8 +183,8 @@ class GeneratorOutages(AbstractOutages):
 class Correlated(eqx.Module):
     """Inputs that are tied by a Gaussian copula.
 
-    `correlation` is that of the normal variables behind the laws: one number from 0 to 1 for every
-    pair, or a matrix over the inputs' variables in order.
+    `correlation` is that of the normal variables behind the distributions: one number from 0 to 1
+    for every pair, or a matrix over the inputs' variables in order.
     """
 
     inputs: tuple[AbstractInput, ...]

@@ -17,9 +17,9 @@ from pfjax.grid.model import Grid
 from pfjax.grid.results import Naming
 from pfjax.grid.study import study
 from pfjax.stochastic.cumulants import Cumulants, from_central_moments
+from pfjax.stochastic.distributions import AbstractLaw, Normal
 from pfjax.stochastic.element_outages import whole_elements
 from pfjax.stochastic.inputs import BranchOutages, Correlated, GeneratorOutages
-from pfjax.stochastic.laws import AbstractLaw, Normal
 from pfjax.stochastic.linearised_result import CumulantFlow
 from pfjax.stochastic.normals import normal_of
 from pfjax.stochastic.observation import TOPICS, Observer, Outputs, read
@@ -43,7 +43,7 @@ def cumulant_flow(
     distributed_slack: bool = False,
     tol: float = 1e-8,
 ) -> CumulantFlow:
-    """The laws of the outputs, by linearising at the mean injections. It takes `jit` and `grad`.
+    """The outputs' distributions, by linearising at the mean injections. Takes `jit` and `grad`.
 
     There are no reactive limits. Each branch outage is solved once, and is a two-point source
     that adds to the others. An outage with no solution is left out, and flagged in the result.

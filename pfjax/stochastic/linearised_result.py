@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 
 class CumulantFlow(AbstractPlainResult):
-    """The law of each output, in per unit. `result[name]` is its `Cumulants`.
+    """The distribution of each output, in per unit. `result[name]` is its `Cumulants`.
 
     They are NaN unless the power flow at the mean injections has `converged`.
     """

@@ -1,4 +1,4 @@
-"""Standard normal numbers from bits, by a table, which is far cheaper than the inverse law."""
+"""Standard normal numbers from bits, by a table, which is far cheaper than the inverse CDF."""
 
 import functools
 

@@ -12,7 +12,7 @@ from pfjax.grid.model import Grid
 from pfjax.grid.origin import Topic
 from pfjax.grid.results import Naming
 from pfjax.grid.study import study
-from pfjax.stochastic.laws import checked
+from pfjax.stochastic.distributions import checked
 from pfjax.stochastic.observation import TOPICS, Observer, Outputs, violations
 from pfjax.stochastic.runner import Outcome, run_samples
 from pfjax.stochastic.runner.digest import Identity

@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from pfjax.grid.model import Grid
+from pfjax.stochastic.distributions import Normal, checked
 from pfjax.stochastic.inputs import AbstractInput, Correlated, LoadScale
-from pfjax.stochastic.laws import Normal, checked
 
 Inputs = AbstractInput | Correlated | Sequence[AbstractInput | Correlated]
 Values = list[Float[Array, " variable"]]  # an array for each plain input, in order

@@ -202,7 +202,7 @@ def _branches(grid: Grid, z0: Any, b0: Any, is_bank: Any, notes: list[str]) -> d
         return {real: values.real, imaginary: values.imag}
 
     halves = np.stack([y0, y], axis=1) / 2
-    lines = (
+    lines: dict[str, Any] = (
         shared | parts("r", "x", transposed_line(z0, z)) | parts("g", "b", transposed_line(y0, y))
     )
     # A line's rating is each conductor's current, which is the same as its MVA at 1 pu voltage.

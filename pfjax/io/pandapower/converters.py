@@ -102,7 +102,7 @@ def _add_statcoms(draft: Draft, rows: Elements) -> None:
 
 
 def _add_tcscs(draft: Draft, rows: Elements) -> None:
-    """Each is a branch by itself. Its law is an SVC's, so only the reactance carries over."""
+    """Each is a branch by itself. Its equation is an SVC's, so only the reactance carries over."""
     start, end = (rows.buses(draft, name) for name in ("from_bus", "to_bus"))
     holds, (low, high) = rows.flag("controllable"), _range(draft, rows, start)
     b = _susceptance(draft, rows, start, _solved_angles(draft, rows, holds & rows.flag()))

@@ -76,8 +76,8 @@ def add_loads(raw: RawFile, draft: Draft) -> None:
         shares = np.where(apart | (total == 0), 0, parts / total)
         columns |= {f"{power}_current": shares[1], f"{power}_impedance": shares[2]}
     add(True, **columns)
-    for part, law in ((1, "current"), (2, "impedance")):
-        whole = {f"p_{law}": 1, f"q_{law}": 1}
+    for part, kind in ((1, "current"), (2, "impedance")):
+        whole = {f"p_{kind}": 1, f"q_{kind}": 1}
         add(apart & ((p[part] != 0) | (q[part] != 0)), p=p[part], q=q[part], **whole)
     if apart.any():
         ids = listing(draft["buses"]["id"][bus[apart]])

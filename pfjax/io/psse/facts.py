@@ -65,7 +65,7 @@ def add_facts(raw: RawFile, draft: Draft) -> None:
         )
     if len(rows := names[mode > 4]):
         draft.source.warn(
-            f"The parts of an IPFC ({listing(rows)}) follow their orders apart, so the active "
+            f"The parts of an IPFC ({listing(rows)}) follow their set points apart, so the active "
             "power between them is not balanced."
         )
     if len(rows := names[(is_source | is_sssc) & (mode != 0)]):

@@ -21,7 +21,7 @@ _LEAST_MARGIN = 1e-4
 
 
 def add_two_terminal(raw: RawFile, draft: Draft) -> None:
-    """The rectifier follows the order, and the inverter holds the compounded voltage."""
+    """The rectifier follows the set point, and the inverter holds the compounded voltage."""
     lines, ends = raw["two-terminal DC"], raw["two-terminal converter"]
     mode, order = lines.code("MDC", (0, 1, 2), 0), lines.number("SETVL")
     running, names, scheduled = mode != 0, lines.text("NAME"), lines.number("VSCHD")
@@ -31,7 +31,7 @@ def add_two_terminal(raw: RawFile, draft: Draft) -> None:
     ka = _expected_current(draft, lines, bridges, kv)
     lines.refuse(
         running & ~(ka >= 0),
-        "the DC voltage cannot carry the order SETVL. Check VSCHD, and each end's EBAS and TR.",
+        "the DC voltage cannot carry the set point SETVL. Check VSCHD, and each end's EBAS and TR.",
     )
     ka, base = np.where(running, ka, 0), draft.base_mva
     sent = np.abs(order) + (order < 0) * lines.number("RDC") * ka**2
@@ -58,7 +58,7 @@ def add_two_terminal(raw: RawFile, draft: Draft) -> None:
     add_resistances(draft, lines, dc_bus.reshape(-1, 2).T, kv, name=names, in_service=running)
     if len(at_inverter := names[(mode == 1) & (order < 0)]):
         draft.source.note(
-            f"The power that {listing(at_inverter)} orders at its inverter is ordered at the "
+            f"The power that {listing(at_inverter)} sets at its inverter is set at the "
             "rectifier, with the line's loss at the stored voltages."
         )
     _remark(draft, lines, ends, np.repeat(np.arange(len(lines)), 2), running)
@@ -67,11 +67,11 @@ def add_two_terminal(raw: RawFile, draft: Draft) -> None:
 def _expected_current(
     draft: Draft, lines: Records, bridges: dict[str, Any], kv: np.ndarray
 ) -> np.ndarray:
-    """The kA that meet the order, at the stored AC voltages."""
+    """The kA that meet the set point, at the stored AC voltages."""
     order, ohms = lines.number("SETVL"), lines.number("RDC")
 
     def current(inverter_kv: np.ndarray, slope: np.ndarray) -> np.ndarray:
-        """If the inverter is at inverter_kv - slope·kA. A negative order is its own power."""
+        """If the inverter is at inverter_kv - slope·kA. A negative set point is its own power."""
         by_power = current_for(inverter_kv, np.where(order > 0, ohms, 0) - slope, np.abs(order))
         return np.where(lines.whole("MDC", 0) == 2, np.abs(order) / 1e3, by_power)
 
@@ -179,7 +179,7 @@ def add_multi_terminal(raw: RawFile, draft: Draft) -> None:
         draft.add("loads", records, in_series[line], p=p, q=np.abs(p) / 2, **load)
         draft.source.warn(
             f"{listing(names[in_series])} has converters in series, which are not modelled. Loads "
-            "stand in for them: each draws its order with no DC loss, and half as many Mvar."
+            "stand in for them: each draws its set point with no DC loss, and half as many Mvar."
         )
     _remark(draft, lines, records, line, running)
 

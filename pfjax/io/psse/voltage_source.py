@@ -64,15 +64,15 @@ def add_vsc_lines(raw: RawFile, draft: Draft) -> None:
         note(f"An SVC gives the Mvar with which {listing(names[is_remote])} holds a remote bus.")
     most = records.number("SMAX", 0)
     if len(beyond := names[running & (most > 0) & (np.abs(supplied) > most)]):
-        draft.source.warn(f"{listing(beyond)} keeps to a power order that is above its SMAX.")
+        draft.source.warn(f"{listing(beyond)} keeps to a power set point that is above its SMAX.")
 
 
 def _schedule(
     records: Records, linked: np.ndarray, kv: np.ndarray, ohms: np.ndarray, order: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The kA towards the end whose power is ordered, and each end's loss in MW.
+    """The kA towards the end that sets the power, and each end's loss in MW.
 
-    PSS/E's loss follows the DC current, which the orders settle whatever the AC side does.
+    PSS/E's loss follows the DC current, which the set points settle whatever the AC side does.
     """
     fixed, per_ka = records.number("ALOSS", 0) / 1e3, records.number("BLOSS", 0)
     least, other = records.number("MINLOSS", 0) / 1e3, np.arange(len(records)) ^ 1
@@ -82,5 +82,7 @@ def _schedule(
         wanted = order + np.where(holds, loss[other], loss)
         ka = np.where(linked, current_for(kv, -ohms, wanted), 0)
         loss = np.maximum(fixed + per_ka * np.abs(ka), least)
-    records.refuse(~np.isfinite(ka), "the DC voltage cannot carry the power order. Check DCSET.")
+    records.refuse(
+        ~np.isfinite(ka), "the DC voltage cannot carry the power set point. Check DCSET."
+    )
     return ka, loss

@@ -14,30 +14,32 @@ _MOST_DENSITIES = 4
 
 @draw.register
 def _(result: CumulantFlow) -> Figure:
-    naming, laws = result._naming, result.laws
-    rated = "loading" in laws and bool(np.any(laws["loading"].mean))
-    bands = [name for name in ("vm", "loading" if rated else "p_from") if name in laws]
-    scalars = [name for name, law in laws.items() if not law.mean.ndim][:_MOST_DENSITIES]
+    naming, outputs = result._naming, result.laws
+    rated = "loading" in outputs and bool(np.any(outputs["loading"].mean))
+    bands = [name for name in ("vm", "loading" if rated else "p_from") if name in outputs]
+    scalars = [name for name, output in outputs.items() if not output.mean.ndim][:_MOST_DENSITIES]
     rows = max(len(bands) + len(scalars), 1)
     figure, axes = panels(f"Cumulant load flow of {naming.name}", rows=rows)
     if not result.converged:
         return figure
     likely = {name: np.asarray(each) > _LIKELY for name, each in result.violations().items()}
     for name, panel in zip(bands + scalars, axes, strict=False):
-        law = laws[name]
+        output = outputs[name]
         if name == "vm":
             alert = likely["low_voltage"] | likely["high_voltage"]
-            draw_voltages(panel, naming, _band(law), _TITLE, alert, np.asarray(result._vm_limits))
+            draw_voltages(
+                panel, naming, _band(output), _TITLE, alert, np.asarray(result._vm_limits)
+            )
         elif name in bands:
-            alert = likely.get("overload", np.zeros(law.mean.shape, bool))
-            draw_branches(panel, naming, _band(law), _TITLE, alert, rated)
+            alert = likely.get("overload", np.zeros(output.mean.shape, bool))
+            draw_branches(panel, naming, _band(output), _TITLE, alert, rated)
         else:
-            x = float(law.mean) + float(law.std) * np.linspace(-4.5, 4.5, 301)
+            x = float(output.mean) + float(output.std) * np.linspace(-4.5, 4.5, 301)
             unit, label = (naming.base_mva, "Losses, MW") if name == "losses" else (1, name)
-            panel.plot(x * unit, np.asarray(law.density(x)) / unit, color=NORMAL)
+            panel.plot(x * unit, np.asarray(output.density(x)) / unit, color=NORMAL)
             panel.set(xlabel=label, ylabel="Density, Gram-Charlier")
     return figure
 
 
-def _band(law: Cumulants) -> np.ndarray:
-    return np.asarray(law.mean) + np.outer([-2, 0, 2], law.std)
+def _band(output: Cumulants) -> np.ndarray:
+    return np.asarray(output.mean) + np.outer([-2, 0, 2], output.std)

@@ -1,4 +1,4 @@
-"""Branch loadings at the limit of a transfer, its upgrades, and its law over random states."""
+"""Branch loadings at the limit of a transfer, its upgrades, and its spread over random states."""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -56,14 +56,14 @@ def _(upgrades: TransferUpgrades) -> Figure:
 
 @draw.register
 def _(result: MonteCarloTransfer) -> Figure:
-    figure, (law, causes) = panels(result.summary().partition("\n")[0], rows=2)
+    figure, (spread, causes) = panels(result.summary().partition("\n")[0], rows=2)
     pairs, shares = result.pairs(), np.linspace(0, 1, 401)
     values = result.atc.quantile(shares) * result.initial._naming.base_mva
     for pair, curve in zip(pairs.itertuples(), values.T, strict=True):
         label = f"{pair.source} to {pair.sink}: mean {pair.mean_mw:,.1f} MW"
-        law.plot(curve, 100 * (1 - shares), label=label)
-    law.set(xlabel="Transfer, MW", ylabel="States that allow it, %")
-    law.legend(fontsize="small", frameon=False)
+        spread.plot(curve, 100 * (1 - shares), label=label)
+    spread.set(xlabel="Transfer, MW", ylabel="States that allow it, %")
+    spread.legend(fontsize="small", frameon=False)
     table = result.bottlenecks()
     by_cause = table.groupby("cause").frequency.sum().nlargest(_CAUSES) / len(pairs)
     causes.barh(by_cause.index, 100 * by_cause, color=NORMAL)

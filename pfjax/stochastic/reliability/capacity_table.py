@@ -1,4 +1,4 @@
-"""Capacity outage tables: the law of the capacity on outage, on a grid of equal steps."""
+"""Capacity outage tables: the distribution of the capacity on outage, on a grid of equal steps."""
 
 from typing import NamedTuple
 

@@ -1,4 +1,4 @@
-"""Learning where to sample: the law of independent outages nearest to that of the losses."""
+"""Learning where to sample: the independent outage rates that come nearest to the losses."""
 
 from collections.abc import Callable
 
@@ -9,8 +9,8 @@ from pfjax.stochastic.reliability.proposals import Mixture
 from pfjax.stochastic.reliability.system import System
 from pfjax.stochastic.runner import Sampled
 
-# The shares of the true law, the learnt one, and one with many branch outages. The first bounds
-# every weight by 10, and the last keeps looking for losses that training has missed.
+# The shares of the true distribution, the learnt one, and one with many branch outages. The first
+# bounds every weight by 10, and the last keeps looking for losses that training has missed.
 _FIRST_SHARES, _SHARES = np.array([0.1, 0.6, 0.3]), np.array([0.1, 0.8, 0.1])
 LARGEST_WEIGHT = 1 / _SHARES[0]
 _BRANCHES_OUT, _MORE_UNITS_OUT = 1.5, 2.0
@@ -54,9 +54,9 @@ def next_mixture(system: System, last: Mixture, trial: Sampled) -> Mixture:
 
 
 def widened(system: System, mixture: Mixture, share: float) -> Mixture:
-    """`mixture` with a law in which units and branches fail together, whatever their size.
+    """`mixture` with a distribution in which units and branches fail together, whatever their size.
 
-    It is to draw this `share` of the samples. The true law keeps its part of them all.
+    It is to draw this `share` of the samples. The true distribution keeps its part of them all.
     """
     units, out = len(system.capacity), 1.0 * (system.levels.share_lost > 0)
     chance = system.levels.probability[:units]
@@ -81,7 +81,7 @@ def _mixture(system: System, shares: np.ndarray, learnt: np.ndarray, load: np.nd
 
 
 def _with_outages(chance: np.ndarray, out: np.ndarray, wanted: float) -> np.ndarray:
-    """The law with all odds of being `out` raised alike, until so many are out on average."""
+    """All odds of being `out` raised alike, until so many are out on average."""
     tilt = _root(lambda tilt: (_tilted(chance, out, tilt) * out).sum() - wanted, _STEEPEST)
     return _tilted(chance, out, tilt)
 

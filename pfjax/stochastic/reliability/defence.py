@@ -22,7 +22,7 @@ _QUANTILES, _TIMES = np.array([0.6, 0.97, 1.0]), np.array([0.92, 0.078, 0.002])
 
 
 class Defended(Mixture):
-    """A mixture with one law more: the states of low order, each as often as its losses merit."""
+    """A mixture with one part more: the states of low order, each as often as its losses merit."""
 
     listed: Int[Any, "state component"]  # by rising fingerprint
     fingerprints: UInt64[Any, " state"]
@@ -47,7 +47,7 @@ class Defended(Mixture):
             jnp.where(from_list[:, None], self.listed[state], drawn.level),
             jnp.where(from_list, load, drawn.load),
         )
-        place, is_listed = self.find(draws)  # any law may give a listed state
+        place, is_listed = self.find(draws)  # any distribution may give a listed state
         ratio = jnp.exp(jnp.log(self.listed_probability) - self.log_chance)[place]
         ratio *= (self.listed_load / system.load.probability)[draws.load]
         ratio = jnp.where(is_listed, ratio, 0)
@@ -100,7 +100,7 @@ def defended(system: System, first: Mixture, solve: Callable[[Defended, int], An
 
 
 def retrained(system: System, last: Defended, learnt: Mixture, trial: Sampled) -> Defended:
-    """`last` with newly learnt laws. The listed states get samples as they cause losses."""
+    """`last` with newly learnt parts. The listed states get samples as they cause losses."""
     if learnt is last:
         return last
     part = trial["listed_severity"].mean / trial["severity"].mean

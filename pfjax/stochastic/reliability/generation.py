@@ -16,8 +16,8 @@ from pfjax.grid.origin import Topic
 from pfjax.grid.results import AbstractPlainResult, Naming
 from pfjax.grid.study import study
 from pfjax.stochastic.reliability import capacity_table as tables
-from pfjax.stochastic.reliability.load_law import (
-    LoadLaw,
+from pfjax.stochastic.reliability.load_levels import (
+    LoadLevels,
     connected,
     greatest_output,
     warn_of_fixed_draws,
@@ -103,10 +103,11 @@ def generation_adequacy(
         outage_rates: Those of the branches are ignored.
         load_profile: A factor on the loads for each hour, or a row of one for each load. The
             period is taken as cyclic. By default the grid's load stands for 8760 hours.
-        forecast_std: The forecast error of the whole load, as a share; a normal law in seven steps.
+        forecast_std: The forecast error of the whole load, as a share; a normal distribution in
+            seven steps.
         step_mw: The table's step. By default the largest that divides every outage.
     """
-    outage_rates, load = fitted(outage_rates, grid), LoadLaw.of(grid, load_profile, forecast_std)
+    outage_rates, load = fitted(outage_rates, grid), LoadLevels.of(grid, load_profile, forecast_std)
     warn_of_fixed_draws(grid)
     most = greatest_output(grid.generators)
     if any(isinstance(x, jax.core.Tracer) for x in (most, outage_rates.generator_share_lost)):
@@ -129,7 +130,7 @@ def generation_adequacy(
 def _indices(
     grid: Grid,
     levels: Levels,
-    load: LoadLaw,
+    load: LoadLevels,
     sizes: Array,
     steps: Array,
     step: Array,

@@ -15,7 +15,7 @@ from pfjax.grid.results import AbstractPlainResult, Naming
 from pfjax.grid.study import study, warn
 from pfjax.stochastic.reliability.error_bars import is_vague
 from pfjax.stochastic.reliability.indices import estimate
-from pfjax.stochastic.reliability.load_law import LoadLaw
+from pfjax.stochastic.reliability.load_levels import LoadLevels
 from pfjax.stochastic.reliability.outages import OutageRates
 from pfjax.stochastic.reliability.proposals import AbstractProposal, AllStates
 from pfjax.stochastic.reliability.result import FEW_LOSSES, Estimate
@@ -181,7 +181,7 @@ def adequacy_gradients(
             powers. By default 1 % of the peak load. Less gives less bias and more noise.
     """
     sampler = checked(sampler, checkpoint, devices)
-    load = LoadLaw.of(grid, load_profile, forecast_std)
+    load = LoadLevels.of(grid, load_profile, forecast_std)
     if isinstance(sampler, Gibbs | Sequential):
         raise CaseError(f"{type(sampler).__name__} sampling gives no gradients. Choose another.")
     system = System.of(grid, outage_rates, load, model, Detail.SLOPES)

@@ -1,4 +1,4 @@
-"""The law of a Markov chain after some steps."""
+"""The distribution of a Markov chain after some steps."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,5 +21,7 @@ def markov_law(transition: ArrayLike, start: ArrayLike, steps: int) -> Float[Arr
         rows = np.vstack([law, matrix])
         for row in np.flatnonzero(~(np.isclose(rows.sum(axis=1), 1) & (rows.min(axis=1) >= 0)))[:1]:
             what = f"Row {row} of transition" if row else "start"
-            raise CaseError(f"{what} is no law. Give chances of 0 or more that add up to 1.")
+            raise CaseError(
+                f"{what} is no distribution. Give chances of 0 or more that add up to 1."
+            )
     return law @ jnp.linalg.matrix_power(matrix, steps)

@@ -22,7 +22,7 @@ from pfjax.grid.results import AbstractPlainResult, Naming
 from pfjax.grid.study import study
 from pfjax.network.dc import ratings
 from pfjax.stochastic.reliability.capacity_table import natural_step
-from pfjax.stochastic.reliability.load_law import LoadLaw
+from pfjax.stochastic.reliability.load_levels import LoadLevels
 from pfjax.stochastic.reliability.outages import OutageRates
 from pfjax.stochastic.reliability.system import TOPICS, Detail, FlowModel, System
 
@@ -119,7 +119,7 @@ def network_flows(
     `step_mw` is by default the largest that divides every load and capacity, which makes the
     reliability exact. A coarser one rounds loads up and capacities down.
     """
-    law = LoadLaw.of(grid, None, 0)
+    law = LoadLevels.of(grid, None, 0)
     system = System.of(grid, outage_rates, law, FlowModel.NETWORK_FLOW, Detail.BUSES)
     branches, buses = system.grid.branches, len(grid.buses)
     if len(system.codes) > _MOST_ARCS:

@@ -106,7 +106,7 @@ class OutageRates(eqx.Module):
 
 
 class Levels(NamedTuple):
-    """The law of every component: the generators, and then the branches. Level 0 is in service."""
+    """The levels of every component: the generators, then the branches. Level 0 is in service."""
 
     probability: Float[Any, "component level"]
     share_lost: Float[Any, "component level"]

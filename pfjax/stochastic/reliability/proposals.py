@@ -20,7 +20,7 @@ _SOBOL_DIMENSIONS = 256  # the components after these get pseudo-random numbers
 
 
 class AbstractProposal(eqx.Module):
-    """The law that states are drawn from."""
+    """The distribution that states are drawn from."""
 
     @abc.abstractmethod
     def draw(self, system: System, keys: Array, index: Array) -> tuple[Draws, Array | None]:
@@ -44,11 +44,11 @@ def levels_at(uniform: Array, probability: Float[Array, "... level"]) -> Int[Arr
 
 
 def position_in(cumulative: Array, uniform: Array) -> Array:
-    """The entries of a cumulative law that uniform numbers stand for."""
+    """The entries of a cumulative distribution that uniform numbers stand for."""
     return jnp.searchsorted(cumulative, uniform, side="right").clip(max=len(cumulative) - 1)
 
 
-class TrueLaw(AbstractProposal):
+class Unbiased(AbstractProposal):
     """Independent draws, as the states occur."""
 
     def draw(self, system: System, keys: Array, index: Array) -> tuple[Draws, None]:
@@ -62,11 +62,11 @@ class TrueLaw(AbstractProposal):
 
 
 class Mixture(AbstractProposal):
-    """Importance sampling: each sample follows one of a few laws of independent components."""
+    """Importance sampling from a few distributions, each of independent components."""
 
-    shares: Float[Any, " law"]
-    probability: Float[Any, "law component level"]
-    load_probability: Float[Any, "law level"]
+    shares: Float[Any, " part"]
+    probability: Float[Any, "part component level"]
+    load_probability: Float[Any, "part level"]
 
     def draw(self, system: System, keys: Array, index: Array) -> tuple[Draws, Array]:
         uniform = jax.vmap(uniforms, (0, None))(keys, len(system.codes) + 1)

@@ -37,7 +37,7 @@ class Estimate(NamedTuple):
             return self.stderr / np.abs(self.value)
 
     def interval(self, confidence: float = 0.95) -> tuple[Any, Any]:
-        """A confidence interval, by the normal law."""
+        """A confidence interval, by the normal distribution."""
         reach = ndtri((1 + confidence) / 2) * self.stderr
         return self.value - reach, self.value + reach
 

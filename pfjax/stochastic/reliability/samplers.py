@@ -18,7 +18,7 @@ from pfjax.stochastic.reliability.proposals import (
     AbstractProposal,
     AllStates,
     ScrambledSobol,
-    TrueLaw,
+    Unbiased,
 )
 from pfjax.stochastic.reliability.system import System
 from pfjax.stochastic.reliability.walks import AbstractWalk, Chain, Hours
@@ -63,7 +63,7 @@ class Independent(AbstractSampler):
     stored_as = "independent"
 
     def plan(self, system: System, samples: int, key: jax.Array, trial: Trial) -> Plan:
-        return Plan(TrueLaw(), samples)
+        return Plan(Unbiased(), samples)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -83,10 +83,10 @@ class Sobol(AbstractSampler):
 
 @dataclasses.dataclass(frozen=True)
 class CrossEntropy(AbstractSampler):
-    """Importance sampling, for rare losses. The law is learnt in `rounds` of samples of its own.
+    """Importance sampling, for rare losses. It learns where to sample in `rounds` of its own.
 
-    The outages of low order are solved first. They, and two laws with many outages, keep a share
-    of the samples whatever the training finds.
+    The outages of low order are solved first. They, and two distributions with many outages, keep a
+    share of the samples whatever the training finds.
     """
 
     rounds: int = 2
@@ -159,9 +159,9 @@ class Gibbs(AbstractSampler):
     """Markov chains, for outages that depend on each other. One sample is one sweep.
 
     Args:
-        log_probability: The joint law of an `OutageState`, up to a constant, as a JAX function.
-            By default it is that of the independent outages. An element that never fails in
-            those stays in service.
+        log_probability: The joint distribution of an `OutageState`, up to a constant, as a JAX
+            function. By default it is that of the independent outages. An element that never fails
+            in those stays in service.
         causes: How many hidden true-or-false conditions the state has.
         blocks: Sets that are coupled so strongly that single changes would rarely part them.
         chains: How many. They share the samples, and errors come from their spread.

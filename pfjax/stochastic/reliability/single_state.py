@@ -18,7 +18,7 @@ from pfjax.grid.wording import fixed
 from pfjax.numerics.refusals import lacking_derivative, refuse_derivative
 from pfjax.numerics.tracing import unfolded
 from pfjax.stochastic.reliability.capacity_table import LOSS_MW
-from pfjax.stochastic.reliability.load_law import connected, greatest_output
+from pfjax.stochastic.reliability.load_levels import connected, greatest_output
 from pfjax.stochastic.reliability.shedding import shed_batch
 from pfjax.stochastic.reliability.system import FlowModel
 from pfjax.stochastic.reliability.transmission import Conditions, Transmission, slopes

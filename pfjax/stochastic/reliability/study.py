@@ -18,7 +18,7 @@ from pfjax.stochastic.reliability import error_bars
 from pfjax.stochastic.reliability.control import Control
 from pfjax.stochastic.reliability.defence import Defended
 from pfjax.stochastic.reliability.indices import indices_of, worst_losses
-from pfjax.stochastic.reliability.load_law import LoadLaw
+from pfjax.stochastic.reliability.load_levels import LoadLevels
 from pfjax.stochastic.reliability.outages import OutageRates
 from pfjax.stochastic.reliability.proposals import AbstractProposal, AllStates, Mixture
 from pfjax.stochastic.reliability.result import Adequacy
@@ -80,7 +80,8 @@ def adequacy(
         seed: The same seed gives the same result.
         load_profile: A factor on the loads for each hour, or a row of one for each load. By
             default the grid's load stands for 8760 hours.
-        forecast_std: The forecast error of the whole load, as a share; a normal law in seven steps.
+        forecast_std: The forecast error of the whole load, as a share; a normal distribution in
+            seven steps.
         sampler: `Independent` by default; `Sobol`, `CrossEntropy`, `Enumeration`, `Gibbs` or
             `Sequential`.
         control_variates: Sample only what the network adds to the exact risk of the generation.
@@ -99,7 +100,7 @@ def adequacy(
     detail = Detail.BUSES | Detail.AC if ac_check else Detail.BUSES
     _refuse_conflicts(sampler, control_variates, relative_error, ac_check, FlowModel(model))
     system = System.of(
-        grid, outage_rates, LoadLaw.of(grid, load_profile, forecast_std), model, detail
+        grid, outage_rates, LoadLevels.of(grid, load_profile, forecast_std), model, detail
     )
     control = Control.of(system) if control_variates else None
     if samples is None:
@@ -159,7 +160,9 @@ def _with_sound_errors(result: Adequacy, data: Snapshots, seed: int, devices: An
         return result
     worst = worst_losses(system, source, int(result.samples))
     if getattr(source, "log_probability", None) is not None:
-        return error_bars.allowing_for(result, worst)  # its law cannot be drawn from directly
+        return error_bars.allowing_for(
+            result, worst
+        )  # its distribution cannot be drawn from directly
     if not error_bars.is_doubtful(result, worst):
         return result
     system = dataclasses.replace(system, detail=Detail.BUSES)

@@ -1,4 +1,4 @@
-"""A grid with its outages and load law, and what happens in each of its states."""
+"""A grid with its outages and load distribution, and what happens in each of its states."""
 
 import dataclasses
 import enum
@@ -22,8 +22,8 @@ from pfjax.stochastic.element_outages import deciding_rows, whole_elements
 from pfjax.stochastic.random_bits import first_alike
 from pfjax.stochastic.reliability import ac_check
 from pfjax.stochastic.reliability.capacity_table import LOSS_MW
-from pfjax.stochastic.reliability.load_law import (
-    LoadLaw,
+from pfjax.stochastic.reliability.load_levels import (
+    LoadLevels,
     connected,
     greatest_output,
     warn_of_fixed_draws,
@@ -54,7 +54,7 @@ class Draws(NamedTuple):
     """A batch of states."""
 
     level: Int[Any, "state component"]
-    load: Int[Any, " state"]  # a level of the load law
+    load: Int[Any, " state"]  # a level of the load distribution
 
 
 class System(eqx.Module):
@@ -62,7 +62,7 @@ class System(eqx.Module):
 
     grid: Grid
     levels: Levels
-    load: LoadLaw
+    load: LoadLevels
     capacity: Float[Any, " generator"]
     loads: Float[Any, " load"]
     load_totals: Float[Any, " level"]
@@ -73,7 +73,9 @@ class System(eqx.Module):
     thorough: bool = eqx.field(static=True, default=False)
 
     @classmethod
-    def of(cls, grid: Grid, outages: Any, load: LoadLaw, model: FlowModel, detail: Detail) -> Self:
+    def of(
+        cls, grid: Grid, outages: Any, load: LoadLevels, model: FlowModel, detail: Detail
+    ) -> Self:
         """The system. An element that is out of service in the grid stays so."""
         if not isinstance(grid, Grid):
             raise TypeError(

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 from pfjax.grid.elements import BusKind, Generators
 from pfjax.grid.model import Grid
 from pfjax.network.dc import DCNetwork, dc_network, ratings
-from pfjax.stochastic.reliability.load_law import connected, greatest_output
+from pfjax.stochastic.reliability.load_levels import connected, greatest_output
 
 TOLERANCE = 1e-9  # per unit, on ratings and balances
 _LEAST_DETOUR = 1e-4  # the share of a transfer across a branch that takes other routes

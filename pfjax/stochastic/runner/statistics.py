@@ -86,7 +86,7 @@ class Statistic(eqx.Module):
         return self.histogram.quantile(share)
 
     def with_mean_of(self, other: "Statistic") -> Self:
-        """This law, with the sharper estimate of its mean that a control variate has given."""
+        """A copy with the sharper estimate of its mean that a control variate has given."""
         return dataclasses.replace(
             self, mean=other.mean, stderr=other.stderr, replicate_means=other.replicate_means
         )

@@ -1,4 +1,4 @@
-"""The load of a reliability study, as a discrete law."""
+"""The load of a reliability study, as a discrete distribution."""
 
 from typing import Any, NamedTuple, Self
 
@@ -40,7 +40,7 @@ class LoadProfile(np.ndarray):
         return self.of, (np.array(self), self.step_hours)
 
 
-class LoadLaw(NamedTuple):
+class LoadLevels(NamedTuple):
     """Equally likely hours, each times a forecast error. Level i is `divmod(i, len(error))`."""
 
     profile: Float[Any, "hour load"]  # factors on the grid's loads; one column serves them all
@@ -50,7 +50,7 @@ class LoadLaw(NamedTuple):
 
     @classmethod
     def of(cls, grid: Grid, load_profile: Any, forecast_std: float) -> Self:
-        """The law of a study's options, checked."""
+        """The distribution of a study's options, checked."""
         if not 0 <= forecast_std <= 1 / 3:
             raise CaseError(
                 f"forecast_std is {forecast_std}. Give a share of the load, from 0 to 1/3."

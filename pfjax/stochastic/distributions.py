@@ -1,4 +1,4 @@
-"""Laws of one variable. A parameter may be an array, with one entry for each variable."""
+"""Distributions of one variable. A parameter may be an array, with one entry for each variable."""
 
 import abc
 import math
@@ -16,7 +16,10 @@ from jaxtyping import Array, Float
 from pfjax.errors import CaseError
 from pfjax.stochastic.cumulants import Cumulants, cumulants_of
 
-_REACH, _KNOTS = 6.5, 1041  # of a tabulated law, in deviations of the normal that drives it
+_REACH, _KNOTS = (
+    6.5,
+    1041,
+)  # of a tabulated distribution, in deviations of the normal that drives it
 _SAME = 1e-12  # values that differ by less, as a share of the largest, differ by rounding
 
 
@@ -36,7 +39,7 @@ def checked(name: str, given: Any, least: float = -math.inf, most: float = math.
 
 
 class AbstractLaw(eqx.Module):
-    """A law, as a function of a standard normal variable. That is how laws are correlated."""
+    """A probability distribution, as a function of a standard normal, which may be correlated."""
 
     @abc.abstractmethod
     def from_normal(self, z: Float[Array, " variable"]) -> Float[Array, " variable"]:
@@ -48,7 +51,7 @@ class AbstractLaw(eqx.Module):
 
 
 class Normal(AbstractLaw):
-    """The normal law."""
+    """The normal distribution."""
 
     mean: Any
     std: Any
@@ -67,7 +70,7 @@ class Normal(AbstractLaw):
 class Discrete(AbstractLaw):
     """These `values`, on the last axis, with these `probabilities`.
 
-    The sum of two is their convolution: the law of the sum of independent variables.
+    The sum of two is their convolution: the distribution of the sum of independent variables.
     """
 
     values: Any
@@ -137,7 +140,7 @@ class Discrete(AbstractLaw):
 
 
 class Continuous(AbstractLaw):
-    """Any continuous law of SciPy's, such as `scipy.stats.lognorm(0.2)`, through a table."""
+    """Any continuous distribution of SciPy's, such as `scipy.stats.lognorm(0.2)`, tabulated."""
 
     table: Any  # quantiles at evenly spaced normal deviates
 
@@ -151,7 +154,7 @@ class Continuous(AbstractLaw):
 
     @classmethod
     def solar(cls, peak: ArrayLike, alpha: ArrayLike, beta: ArrayLike) -> Self:
-        """A solar plant, whose output over its `peak` has the beta law of these parameters."""
+        """A solar plant, whose output over its `peak` has this beta distribution."""
         from scipy import stats
 
         named = {"alpha": alpha, "beta": beta, "peak": peak}
@@ -167,7 +170,8 @@ class Continuous(AbstractLaw):
         return jnp.vectorize(look_up, signature="(n),()->()")(self.table, z)
 
     def cumulants(self, order: int = 8) -> Cumulants:
-        # Two Gauss points between knots give the law of the table itself, which is what is drawn.
+        # Two Gauss points between knots give the distribution of the table itself, which is what is
+        # drawn.
         inside = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
         z = ((np.arange(_KNOTS - 1)[:, None] + inside).ravel() * 2 / (_KNOTS - 1) - 1) * _REACH
         values = self.table[..., :-1, None] + jnp.diff(self.table)[..., None] * inside
