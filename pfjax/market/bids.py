@@ -1,7 +1,7 @@
 """What the parties to a market offer, to relieve congestion."""
 
 from math import inf
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
