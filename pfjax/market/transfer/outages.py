@@ -13,9 +13,8 @@ from pfjax.market.transfer.limit import TOLERANCE, Limit, TransferStatus
 from pfjax.market.transfer.methods import INTACT, find_limit
 from pfjax.market.transfer.request import Transfer, TransferMethod
 from pfjax.market.transfer.state import Path
-from pfjax.numerics.batches.runner import into_batches, map_in_batches
+from pfjax.numerics.batches.runner import chunks, into_batches, joined, map_in_batches
 from pfjax.numerics.tracing import unfolded
-from pfjax.progress import progress_bar
 from pfjax.security.dc_switching import outage_response
 
 _BAR_STEPS = 50
@@ -30,14 +29,10 @@ def worst_outage(
     count = len(outages)
     if not progress or is_tracing((grid, transfer, outages)):
         return _choose(_limits(grid, transfer, outages), outages, transfer)
-    size, parts = max(16, -(-count // _BAR_STEPS)), []
-    with progress_bar("Outages", count, True) as show:
-        for first in range(0, count, size):
-            some = outages[jnp.minimum(jnp.arange(first, first + size), count - 1)]
-            parts.append(jax.block_until_ready(_limits(grid, transfer, some)))
-            show(min(first + size, count))
-    limits = jax.tree.map(lambda *each: jnp.concatenate(each)[:count], *parts)
-    return _choose(limits, outages, transfer)
+    # The outages of a chunk share the intact grid's factors, so they are no separate cases.
+    rows = chunks(count, max(16, -(-count // _BAR_STEPS)), "Outages")
+    parts = [jax.device_get(_limits(grid, transfer, outages[some])) for some in rows]
+    return _choose(joined(parts, count), outages, transfer)
 
 
 @jit
