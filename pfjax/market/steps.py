@@ -2,29 +2,24 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from pfjax.grid.model import Grid
 from pfjax.market.options import Control
+from pfjax.network.regulation import shunt_levels
 
 
 def shunt_range(grid: Grid) -> tuple[Array, Array]:
     """Each shunt regulator's least and greatest b, within what its shunt's blocks can give."""
-    regulators, blocks = grid.shunt_regulators, grid.shunt_blocks
-    if not len(blocks):
+    regulators = grid.shunt_regulators
+    if not len(grid.shunt_blocks):
         return regulators.b_min, regulators.b_max
-    banks = blocks.steps * blocks.b
-    least, most = (
-        jax.ops.segment_sum(part, blocks.shunt, len(grid.shunts))[regulators.shunt]
-        for part in (jnp.minimum(banks, 0), jnp.maximum(banks, 0))
-    )
-    stepped = np.isin(regulators.shunt, blocks.shunt)
+    levels = shunt_levels(grid)
+    least, most = jnp.nanmin(levels, axis=1), jnp.nanmax(levels, axis=1)
     return (
-        jnp.where(stepped & (least > regulators.b_min), least, regulators.b_min),
-        jnp.where(stepped & (most < regulators.b_max), most, regulators.b_max),
+        jnp.where(least > regulators.b_min, least, regulators.b_min),
+        jnp.where(most < regulators.b_max, most, regulators.b_max),
     )
 
 
@@ -41,18 +36,7 @@ def nearest_step(grid: Grid, control: Control, setting: Array) -> Float[Array, "
     nearest = jnp.minimum(lowest + step * jnp.round((setting - lowest) / step), highest)
     nearest = jnp.where(rows.step > 0, nearest, setting)
     if control is Control.SHUNTS and len(grid.shunt_blocks):
-        stepped = np.isin(shunts.shunt, grid.shunt_blocks.shunt)
-        nearest = jnp.where(stepped, _nearest_bank(grid, setting), nearest)
+        levels = shunt_levels(grid)
+        level = levels[jnp.arange(len(levels)), jnp.abs(levels - setting[:, None]).argmin(axis=1)]
+        nearest = jnp.where(jnp.isnan(level), nearest, level)
     return jnp.where(rows.in_service, nearest, setting)
-
-
-def _nearest_bank(grid: Grid, setting: Array) -> Array:
-    blocks, shunt = grid.shunt_blocks, grid.shunt_regulators.shunt
-    order = np.argsort(blocks.shunt, kind="stable")
-    owner, b, steps = blocks.shunt[order], blocks.b[order], blocks.steps[order]
-    wanted = jnp.zeros(len(grid.shunts)).at[shunt].set(setting)[owner]
-    size = jnp.where(b * wanted > 0, steps * b, 0)
-    before = jnp.cumsum(size) - size
-    left = wanted - (before - before[np.searchsorted(owner, owner)])
-    taken = jnp.where(size != 0, jnp.round(left / jnp.where(b != 0, b, 1)).clip(0, steps), 0)
-    return jax.ops.segment_sum(taken * b, owner, len(grid.shunts))[shunt]

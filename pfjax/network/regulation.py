@@ -35,16 +35,14 @@ def settings_of(grid: Grid) -> list[Array]:
     ]
 
 
-def _levels(grid: Grid, regulators: int) -> Array | None:
+def shunt_levels(grid: Grid) -> Float[Array, "shunt_regulator level"]:
+    """The susceptances that each regulated shunt's blocks can give, or NaN if it has none."""
     blocks = grid.shunt_blocks
-    if not len(blocks):
-        return None
     block = np.repeat(np.arange(len(blocks)), blocks.steps)
     steps = members_by_key(blocks.shunt[block], grid.shunt_regulators.shunt)
     b = jnp.pad(jnp.where(steps >= 0, blocks.b[block[steps]], 0), ((0, 0), (1, 0)))
     levels = jnp.hstack([jnp.maximum(b, 0).cumsum(axis=1), jnp.minimum(b, 0).cumsum(axis=1)])
-    levels = jnp.where(steps[:, :1] >= 0, levels, jnp.nan)
-    return jnp.pad(levels, ((regulators - len(levels), 0), (0, 0)), constant_values=jnp.nan)
+    return jnp.where(steps[:, :1] >= 0, levels, jnp.nan)
 
 
 class RegulatorState(NamedTuple):
@@ -94,7 +92,10 @@ class Regulation(eqx.Module):
         )
         in_service = jnp.concatenate([taps.in_service, shifts.in_service, shunts.in_service])
         joined: list[Any] = [*map(jnp.concatenate, columns), in_service & jnp.concatenate(working)]
-        joined.append(_levels(grid, len(in_service)))
+        levels, others = None, len(taps) + len(shifts)
+        if len(grid.shunt_blocks):
+            levels = jnp.pad(shunt_levels(grid), ((others, 0), (0, 0)), constant_values=jnp.nan)
+        joined.append(levels)
         return cls(layout, *joined)
 
     def idle(self) -> RegulatorState:
