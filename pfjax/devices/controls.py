@@ -15,6 +15,11 @@ def fixed_if(condition: Any, setting: Any, lower: Any, upper: Any) -> Range:
     return jnp.where(condition, setting, lower), jnp.where(condition, setting, upper)
 
 
+def within(setting: Array, lower: Array, upper: Array) -> Array:
+    """A set point within its limits. At a limit it keeps its whole derivative."""
+    return jnp.where(setting < lower, lower, jnp.where(setting > upper, upper, setting))
+
+
 def root(square: Array) -> Array:
     """The square root, which is 0 with a derivative of 0 at 0 and below."""
     return jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1)), 0)

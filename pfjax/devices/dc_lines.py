@@ -24,6 +24,9 @@ class DCLines(AbstractDevice):
     def equations(self, x: Unknowns, v: Phasors) -> tuple[Any, Any]:
         return [x[0], -x[0]], [self.r * x[0] - (v[0] - v[1]).real]
 
+    def dc_model(self) -> dict[str, Any]:
+        return {"dc_side": (self.r, 1, 0)}
+
     def is_dc_stiff(self) -> Any:
         return self.r == 0
 

@@ -131,6 +131,17 @@ class LCC(AbstractDevice):
             "vd_max": v[1].real > self.vd_max - 1e-6,
         }
 
+    def dc_model(self) -> dict[str, Any]:
+        sign = jnp.where(self.inverter, -1, 1)
+        characteristics = {
+            "current": [1, -sign * self.id_set, 0],
+            "power": [1, 0, sign * self.p_set],
+            "voltage": [sign * self.r_compound, 1, self.vd_set],
+            "angle": [sign * self.xc + self.rc, 1, self.tap * jnp.cos(self.angle_set)],
+        }
+        chosen = [self.control == control for control in characteristics]
+        return {"dc_side": jnp.select(chosen, [*map(jnp.array, characteristics.values())])}
+
     def sets_dc_voltage(self) -> Any:
         return np.isin(self.control, ("voltage", "angle"))
 

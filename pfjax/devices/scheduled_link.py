@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from pfjax.devices.controls import magnitude
+from pfjax.devices.controls import magnitude, within
 from pfjax.grid.device import AbstractDevice, Faults, Phasors, Range, Unknowns
 from pfjax.grid.elements import Names, Rows, Values
 from pfjax.grid.table import label, table, value
@@ -62,6 +62,10 @@ class ScheduledLink(AbstractDevice):
 
     def report(self, x: Unknowns, v: Phasors) -> dict[str, Array]:
         return {"loss": self.loss_fixed + self.loss_linear * x[0]}
+
+    def dc_model(self) -> dict[str, Any]:
+        p = within(self.p_set, self.p_min, self.p_max)
+        return {"drawn": [p, self.report(jnp.array([p]), jnp.ones(2))["loss"] - p]}
 
     def held_voltages(self) -> list[tuple[int, Any]]:
         return [(0, self.from_control == "voltage"), (1, self.to_control == "voltage")]

@@ -61,6 +61,9 @@ class SSSC(AbstractSeriesDevice):
     def binding(self, x: Unknowns, v: Phasors, at: dict[str, Array]) -> dict[str, Array]:
         return {"v_max": at["v_min"] | at["v_max"]}
 
+    def dc_model(self) -> dict[str, Any]:
+        return {"angle": self.v_set, "flow": self.p_set}
+
     def holds_flow(self) -> Any:
         return self.control == "flow"
 

@@ -30,6 +30,9 @@ class AbstractCompensator(AbstractDevice):
         """How far the regulated voltage is above the characteristic."""
         return magnitude(v[-1]) - self.vm_set + self.slope * current
 
+    def dc_model(self) -> dict[str, Any]:
+        return {}
+
     def held_voltages(self) -> list[tuple[int, Any]]:
         return [(-1, (self.control == "voltage") & (np.asarray(self.slope) == 0))]
 

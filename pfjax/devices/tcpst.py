@@ -46,6 +46,10 @@ class TCPST(AbstractSeriesDevice):
     def set_points(self, x: Unknowns, v: Phasors) -> dict[str, Any]:
         return {"p_set": self.equations(x, v)[0][0].real, "angle_set": x[0]}
 
+    def dc_model(self) -> dict[str, Any]:
+        angle = jnp.angle(self.equivalent(self.angle_set[None])[1])
+        return {"angle": angle, "flow": self.p_set}
+
     def holds_flow(self) -> Any:
         return self.control == "flow"
 

@@ -97,6 +97,9 @@ class TCSC(AbstractSeriesDevice):
         current = self.line.current(v, impedance=self.equivalent(x)[0])
         return {"x": x[0], "i": magnitude(current), "alpha": alpha}
 
+    def dc_model(self) -> dict[str, Any]:
+        return {"x": self.bounds()["x"][0] - self.x_included, "flow": self.p_set}
+
     def holds_flow(self) -> Any:
         return self.control == "flow"
 

@@ -64,6 +64,9 @@ class SeriesSource(AbstractSeriesDevice):
     def binding(self, x: Unknowns, v: Phasors, at: dict[str, Array]) -> dict[str, Array]:
         return {"v_max": (x[2] > 0) & ~at["strain_min"]}
 
+    def dc_model(self) -> dict[str, Any]:
+        return {"angle": self.v_set * jnp.sin(self.angle_set), "flow": self.p_set}
+
     def holds_flow(self) -> Any:
         return self.control == "flow"
 

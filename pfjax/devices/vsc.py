@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from pfjax.devices.controls import magnitude
+from pfjax.devices.controls import magnitude, within
 from pfjax.grid.device import AbstractDevice, Choice, Faults, Phasors, Range, Unknowns
 from pfjax.grid.elements import Names, Rows, Values
 from pfjax.grid.table import label, table, value
@@ -74,6 +74,11 @@ class VSC(AbstractDevice):
         i, vd = magnitude(x[0] + 1j * x[1]) / magnitude(v[0]), v[1].real
         loss = self.loss_fixed + i * (self.loss_linear + i * self.loss_quadratic)
         return {"vd": vd, "id": (x[0] - loss) / vd, "i": i, "loss": loss}
+
+    def dc_model(self) -> dict[str, Any]:
+        by_power = jnp.array([1, 0, within(self.p_set, self.p_min, self.p_max)])
+        by_voltage = jnp.array([self.droop, 1, self.vd_set + self.droop * self.p_set])
+        return {"dc_side": jnp.where(self.control == "power", by_power, by_voltage)}
 
     def held_voltages(self) -> list[tuple[int, Any]]:
         return [(0, (self.ac_control == "voltage") & (np.asarray(self.slope) == 0))]

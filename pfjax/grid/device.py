@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from pfjax.errors import CaseError
 from pfjax.grid.elements import Branches, Names, Rows, Values
 from pfjax.grid.table import Table, label, table, value
 
@@ -110,6 +111,19 @@ class AbstractDevice(Table, abc.ABC):
     def set_points(self, x: Unknowns, v: Phasors) -> dict[str, Any]:
         """The orders, by column, under which a row would settle in this state."""
         return {}
+
+    def dc_model(self) -> dict[str, Any]:
+        """What one row is in the DC model of the network, at its set points. All keys are optional.
+
+        `drawn` is the active power drawn at each AC terminal. `dc_side` is (a, b, c) of
+        a·p + b·Vd = c, for the power p that a converter passes to its DC bus; for a DC line, p
+        flows to its second end and Vd is the rise to there. A series device adds the reactance `x`
+        and advances the sending voltage by `angle`, or if it `holds_flow` gives that `flow`.
+        """
+        raise CaseError(
+            f"The DC model of the network has no model of {self.kind} devices. Give "
+            f"{type(self).__name__} a dc_model method, or use pfjax.powerflow.freeze_devices(grid)."
+        )
 
     def faults(self, grid: Any) -> Faults:
         """Pairs of a mask of rows that cannot work, and what is wrong with them."""

@@ -12,7 +12,7 @@ from pfjax.grid.elements import Branches
 from pfjax.grid.model import Grid
 from pfjax.grid.ties import STIFFNESS, TieReactance
 from pfjax.market.options import Control, FlowLimit, Objective, Options, series_branches
-from pfjax.network.dc import DCConvention, phase_shifts, ratings, susceptances
+from pfjax.network.dc import DCModel, ratings
 from pfjax.network.element_powers import branch_power
 from pfjax.numerics.optimisation.program import ProgramBuilder, Terms
 from pfjax.sparse.pattern import Vector
@@ -100,6 +100,7 @@ class BranchGroup(NamedTuple):
         live: Bool[Array, " branch"],
         energised: Bool[Array, " bus"],
         options: Options,
+        dc: DCModel | None,
     ) -> Self:
         """Add every branch. The buses must be the first nodes."""
         loss_price = grid.base_mva if options.objective is Objective.LOSSES else 0.0
@@ -122,7 +123,7 @@ class BranchGroup(NamedTuple):
         most = jnp.where(rated, scale * rating**2 if squared else rating, jnp.inf)
         least = jnp.full_like(most, -jnp.inf) if squared else -most
         least, most = (jnp.stack([side] * builder.width, -1) for side in (least, most))
-        plain = ~np.isin(np.arange(len(branches)), series_branches(grid))[:, None]
+        plain = ~np.isin(np.arange(len(branches)), [] if law.dc else series_branches(grid))[:, None]
         lower, upper = (
             jnp.column_stack([jnp.where(plain, flow, free), jnp.where(live, angle, free)])
             for flow, angle, free in (
@@ -130,7 +131,7 @@ class BranchGroup(NamedTuple):
                 (most, branches.angle_max, jnp.inf),
             )
         )
-        data = _data(grid, live, options.dc, scale, open_ends)
+        data = _data(grid, live, dc, scale, open_ends)
         group = builder.add_elements(law, nodes, data, lower=lower, upper=upper)
         return cls(law, nodes, data, branches, limit, (least, most), group)
 
@@ -161,13 +162,12 @@ class BranchGroup(NamedTuple):
 
 
 def _data(
-    grid: Grid, live: Array, dc: DCConvention | None, scale: Array, open_ends: Array | None
+    grid: Grid, live: Array, dc: DCModel | None, scale: Array, open_ends: Array | None
 ) -> BranchData:
     branches = grid.branches
     tie = (live & branches.tie).astype(float)
     if dc is not None:
-        b = jnp.where(live, susceptances(branches, dc), 0)
-        return BranchData(b, phase_shifts(branches, dc), None, tie, None)
+        return BranchData(jnp.where(live, dc.susceptance, 0), dc.shift, None, tie, None)
     admittance = jnp.where(live[:, None, None], branches.admittances(), 0)
     if open_ends is not None:
         admittance += open_ends[:, :, None] * np.eye(2)

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from pfjax.devices.system import DeviceSystem
 from pfjax.grid.islands import conducting, island_references
@@ -23,54 +23,54 @@ from pfjax.market.options import Control, Options
 from pfjax.market.start import Guess, middle, quiet_voltages
 from pfjax.market.steps import shunt_range
 from pfjax.market.units import VoltageLimits, add_units, fixed_outputs
-from pfjax.network.dc import demand
+from pfjax.network.dc import DCConvention, DCModel
 from pfjax.network.element_powers import Zip, bus_power, load_power, zip_loads
 from pfjax.numerics.optimisation.program import ProgramBuilder, Terms
 from pfjax.sparse.pattern import Vector
 
 
-class Formulation:
-    """The program's parts, and where each is. Build it inside `jit`. Buses are the first nodes.
+class Network:
+    """The buses and branches of a program. Build it inside `jit`. Buses are the first nodes.
 
-    `references` gives each bus its island's reference, or -1 if it is dead. With a `schedule`,
-    only levers move a unit's P from it. Add any more nodes and elements to `builder`.
+    `references` gives each bus its island's reference, or -1 if it is dead. `generation` is the
+    least and most that each bus supplies by itself, at no cost. Add any more nodes and elements to
+    `builder`.
     """
 
     def __init__(
         self,
         grid: Grid,
         options: Options,
-        references: Array | None = None,
+        references: Int[Array, " bus"],
+        dc: DCModel | None,
         *,
-        start: Guess = Guess(),  # noqa: B008
-        schedule: Float[Array, " generator"] | None = None,
+        start: Array | None = None,
+        vm_range: Float[Array, "2 bus"] | None = None,
+        generation: tuple[ArrayLike, ArrayLike] = (0.0, 0.0),
     ) -> None:
-        self.grid, self.options = grid, options
-        self.builder = ProgramBuilder(2 if options.dc is None else 1)
-        self.references = island_references(grid) if references is None else references
-        self.energised = self.references >= 0
+        self.grid, self.options, self.references = grid, options, references
+        self.builder = ProgramBuilder(2 if dc is None else 1)
+        self.energised = references >= 0
         self.live = conducting(grid) & self.energised[grid.branches.from_bus]
-        self.running = grid.generators.in_service & self.energised[grid.generators.bus]
-        self.network_groups: list[int] = []  # those whose sums are the power-flow equations
-        self._holds_angle = (self.references == jnp.arange(len(grid.buses))) | ~self.energised
-        self.fixed = fixed_outputs(grid)
-        self.vm_limits = VoltageLimits.of(grid, self.running) if options.dc is None else None
-        voltages = self._first_voltages(start)
-        self.bus = self._add_buses(voltages)
-        self.unit = add_units(
-            self.builder, grid, options.objective, self.references, self.running, start, schedule
-        )
-        self.curves = None
-        if options.dc is None and len(grid.capability_curves):
-            free = self.running & ~self.fixed[:, 1]
-            self.curves = CurveGroup.add(self.builder, grid, self.unit, free)
-        self.branches = BranchGroup.add(self.builder, grid, self.live, self.energised, options)
-        self.network_groups.append(self.branches.group)
-        self.shunt = self._add_shunt_controls() if Control.SHUNTS in options.controls else None
-        self.devices = None
-        if grid.devices:
-            system = DeviceSystem.of(grid, self.live, self.references)
-            self.devices = DeviceGroups(self.builder, system, self.branches, options, voltages)
+        self._holds_angle = (references == jnp.arange(len(grid.buses))) | ~self.energised
+        if start is None and vm_range is not None:
+            start = quiet_voltages(grid, self.live, self._holds_angle, vm_range)
+        self._start = grid.buses.va[references, None] if start is None else start
+        self.bus = self._add_buses(vm_range, generation)
+        if dc is None:
+            demand = self.builder.add_elements(_ac_demand, self.bus, _demands(grid))
+        else:
+            demand = self.builder.add_elements(_dc_demand, self.bus, dc.demand)
+        self.branches = BranchGroup.add(self.builder, grid, self.live, self.energised, options, dc)
+        self.network_groups = [demand, self.branches.group]  # their sums are the power flow
+
+    @staticmethod
+    def of_ratings(
+        grid: Grid, references: Array, dc: DCModel, generation: tuple[ArrayLike, ArrayLike]
+    ) -> "Network":
+        """A DC network whose only limits are the ratings."""
+        grid = grid.with_branches(angle_min=-np.inf, angle_max=np.inf)
+        return Network(grid, Options(DCConvention.MATPOWER), references, dc, generation=generation)
 
     def add_levers(
         self,
@@ -88,10 +88,75 @@ class Formulation:
         a transfer or to redispatch.
         """
         nodes = np.asarray(nodes, int)
-        own = self._add_scalars(len(nodes), lower, upper)
-        parameters = jnp.broadcast_to(shares, nodes.shape), jnp.broadcast_to(price, len(nodes))
-        self.builder.add_elements(_lever, np.column_stack([own, nodes]), parameters)
+        own, reach = self._add_scalars(len(nodes), lower, upper), nodes.shape[1]
+        # One element for each node that a lever reaches, so that a wide lever stays sparse.
+        price = jnp.where(np.arange(reach) == 0, jnp.broadcast_to(price, len(nodes))[:, None], 0)
+        parameters = jnp.broadcast_to(shares, nodes.shape).ravel(), price.ravel()
+        pairs = np.column_stack([own.repeat(reach), nodes.ravel()])
+        self.builder.add_elements(_lever, pairs, parameters)
         return own
+
+    def _add_scalars(self, count: int, lower: ArrayLike, upper: ArrayLike) -> np.ndarray:
+        """Nodes that use their first variable alone."""
+        first = np.arange(self.builder.width) == 0
+        least, most = (
+            jnp.where(first, jnp.broadcast_to(side, count)[:, None], 0) for side in (lower, upper)
+        )
+        return self.builder.add_nodes(count, start=middle(least, most, 0), lower=least, upper=most)
+
+    def _add_buses(self, vm_range: Array | None, generation: tuple[Any, Any]) -> np.ndarray:
+        buses, width = self.grid.buses, self.builder.width
+
+        def bound(va: float, vm: Array) -> Array:
+            pair = jnp.where(self._holds_angle, buses.va, va), jnp.where(self.energised, vm, 1)
+            return jnp.stack(pair[:width], axis=-1)
+
+        vm_min, vm_max = jnp.ones(2) if vm_range is None else vm_range
+        return self.builder.add_nodes(
+            len(buses),
+            start=self._start[:, :width],
+            lower=bound(-jnp.inf, jnp.maximum(vm_min, 0)),
+            upper=bound(jnp.inf, vm_max),
+            sum_lower=jnp.where(self.energised, generation[0], -jnp.inf)[:, None],
+            sum_upper=jnp.where(self.energised, generation[1], jnp.inf)[:, None],
+        )
+
+
+class Formulation(Network):
+    """A network with the grid's units, their costs, and its controls and devices.
+
+    With a `schedule`, only levers move a unit's P from it.
+    """
+
+    def __init__(
+        self,
+        grid: Grid,
+        options: Options,
+        *,
+        start: Guess = Guess(),  # noqa: B008
+        schedule: Float[Array, " generator"] | None = None,
+    ) -> None:
+        references = island_references(grid)
+        self.running = grid.generators.in_service & (references >= 0)[grid.generators.bus]
+        self.fixed = fixed_outputs(grid)
+        dc = None if options.dc is None else DCModel.of(grid, options.dc, references)
+        self.vm_limits = VoltageLimits.of(grid, self.running) if dc is None else None
+        vm_range = None if self.vm_limits is None else self.vm_limits.bounds
+        super().__init__(grid, options, references, dc, start=start.voltages, vm_range=vm_range)
+        self.unit = add_units(
+            self.builder, grid, options.objective, references, self.running, start, schedule
+        )
+        self.curves = None
+        if dc is None and len(grid.capability_curves):
+            free = self.running & ~self.fixed[:, 1]
+            self.curves = CurveGroup.add(self.builder, grid, self.unit, free)
+        self.shunt = self._add_shunt_controls() if Control.SHUNTS in options.controls else None
+        self.devices = None
+        if dc is None and grid.devices:
+            system = DeviceSystem.of(grid, self.live, references)
+            self.devices = DeviceGroups(
+                self.builder, system, self.branches, options, self._voltages
+            )
 
     def network_unknowns(self, size: int) -> Bool[Array, "node b"]:
         """The variables that a power flow would solve for, if each unit held its bus's voltage."""
@@ -126,45 +191,6 @@ class Formulation:
             (branches.shift + change[:, 0])[grid.shift_regulators.branch],
             b[shunt] + (0 if self.shunt is None else x[self.shunt, 0]),
         )
-
-    def _add_scalars(self, count: int, lower: ArrayLike, upper: ArrayLike) -> np.ndarray:
-        """Nodes that use their first variable alone."""
-        first = np.arange(self.builder.width) == 0
-        least, most = (
-            jnp.where(first, jnp.broadcast_to(side, count)[:, None], 0) for side in (lower, upper)
-        )
-        return self.builder.add_nodes(count, start=middle(least, most, 0), lower=least, upper=most)
-
-    def _first_voltages(self, guess: Guess) -> Array:
-        if guess.voltages is not None:
-            return guess.voltages
-        if self.vm_limits is not None:
-            return quiet_voltages(self.grid, self.live, self._holds_angle, self.vm_limits.bounds)
-        return self.grid.buses.va[self.references, None]
-
-    def _add_buses(self, start: Array) -> np.ndarray:
-        grid, buses, width = self.grid, self.grid.buses, self.builder.width
-
-        def bound(va: float, vm: Array) -> Array:
-            pair = jnp.where(self._holds_angle, buses.va, va), jnp.where(self.energised, vm, 1)
-            return jnp.stack(pair[:width], axis=-1)
-
-        vm_min, vm_max = jnp.ones(2) if self.vm_limits is None else self.vm_limits.bounds
-        slack = jnp.where(self.energised, 0, jnp.inf)[:, None]
-        bus = self.builder.add_nodes(
-            len(buses),
-            start=start[:, :width],
-            lower=bound(-jnp.inf, jnp.maximum(vm_min, 0)),
-            upper=bound(jnp.inf, vm_max),
-            sum_lower=-slack,
-            sum_upper=slack,
-        )
-        if self.options.dc is None:
-            group = self.builder.add_elements(_ac_demand, bus, _demands(grid))
-        else:
-            group = self.builder.add_elements(_dc_demand, bus, demand(grid, self.options.dc))
-        self.network_groups.append(group)
-        return bus
 
     def _add_shunt_controls(self) -> np.ndarray:
         """A node for each regulator, which holds the change of its shunt's b."""
@@ -212,5 +238,5 @@ def _shunt_change(x: Array, _: None) -> Terms:
 
 
 def _lever(x: Array, lever: tuple[Array, Array]) -> Terms:
-    (shares, price), amount = lever, x[0, 0]
-    return Terms(price * amount, jnp.zeros_like(x).at[1:, 0].set(-shares * amount))
+    (share, price), amount = lever, x[0, 0]
+    return Terms(price * amount, jnp.zeros_like(x).at[1, 0].set(-share * amount))

@@ -79,8 +79,8 @@ class Options:
             frozenset(_choice(Control, c, "controls", kinds) for c in controls if c not in kinds),
             frozenset(each for each in controls if each in kinds),
         )
-        if dc:
-            grid.refuse_devices("The DC optimal power flow")
+        if dc and options.devices:
+            raise CaseError("Devices keep their set points in the DC model. Use the AC model.")
         if dc and options.objective is Objective.LOSSES:
             raise CaseError("The DC model has no losses to minimise. Use the AC model.")
         if dc and options.controls - {Control.SHIFTS}:

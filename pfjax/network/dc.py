@@ -2,7 +2,7 @@
 
 import enum
 import functools
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -16,6 +16,7 @@ from pfjax.grid.islands import conducting, island_references
 from pfjax.grid.model import Grid
 from pfjax.grid.table import Labels
 from pfjax.grid.ties import STIFFNESS, TieReactance
+from pfjax.network.dc_devices import SetPoints
 from pfjax.numerics.tracing import unfolded
 from pfjax.sparse.entries import factor_entries
 from pfjax.sparse.matrix import LDU
@@ -23,6 +24,9 @@ from pfjax.sparse.pattern import Pattern, analyse_blocks, device_indices
 
 # Stands in for x = 0 on a branch that has resistance, and so is no tie.
 _LEAST_REACTANCE = 1e-8
+# A branch whose flow a device holds has this susceptance, and the shift that drives that flow. So
+# the angles hardly move the flow, but B stays regular if an outage leaves no other path.
+_HELD = 1e-8
 
 
 class DCConvention(enum.Enum):
@@ -33,40 +37,54 @@ class DCConvention(enum.Enum):
     PGLIB = "pglib"  # b = x/(r² + x²), with shunt conductance
 
 
-def susceptances(
-    branches: Branches, convention: DCConvention = DCConvention.MATPOWER
-) -> Float[Array, " branch"]:
-    """Each branch's b as if closed. A tie has none, and gets 0."""
-    x = jnp.where(branches.tie, 1, branches.x)
+class DCModel(NamedTuple):
+    """A grid's elements in the DC model, with its devices at their set points."""
+
+    susceptance: Float[Array, " branch"]  # as if closed. A tie has none, and gets 0
+    shift: Float[Array, " branch"]  # b·shift is injected at the from bus and drawn at the to bus
+    demand: Float[Array, " bus"]  # of the loads, shunts and devices
+
+    @classmethod
+    def of(
+        cls,
+        grid: Grid,
+        convention: DCConvention = DCConvention.MATPOWER,
+        references: Int[Array, " bus"] | None = None,
+    ) -> Self:
+        """The model. A device runs if `references`, as in `dc_network`, has its buses live."""
+        branches, loads, shunts = grid.branches, grid.loads, grid.shunts
+        shift = branches.shift * (convention is DCConvention.MATPOWER)
+        demand = jnp.zeros(len(grid.buses))
+        demand = demand.at[loads.bus].add(jnp.where(loads.in_service, loads.p, 0))
+        if convention is not DCConvention.TEXTBOOK:
+            demand = demand.at[shunts.bus].add(jnp.where(shunts.in_service, shunts.g, 0))
+        if not grid.devices:
+            return cls(_susceptances(branches, branches.x, convention), shift, demand)
+        devices = SetPoints.of(grid, references)
+        b = _susceptances(branches, branches.x + devices.x, convention)
+        return cls(
+            jnp.where(devices.holds_flow, _HELD, b),
+            jnp.where(devices.holds_flow, -devices.flow / _HELD, shift - devices.angle),
+            demand + devices.drawn,
+        )
+
+
+def _susceptances(branches: Branches, x: Array, convention: DCConvention) -> Array:
+    x = jnp.where(branches.tie, 1, x)
     if convention is DCConvention.PGLIB:
         return jnp.where(branches.tie, 0, x / (branches.r**2 + x**2))
     tap = branches.tap if convention is DCConvention.MATPOWER else 1
     return jnp.where(branches.tie, 0, 1 / ((x + _LEAST_REACTANCE * (x == 0)) * tap))
 
 
-def phase_shifts(
-    branches: Branches, convention: DCConvention = DCConvention.MATPOWER
-) -> Float[Array, " branch"]:
-    """Each branch's shift. It acts as b·shift injected at the from bus and drawn at the to bus."""
-    return branches.shift * (convention is DCConvention.MATPOWER)
-
-
-def demand(grid: Grid, convention: DCConvention = DCConvention.MATPOWER) -> Float[Array, " bus"]:
-    """The active power that the loads and shunts in service draw at each bus."""
-    loads, shunts = grid.loads, grid.shunts
-    drawn = jnp.zeros(len(grid.buses)).at[loads.bus].add(jnp.where(loads.in_service, loads.p, 0))
-    if convention is DCConvention.TEXTBOOK:
-        return drawn
-    return drawn.at[shunts.bus].add(jnp.where(shunts.in_service, shunts.g, 0))
-
-
 @jit(static_argnames="convention")
 def injections(
     grid: Grid, convention: DCConvention = DCConvention.MATPOWER
 ) -> Float[Array, " bus"]:
-    """Scheduled generation less `demand` at each bus."""
+    """Scheduled generation less the demand at each bus."""
     units, convention = grid.generators, DCConvention(convention)
-    return (-demand(grid, convention)).at[units.bus].add(jnp.where(units.in_service, units.p, 0))
+    demand = DCModel.of(grid, convention).demand
+    return (-demand).at[units.bus].add(jnp.where(units.in_service, units.p, 0))
 
 
 class DCFlow(NamedTuple):
@@ -152,7 +170,6 @@ def dc_network(
     `references` gives each bus the reference of its island, or -1 if it is dead. The default is
     `island_references(grid)`.
     """
-    grid.refuse_devices("The DC model of the network")
     structure = _analyse(grid.branches.labels, len(grid.buses))
     return _factor(structure, grid, references, DCConvention(convention))
 
@@ -181,7 +198,8 @@ def _factor(
     pattern, from_bus, _, ties = structure
     references = island_references(grid) if references is None else references
     live = conducting(grid) & (references[from_bus] >= 0)
-    b = jnp.where(live, susceptances(grid.branches, convention).at[ties].set(STIFFNESS), 0)
+    model = DCModel.of(grid, convention, references)
+    b = jnp.where(live, model.susceptance.at[ties].set(STIFFNESS), 0)
 
     free = jnp.concatenate([_is_free(references), live[ties]])
     diagonal = jnp.concatenate([jnp.zeros(len(references)), -TieReactance.FLOW * b[ties] ** 2])
@@ -192,7 +210,7 @@ def _factor(
         structure=structure,
         ldu=factor_entries(pattern, entries),
         susceptance=b,
-        shift=phase_shifts(grid.branches, convention),
+        shift=model.shift,
         live=live,
         references=references,
         reference_va=jnp.where(references >= 0, grid.buses.va[references], 0),

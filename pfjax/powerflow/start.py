@@ -66,7 +66,7 @@ def cold_start(grid: Grid) -> Voltages:
     def island_sum(values: Array) -> Array:
         return jnp.zeros(len(held) + 1).at[island].add(values)[island]
 
-    weight = jnp.abs(dc.demand(grid)) + 1e-9
+    weight = jnp.abs(dc.DCModel.of(grid).demand) + 1e-9
     weight /= island_sum(weight)
 
     def spread(power: Array) -> Array:

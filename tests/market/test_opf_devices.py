@@ -169,7 +169,7 @@ SHIFTER = pf.ShiftRegulators(branch=[2], p_min=0, p_max=0, shift_min=-0.1, shift
 @pytest.mark.parametrize(
     ("grid", "options", "message"),
     [
-        (SERIES, {"dc": True}, "DC optimal power flow has no model"),
+        (SERIES, {"dc": True, "controls": "devices"}, "keep their set points"),
         (SERIES, {"controls": "svc"}, "'shunts', 'series_source', 'devices'"),
         (SERIES, {"controls": "series_source"}, "nothing to optimise"),
         (SERIES.replace(shift_regulators=SHIFTER), {"controls": "shifts"}, "Branch 3 has both"),

@@ -9,7 +9,7 @@ from pfjax.grid.equipment import without_branches
 from pfjax.grid.islands import island_references
 from pfjax.grid.model import Grid
 from pfjax.powerflow.solve import power_flow
-from pfjax.stochastic.reliability.transmission import Conditions, Dispatch, Transmission
+from pfjax.stochastic.reliability.transmission import Conditions, Dispatch, Transmission, net_load
 
 _MARGIN = 1e-6
 
@@ -27,8 +27,8 @@ def violations(
     units, loads, size = grid.generators, grid.loads, len(grid.buses)
     used = answer.generation / jnp.where(state.supply > 0, state.supply, 1)
     served = 1 - answer.shed / jnp.where(state.demand > 0, state.demand, 1)
-    net_load = jnp.zeros(size).at[loads.bus].add(loads.in_service * factors * loads.p)
-    scale = factors * jnp.where(net_load < 0, used, served)[loads.bus]
+    exports = net_load(grid, loads.in_service * factors * loads.p) < 0
+    scale = factors * jnp.where(exports, used, served)[loads.bus]
 
     # Each island's slack is its bus with the most capacity that can hold a voltage.
     island = island_references(transmission.grid.with_branches(closed=state.closed))

@@ -29,7 +29,8 @@ class Control(NamedTuple):
         table = tables.capacity_table(steps, levels.probability[:units], rates, step, size)
         short = tables.shortage(table, installed - system.load_totals, system.threshold)
         mean = tables.Shortage(*(np.asarray(each) @ system.load.probability for each in short))
-        loads = np.bincount(system.grid.loads.bus, system.loads)[system.load_buses].clip(0)
+        loads = np.bincount(system.grid.loads.bus, system.loads, len(system.grid.buses))
+        loads = loads[system.load_buses].clip(0)
         return cls(steps * step, installed, loads / (loads.sum() or 1), mean)
 
     def deviations(

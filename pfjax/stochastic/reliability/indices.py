@@ -10,6 +10,7 @@ from pfjax.stochastic.reliability.defence import Defended
 from pfjax.stochastic.reliability.proposals import AllStates, Mixture, ScrambledSobol
 from pfjax.stochastic.reliability.result import AcCheck, Adequacy, ChainDiagnostics, Estimate
 from pfjax.stochastic.reliability.system import System
+from pfjax.stochastic.reliability.transmission import link_draws
 from pfjax.stochastic.reliability.walks import Chain, Hours
 from pfjax.stochastic.runner import Sampled
 
@@ -43,7 +44,8 @@ def worst_losses(system: System, source: object, samples: int) -> dict[str, floa
 
 def _peaks(system: System) -> np.ndarray:
     peaks = system.loads * system.load.profile.max(axis=0) * system.load.error.max()
-    return np.bincount(system.grid.loads.bus, peaks).clip(0)
+    drawn = np.asarray(link_draws(system.grid))
+    return (np.bincount(system.grid.loads.bus, peaks, len(drawn)) + drawn).clip(0)
 
 
 def indices_of(system: System, source: object, sampled: Sampled, controlled: bool) -> Adequacy:

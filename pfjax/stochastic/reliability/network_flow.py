@@ -119,6 +119,7 @@ def network_flows(
     `step_mw` is by default the largest that divides every load and capacity, which makes the
     reliability exact. A coarser one rounds loads up and capacities down.
     """
+    grid.refuse_devices("The list of network flows")
     law = LoadLevels.of(grid, None, 0)
     system = System.of(grid, outage_rates, law, FlowModel.NETWORK_FLOW, Detail.BUSES)
     branches, buses = system.grid.branches, len(grid.buses)

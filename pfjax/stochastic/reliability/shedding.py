@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool
 from pfjax.backend import native, platform
 from pfjax.network.dc import DCNetwork
 from pfjax.numerics.batches.tiles import in_tiles, put_rows, queue_of, rows_of
+from pfjax.numerics.tracing import chosen
 from pfjax.stochastic.reliability.active_set import Search
 from pfjax.stochastic.reliability.shedding_program import solve_program
 from pfjax.stochastic.reliability.transmission import (
@@ -109,7 +110,7 @@ def _search_prices(
         rows = jnp.where(idle, rows_of(queue, taken + jnp.cumsum(idle) - 1), rows)
         taken += idle.sum(dtype=jnp.int32)
         own, networks, fresh = opening(rows)
-        searches = jax.vmap(_chosen)(idle, fresh, searches)
+        searches = jax.vmap(chosen)(idle, fresh, searches)
 
         def busy(searches: Search) -> Array:
             running = jnp.sum(~searches.ended & (rows < size))
@@ -127,7 +128,3 @@ def _search_prices(
     blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), opening.eval_shape(none)[2])
     first = answers, blank, none, jnp.int32(0)
     return jax.lax.while_loop(lambda c: (c[3] < count) | jnp.any(c[2] < size), shift, first)[0]
-
-
-def _chosen(first: Array, one: Any, other: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(first, a, b), one, other)

@@ -1,17 +1,16 @@
 """Least shedding as a linear program for the interior point, with or without angles."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from pfjax.grid.islands import conducting, island_references
-from pfjax.network.dc import phase_shifts, susceptances
+from pfjax.market.formulation import Network
+from pfjax.network.dc import DCModel
 from pfjax.numerics.optimisation.interior_point import interior_point
-from pfjax.numerics.optimisation.program import ProgramBuilder, Terms
+from pfjax.numerics.tracing import chosen
 from pfjax.stochastic.reliability.transmission import Conditions, Dispatch, Transmission
 
-_TIE_REACTANCE = 1e-7
 _NOISE = 1e-6  # per unit; an interior point never quite reaches a shedding of 0
 
 
@@ -20,50 +19,28 @@ def solve_program(
 ) -> Dispatch:
     """The least shedding, or else `known`. Unless `kirchhoff`, power takes any route with room."""
     grid = transmission.grid.with_branches(closed=state.closed)
-    branches, live, buses = grid.branches, conducting(grid), len(grid.buses)
-    references = island_references(grid)
-    turns = kirchhoff & (references >= 0) & (references != jnp.arange(buses))
-    builder = ProgramBuilder(1)
+    branches, live = grid.branches, conducting(grid)
+    # Free routes are levers between the ends of branches that are open.
+    meshed = grid.with_branches(closed=state.closed & kirchhoff)
+    model = DCModel.of(grid)._replace(demand=state.demand)
+    form = Network.of_ratings(meshed, island_references(meshed), model, (0.0, state.supply))
+    # No free flow need exceed the demand, and a bound keeps loop flows from drifting.
+    room = jnp.minimum(transmission.rating, 2 * state.demand.sum() + 1) * (live & ~kirchhoff)
+    ends = np.column_stack([branches.from_bus, branches.to_bus])
+    route = form.add_levers(ends, np.array([-1.0, 1.0]), price=0.0, lower=-room, upper=room)
+    cut = form.add_levers(form.bus[:, None], 1.0, price=1.0, upper=state.demand)
 
-    def add(count: int, **columns: Array) -> np.ndarray:
-        return builder.add_nodes(count, **{name: x[:, None] for name, x in columns.items()})  # type: ignore[arg-type]
-
-    swing = jnp.where(turns, jnp.inf, 0)
-    bus = add(buses, lower=-swing, upper=swing, sum_lower=state.demand, sum_upper=state.demand)
-    most = jnp.concatenate([state.supply, state.demand])
-    source = add(2 * buses, start=most / 2, lower=0 * most, upper=most)
-    price = np.repeat([0.0, 1.0], buses)
-    builder.add_elements(_source, np.column_stack([source, np.tile(bus, 2)]), price)
-
-    # With free routes no flow need exceed the demand, and a bound keeps loop flows from drifting.
-    plenty = jnp.where(kirchhoff, jnp.inf, 2 * state.demand.sum() + 1)
-    limit = jnp.minimum(transmission.rating, plenty)
-    limit, give = jnp.where(live, limit, 0), jnp.where(live & kirchhoff, 0, jnp.inf)
-    flow = add(len(branches), lower=-limit, upper=limit, sum_lower=-give, sum_upper=give)
-    b = susceptances(branches)
-    reactance = jnp.where(branches.tie, _TIE_REACTANCE, 1 / jnp.where(branches.tie, 1, b))
-    nodes = np.column_stack([flow, branches.from_bus, branches.to_bus])
-    builder.add_elements(_branch, nodes, (reactance, phase_shifts(branches)))
-
-    optimum = interior_point(builder.build(), tol=1e-9)
-    generation, shed = optimum.x[source, 0].reshape(2, buses)
+    program = form.builder.build()
+    optimum = interior_point(program, tol=1e-9)
+    shed, multipliers = optimum.x[cut, 0], optimum.multipliers
+    generation = program.split(program.evaluate(optimum.x)[1]).sums[form.bus, 0]
+    congestion = multipliers.limits[form.branches.group][:, 0] + multipliers.variables[route, 0]
     found = Dispatch(
-        generation=generation,
+        generation=generation.clip(0, state.supply),
         shed=jnp.where(shed > _NOISE, shed, 0),
-        price=-optimum.multipliers.sums[bus, 0],
-        congestion=jnp.where(live, optimum.multipliers.variables[flow, 0], 0),
+        price=multipliers.sums[form.bus, 0],
+        congestion=jnp.where(live, congestion, 0),
         shortfall=known.shortfall,
         solved=optimum.converged,
     )
-    either = jax.tree.map(lambda a, b: jnp.where(found.solved, a, b), found, known)
-    return either._replace(solved=found.solved)
-
-
-def _source(x: Array, price: Array) -> Terms:
-    power = x[0, 0]
-    return Terms(cost=price * power, sums=jnp.array([0, power]))
-
-
-def _branch(x: Array, parameters: tuple[Array, Array]) -> Terms:
-    (flow, va_from, va_to), (reactance, shift) = x[:, 0], parameters
-    return Terms(sums=jnp.array([reactance * flow - (va_from - va_to - shift), -flow, flow]))
+    return chosen(found.solved, found, known)._replace(solved=found.solved)

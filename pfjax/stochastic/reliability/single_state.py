@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from pfjax.backend.compiling import is_tracing, quick_jit
+from pfjax.grid.device import AbstractSeriesDevice
 from pfjax.grid.model import Grid
 from pfjax.grid.origin import Topic
 from pfjax.grid.results import AbstractPlainResult, Naming
@@ -21,7 +22,13 @@ from pfjax.stochastic.reliability.capacity_table import LOSS_MW
 from pfjax.stochastic.reliability.load_levels import connected, greatest_output
 from pfjax.stochastic.reliability.shedding import shed_batch
 from pfjax.stochastic.reliability.system import FlowModel
-from pfjax.stochastic.reliability.transmission import Conditions, Transmission, slopes
+from pfjax.stochastic.reliability.transmission import (
+    Conditions,
+    Transmission,
+    link_draws,
+    load_slopes,
+    slopes,
+)
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -61,10 +68,10 @@ def least_shedding(grid: Grid, *, model: FlowModel = FlowModel.DC) -> Shedding:
     """Dispatch every unit from 0 to `p_max`, within the ratings, to shed the least load.
 
     A unit that is not dispatchable gives at most its `p`. It works under `jit` and `vmap`. Only
-    `total` has derivatives, by those capacities, the loads' `p` and the branches' `rating`. At a
-    kink they are those of one side. One by a reactance, tap or phase shift raises.
+    `total` has derivatives, by those capacities, the loads' `p`, the branches' `rating` and the
+    set points of DC links. At a kink they are those of one side. One by a reactance, tap, phase
+    shift or series device raises.
     """
-    grid.refuse_devices("Least shedding")
     kirchhoff = np.bool_(FlowModel(model) is FlowModel.DC)
     if kirchhoff and not is_tracing(grid):
         found = _solve(grid, kirchhoff, False)
@@ -77,11 +84,13 @@ def least_shedding(grid: Grid, *, model: FlowModel = FlowModel.DC) -> Shedding:
 def _solve(given: Grid, kirchhoff: Any, thorough: bool) -> Shedding:
     names = "x", "tap", "shift", "current_scale_from", "current_scale_to"
     network = {name: getattr(given.branches, name) for name in names}
-    network = refuse_derivative(network, "Least shedding, as a function of the impedances,")
+    series = [rows for rows in given.devices.values() if isinstance(rows, AbstractSeriesDevice)]
+    what = "Least shedding, as a function of the impedances,"
+    network, _ = refuse_derivative((network, series), what)
     grid = unfolded(jax.lax.stop_gradient(given.with_branches(**network)))
     units, loads = grid.generators, connected(grid, grid.loads) * grid.loads.p
-    most = greatest_output(units)
-    capacity = jnp.where(jnp.isposinf(most), 2 * jnp.abs(loads).sum() + 1, most)
+    most, drawn = greatest_output(units), jnp.abs(loads).sum() + jnp.abs(link_draws(grid)).sum()
+    capacity = jnp.where(jnp.isposinf(most), 2 * drawn + 1, most)
     capacity = connected(grid, units) * capacity.clip(0)
     state = Conditions.of(grid, capacity, loads, grid.branches.closed)
     transmission, batch = Transmission.of(grid), jax.tree.map(lambda x: x[None], state)
@@ -95,6 +104,7 @@ def _solve(given: Grid, kirchhoff: Any, thorough: bool) -> Shedding:
         slope[name] @ jnp.where(jnp.isfinite(x), x, 0)
         for name, x in zip(("capacity", "load", "rating"), inputs, strict=True)
     )
+    linear += load_slopes(grid, loads, answer, loss) @ link_draws(given)
     used = answer.generation / jnp.where(state.supply > 0, state.supply, 1)
     flow = transmission.network(state.closed).solve(answer.generation + shed - state.demand).flow
     total = shed.sum() + (linear - jax.lax.stop_gradient(linear))

@@ -30,7 +30,7 @@ from pfjax.stochastic.reliability.load_levels import (
 )
 from pfjax.stochastic.reliability.outages import Levels, fitted, levels_of
 from pfjax.stochastic.reliability.shedding import shed_batch
-from pfjax.stochastic.reliability.transmission import Conditions, Transmission, slopes
+from pfjax.stochastic.reliability.transmission import Conditions, Transmission, link_draws, slopes
 
 TOPICS = Topic.ADEQUACY | Topic.OUTAGES | Topic.RATINGS | Topic.LOAD_SCALING
 
@@ -81,7 +81,6 @@ class System(eqx.Module):
             raise TypeError(
                 f"Expected a Grid, not {type(grid).__name__}. Read one with pfjax.load."
             )
-        grid.refuse_devices("The adequacy study")
         grid, levels = jax.device_get((grid, levels_of(fitted(outages, grid))))
         grid.validate()
         warn_of_fixed_draws(grid)
@@ -89,7 +88,7 @@ class System(eqx.Module):
             connected(grid, grid.generators),
             connected(grid, grid.loads) * grid.loads.p,
         )
-        plenty = 2 * np.abs(load.totals(np.abs(loads))).max() + 1
+        plenty = 2 * np.abs(load.totals(np.abs(loads))).max() + np.abs(link_draws(grid)).sum() + 1
         capacity = running * np.nan_to_num(greatest_output(grid.generators), posinf=plenty).clip(0)
         failing = _failing_branches(grid, levels.probability[len(running) :, 1])
         present = np.concatenate([running, failing])[:, None]
@@ -120,8 +119,9 @@ class System(eqx.Module):
 
     @property
     def load_buses(self) -> np.ndarray:
-        """The buses that have indices of their own."""
-        return np.unique(self.grid.loads.bus)
+        """The buses that have indices of their own: those with a load or a device."""
+        ends = (rows.buses(self.grid.branches) for rows in self.grid.devices.values())
+        return np.unique(np.concatenate([self.grid.loads.bus, *ends], axis=None))
 
     @property
     def threshold(self) -> float:

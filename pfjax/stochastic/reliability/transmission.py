@@ -8,9 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from pfjax.backend.compiling import jit
 from pfjax.grid.elements import BusKind, Generators
 from pfjax.grid.model import Grid
-from pfjax.network.dc import DCNetwork, dc_network, ratings
+from pfjax.network.dc import DCModel, DCNetwork, dc_network, ratings
+from pfjax.network.dc_devices import SetPoints
 from pfjax.stochastic.reliability.load_levels import connected, greatest_output
 
 TOLERANCE = 1e-9  # per unit, on ratings and balances
@@ -28,8 +30,7 @@ class Conditions(NamedTuple):
     @classmethod
     def of(cls, grid: Grid, capacity: Array, loads: Array, closed: Array) -> Self:
         """From what each generator can give and each load draws."""
-        none = jnp.zeros(len(grid.buses))
-        load = none.at[grid.loads.bus].add(loads)
+        load = net_load(grid, loads)
         demand = jnp.where(load >= 0, load, 0)
         return cls((demand - load).at[grid.generators.bus].add(capacity), demand, closed)
 
@@ -52,10 +53,15 @@ class Transmission(eqx.Module):
 
     @classmethod
     def of(cls, grid: Grid) -> Self:
-        """The network of this grid. Call it under `jit`."""
+        """The network of this grid, with its series devices built in. Call it under `jit`."""
+        branches = grid.branches
+        if grid.devices:
+            b, shift, _ = DCModel.of(grid, references=_in_service(grid))
+            x = jnp.where(branches.tie, 0, 1 / jnp.where(branches.tie, 1, b * branches.tap))
+            branches = branches.replace(x=x, shift=shift)
         kind = jnp.where(grid.buses.kind == BusKind.ISOLATED, BusKind.ISOLATED, BusKind.SLACK)
         units = Generators(bus=np.arange(len(grid.buses)))
-        return cls(Grid(grid.buses.replace(kind=kind), grid.branches, units))
+        return cls(Grid(grid.buses.replace(kind=kind), branches, units))
 
     @property
     def rating(self) -> Float[Array, " branch"]:
@@ -65,6 +71,28 @@ class Transmission(eqx.Module):
     def network(self, closed: Bool[Array, " branch"]) -> DCNetwork:
         """The factors with these branches closed."""
         return dc_network(self.grid.with_branches(closed=closed))
+
+
+def _in_service(grid: Grid) -> Int[Array, " bus"]:
+    """References under which every bus in service is live."""
+    return jnp.where(grid.buses.kind == BusKind.ISOLATED, -1, 0)
+
+
+def link_draws(grid: Grid) -> Float[Array, " bus"]:
+    """What DC links and other devices draw at each bus. It is the same in every state."""
+    if not grid.devices:
+        return np.zeros(len(grid.buses))  # type: ignore[return-value]
+    return _link_draws(grid)
+
+
+@jit
+def _link_draws(grid: Grid) -> Array:
+    return SetPoints.of(grid, _in_service(grid)).drawn
+
+
+def net_load(grid: Grid, loads: Float[Array, " load"]) -> Float[Array, " bus"]:
+    """What these loads and the devices draw at each bus."""
+    return jnp.asarray(link_draws(grid)).at[grid.loads.bus].add(loads)
 
 
 def batch_axes(network: DCNetwork) -> DCNetwork:
@@ -108,23 +136,28 @@ def with_one_open(network: DCNetwork, flow: Array, branch: Array) -> Float[Array
     return jnp.where(meshed, flow - response * flow[branch] / response[branch], jnp.nan)
 
 
+def _cleaned(prices: Array, loss: Array) -> Array:
+    return jnp.where(loss & (jnp.abs(prices) > _LEAST_PRICE), prices, 0)
+
+
+def load_slopes(grid: Grid, loads: Array, answer: Dispatch, loss: Array) -> Float[Array, " bus"]:
+    """The derivative of the shedding by what is drawn at each bus."""
+    price = _cleaned(answer.price, loss)
+    # More load can always be shed, and more supply can always be left idle.
+    return jnp.where(net_load(grid, loads) < 0, jnp.maximum(price, 0), jnp.minimum(price, 1))
+
+
 def slopes(
     grid: Grid, available: Array, factors: Array, loads: Array, answer: Dispatch, loss: Array
 ) -> dict[str, Array]:
     """The derivatives of the shedding by each unit's capacity, load's `p` and branch's `rating`."""
-
-    def cleaned(prices: Array) -> Array:
-        return jnp.where(loss & (jnp.abs(prices) > _LEAST_PRICE), prices, 0)
-
-    price, at = cleaned(answer.price), grid.loads.bus
-    exports = jnp.zeros(len(price)).at[at].add(loads) < 0
-    # More load can always be shed, and more supply can always be left idle.
-    of_load = jnp.where(exports, jnp.maximum(price, 0), jnp.minimum(price, 1))
+    price, at = _cleaned(answer.price, loss), grid.loads.bus
     of_supply = -jnp.maximum(price, 0)[grid.generators.bus]
     supplies = connected(grid, grid.generators) & (greatest_output(grid.generators) >= 0)
+    congestion = jnp.abs(_cleaned(answer.congestion, loss))
     per_rating = ratings(grid.branches, jnp.ones(len(grid.branches)))
     return {
         "capacity": of_supply * available * supplies,
-        "load": of_load[at] * factors * connected(grid, grid.loads),
-        "rating": -jnp.abs(cleaned(answer.congestion)) * jnp.nan_to_num(per_rating, posinf=0),
+        "load": load_slopes(grid, loads, answer, loss)[at] * factors * connected(grid, grid.loads),
+        "rating": -congestion * jnp.nan_to_num(per_rating, posinf=0),
     }

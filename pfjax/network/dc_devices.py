@@ -1,0 +1,95 @@
+"""HVDC and FACTS devices at their set points, as the DC network takes them."""
+
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from pfjax.devices.system import DeviceSystem, Row
+from pfjax.grid.device import AbstractSeriesDevice
+from pfjax.grid.islands import components, conducting, island_references
+from pfjax.grid.model import Grid
+from pfjax.grid.ties import TieReactance
+
+
+class _Terms(NamedTuple):
+    """What `AbstractDevice.dc_model` may give."""
+
+    drawn: Any = ()
+    dc_side: Any = (1.0, 0.0, 0.0)
+    x: Any = 0.0
+    angle: Any = 0.0
+    flow: Any = 0.0
+
+
+class SetPoints(NamedTuple):
+    """What all the running devices of a grid do."""
+
+    drawn: Float[Array, " bus"]
+    x: Float[Array, " branch"]  # added
+    angle: Float[Array, " branch"]  # by which the sending voltage is advanced
+    holds_flow: Bool[Array, " branch"]
+    flow: Float[Array, " branch"]
+
+    @classmethod
+    def of(cls, grid: Grid, references: Int[Array, " bus"] | None = None) -> Self:
+        """`references` tells which buses are live, as `island_references` does."""
+        references = island_references(grid) if references is None else references
+        branches, closed = grid.branches, conducting(grid)
+        system = DeviceSystem.of(grid, closed, references)
+        terms = {kind: jax.vmap(_terms)(row) for kind, row in system.rows.items()}
+        through = _dc_side_powers(grid, terms, system.dc_live)
+        drawn, holds = jnp.zeros(len(grid.buses)), np.zeros(len(branches), bool)
+        x = angle = flow = jnp.zeros(len(branches))
+        held = jnp.asarray(holds)
+        for kind, own in terms.items():
+            rows = grid.devices[kind]
+            buses = rows.buses(branches)
+            drawn = drawn.at[buses].add(own.drawn)
+            if kind in through and buses.size:
+                drawn = drawn.at[buses[:, 0]].add(through[kind])
+            if isinstance(rows, AbstractSeriesDevice):
+                at, holds[rows.branch] = rows.branch, rows.holds_flow()
+                held = held.at[at].set(system.rows[kind].running & holds[at])
+                x, angle = x.at[at].set(own.x), angle.at[at].set(own.angle)
+                flow = flow.at[at].set(own.flow)
+        if holds.any():
+            # With no other path, the loads decide a branch's flow, and the device is bypassed.
+            ends = jnp.asarray(branches.from_bus), jnp.asarray(branches.to_bus)
+            part = components(*ends, closed & ~held, len(grid.buses))
+            held &= part[ends[0]] == part[ends[1]]
+        return cls(drawn, jnp.where(holds, 0, x), jnp.where(holds, 0, angle), held, flow)
+
+
+def _terms(row: Row) -> _Terms:
+    def if_running(given: Any, idle: Any) -> Array:
+        return jnp.where(row.running, jnp.asarray(given, float), jnp.asarray(idle))
+
+    terms = _Terms(*map(if_running, _Terms(**row.device.dc_model()), _Terms(drawn=0.0)))
+    drawn = terms.drawn.ravel()
+    return terms._replace(drawn=jnp.pad(drawn, (0, row.ac_terminals - len(drawn))))
+
+
+def _dc_side_powers(grid: Grid, terms: dict[str, _Terms], live: Array) -> dict[str, Array]:
+    """The power that each converter and DC line delivers to its last DC bus, with no losses."""
+    ids = {kind: grid.devices[kind].dc_buses() for kind in terms if grid.devices[kind].dc_terminals}
+    if not ids:
+        return {}
+    buses = np.unique(np.concatenate([each.ravel() for each in ids.values()]))
+    signs = np.array([-1.0, 1.0])
+    incidence = np.vstack(
+        [signs[-each.shape[1] :] @ (each[..., None] == buses) for each in ids.values()]
+    )
+    a, b, c = jnp.concatenate([terms[kind].dc_side for kind in ids]).T
+    # DC grids have few buses, and their ideal sources and lines need pivoting.
+    matrix = jnp.block(
+        [
+            [jnp.diag(a + TieReactance.FLOW * (a == 0)), b[:, None] * incidence],
+            [incidence.T, jnp.diag(1.0 - live)],
+        ]
+    )
+    power = jnp.linalg.solve(matrix, jnp.pad(c, (0, len(buses))))
+    ends = np.cumsum([len(each) for each in ids.values()])
+    return dict(zip(ids, jnp.split(power, ends)[:-1], strict=True))
