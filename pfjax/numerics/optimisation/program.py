@@ -194,6 +194,37 @@ class ProgramBuilder:
         return Assembly(pattern, tuple(elements(self._groups[place]) for place in groups))
 
 
+def repeated(make: Callable[[Any], ProgramBuilder], cases: Any) -> ProgramBuilder:
+    """A builder with a copy of `make(case)` for each case along the leading axis of `cases`.
+
+    The copies' nodes follow one another, and so do their elements within each group. `make` is
+    traced once, and what differs among the copies must be in bounds, starts and parameters.
+    """
+    made = []
+
+    def values(case: Any) -> Any:
+        made.append(one := make(case))
+        parameters = [group.parameters for group in one._groups]
+        return (one._columns, one._bounds, parameters), [group.local for group in one._groups]
+
+    varying, functions = jax.vmap(values, out_axes=(0, None))(cases)
+    (one,), count = made, len(jax.tree.leaves(cases)[0])
+    bounds, parameters = jax.tree.map(lambda a: jax.lax.collapse(a, 0, 2), varying[1:])
+    whole, firsts = ProgramBuilder(one.width), one._size * np.arange(count, dtype=np.int32)
+    whole._size, whole._bounds = count * one._size, bounds
+    by_kind = zip(*varying[0], strict=True)
+    whole._columns = [[jnp.hstack(parts).reshape(-1, one.width) for parts in by_kind]]
+    whole._nodes = [np.concatenate(firsts[:, None, None] + nodes) for nodes in one._nodes]
+    parts = zip(one._groups, functions, whole._nodes, parameters, strict=True)
+    whole._groups = [Group(f, device_indices(n), p, g.limits) for g, f, n, p in parts]
+    whole._after = [
+        (first + node, tuple(first + other for other in earlier))
+        for first in firsts.tolist()
+        for node, earlier in one._after
+    ]
+    return whole
+
+
 def _as_pytree(local: Callable[..., Terms], *shapes: Any) -> tuple[Partial, Terms]:
     """`local`, with the values that it closes over as leaves; and its result's shapes."""
     if is_tracing(()):
