@@ -71,6 +71,14 @@ def with_ten_devices(grid: pf.Grid, base: pf.PowerFlowSolution) -> pf.Grid:
     )
 
 
+def with_svcs(grid: pf.Grid, base: pf.PowerFlowSolution, count: int) -> pf.Grid:
+    """SVCs at load buses drawn by lot, each set a little above the voltage that it finds."""
+    free = np.flatnonzero(np.asarray(grid.buses.kind) == pf.BusKind.PQ)
+    bus = np.random.default_rng(0).choice(free, count, replace=False)
+    vm_set = np.asarray(base.vm)[bus] + 0.003
+    return grid.add_devices(dv.SVC(bus=bus, vm_set=vm_set, b_min=-0.5, b_max=0.5, slope=0.01))
+
+
 def main(_: list[str]) -> None:
     """Print a row for an easy batch, and one for a hard batch."""
     plain = pf.load(CASE)

@@ -15,12 +15,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from pfjax.devices.state import DeviceState
-from pfjax.devices.system import DeviceSystem, Places, Row, device_residual
 from pfjax.errors import CaseError
 from pfjax.grid.device import UNLIMITED, Choice
 from pfjax.market.branches import BranchData, BranchGroup, BranchLaw
 from pfjax.market.limits import EQUATION
 from pfjax.market.options import Options
+from pfjax.network.device_layout import Places
+from pfjax.network.device_system import DeviceSystem, Row, device_residual
 from pfjax.numerics.optimisation.program import ProgramBuilder, Rows, Terms, variables_of
 from pfjax.sparse.pattern import Vector
 

@@ -13,7 +13,6 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
-from pfjax.devices.system import DeviceSystem
 from pfjax.grid.islands import conducting, island_references
 from pfjax.grid.model import Grid
 from pfjax.market.branches import BranchGroup
@@ -24,6 +23,7 @@ from pfjax.market.start import Guess, middle, quiet_voltages
 from pfjax.market.steps import shunt_range
 from pfjax.market.units import VoltageLimits, add_units, fixed_outputs
 from pfjax.network.dc import DCConvention, DCModel
+from pfjax.network.device_system import DeviceSystem
 from pfjax.network.element_powers import Zip, bus_power, load_power, zip_loads
 from pfjax.numerics.optimisation.program import ProgramBuilder, Terms
 from pfjax.sparse.pattern import Vector

@@ -15,7 +15,7 @@ from pfjax.grid.elements import Branches
 from pfjax.network.element_powers import Zip, branch_power, bus_power, load_power
 from pfjax.network.layout import Layout
 from pfjax.numerics.roots.assembly import Assembly, Elements
-from pfjax.numerics.roots.border import Bordered
+from pfjax.numerics.roots.bounded import Bounded
 from pfjax.numerics.roots.equations import AbstractEquations, Held, Inverse
 from pfjax.sparse.pattern import Vector
 
@@ -92,7 +92,7 @@ def _solve_plain(
 
 def plain_balance(equations: AbstractEquations, solver: object) -> PowerBalance:
     """The equations, if they are those of buses alone, as the classical methods need."""
-    if isinstance(equations, Bordered):
+    if isinstance(equations, Bounded):
         raise CaseError(
             f"{type(solver).__name__} does not handle HVDC or FACTS devices. "
             "Use the default solver, Newton."

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from pfjax.devices.system import DeviceSystem, Row
 from pfjax.grid.device import AbstractSeriesDevice
 from pfjax.grid.islands import components, conducting, island_references
 from pfjax.grid.model import Grid
 from pfjax.grid.ties import TieReactance
+from pfjax.network.device_system import DeviceSystem, Row
 
 
 class _Terms(NamedTuple):

@@ -9,11 +9,13 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from pfjax.grid.model import Grid
+from pfjax.network.device_layout import embed_devices
 from pfjax.network.regulators import RegulatorLayout
 from pfjax.network.remote_control import RemoteLayout
 from pfjax.network.ties import TieLayout
 from pfjax.network.wiring import Wiring
 from pfjax.numerics.roots.assembly import block_places
+from pfjax.numerics.roots.embedding import Embedding
 from pfjax.sparse.ordering import adjacency
 from pfjax.sparse.pattern import Pattern, analyse_blocks, device_indices
 from pfjax.sparse.symbolic import Symbolic
@@ -34,6 +36,7 @@ class Layout(eqx.Module):
     ties: TieLayout | None
     remote: RemoteLayout | None
     regulators: RegulatorLayout | None
+    devices: Embedding | None  # the same matrix with the HVDC and FACTS devices
     operations: int = eqx.field(static=True)  # of one factorisation, in blocks
 
     @property
@@ -68,7 +71,8 @@ def _analyse(structure: Any, with_regulators: bool) -> Layout:
     order, for_kernel = np.argsort(symbolic.position), _kernel_indices(grid, symbolic)
     indices = *network, grid.shunts.bus, units.bus, target, order, for_kernel
     fields: Any = Pattern.of(*places, symbolic), *device_indices((*indices, *devices))
-    return Layout(*fields, operations=symbolic.operations)  # type: ignore[misc]
+    embedding = embed_devices(grid, wiring) if grid.devices else None
+    return Layout(*fields, embedding, operations=symbolic.operations)  # type: ignore[misc]
 
 
 def _kernel_indices(grid: Grid, symbolic: Symbolic) -> tuple[np.ndarray, ...]:

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from pfjax.devices.system import DeviceSystem
 from pfjax.grid.elements import BusKind
 from pfjax.grid.islands import conducting, island_references, regulating
 from pfjax.grid.model import Grid
 from pfjax.grid.ties import STIFFNESS
 from pfjax.network.balance import PowerBalance
+from pfjax.network.device_system import DeviceSystem
 from pfjax.network.element_powers import zip_loads
 from pfjax.network.layout import Layout
 from pfjax.network.reactive_limits import Sides, pinned_power, switch
@@ -21,7 +21,7 @@ from pfjax.network.regulation import Regulation, RegulatorState
 from pfjax.network.shared_slack import SharedSlack
 from pfjax.network.units import Units
 from pfjax.numerics.roots.assembly import Elements
-from pfjax.numerics.roots.border import Bordered
+from pfjax.numerics.roots.bounded import Bounded
 from pfjax.numerics.roots.equations import AbstractEquations, Held
 from pfjax.numerics.roots.implicit import finite
 from pfjax.numerics.roots.newton import Root
@@ -123,11 +123,6 @@ class Problem(eqx.Module):
 
     def equations(self, modes: Modes) -> AbstractEquations:
         """The equations in these modes."""
-        network = self.network(modes)
-        return network if self.devices is None else Bordered(network, self.devices.border())
-
-    def network(self, modes: Modes) -> AbstractEquations:
-        """The same without the HVDC and FACTS devices and their unknowns."""
         balance = self.balance
         if modes.side is not None:
             pinned = self._local(self._pinned_power(modes))
@@ -136,11 +131,14 @@ class Problem(eqx.Module):
         if self.regulation and modes.regulators:
             devices = (*balance.devices, self.regulation.elements(modes.regulators))
             balance = dataclasses.replace(balance, devices=devices)
+        equations: AbstractEquations = balance
+        if self.devices is not None and self.layout.devices is not None:
+            equations = Bounded(balance, self.devices.elements(), self.layout.devices)
         if self.slack_shares is None:
-            return balance
+            return equations
         bus, dead = self.layout.bus[:, 0], self.reference < 0
         weight = dead.astype(float).at[self.units.bus].add(self.slack_shares)
-        return SharedSlack(balance, weight, jnp.where(dead, bus, self.reference))
+        return SharedSlack(equations, weight, jnp.where(dead, bus, self.reference))
 
     def holding_voltage(self, modes: Modes) -> Bool[Array, " bus"]:
         """The buses whose voltage units hold."""
@@ -168,7 +166,7 @@ class Problem(eqx.Module):
         return x if regulators is None else regulators.with_file_settings(self.grid, x)
 
     def seen_by_devices(self, x: Vector) -> Array:
-        """The vector of the devices' border."""
+        """The devices' vector."""
         assert self.devices is not None
         return self.devices.vector(x[:, 0], x[:, 1], x[len(self.layout.order) :])
 

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from pfjax.numerics.roots.bounded import Bounded
 from pfjax.numerics.roots.equations import AbstractEquations, Held, Inverse
 from pfjax.sparse.pattern import Vector
 
@@ -20,16 +21,21 @@ class SharedSlack(AbstractEquations):
     reference: Int[Array, " bus"]  # a dead bus is its own
 
     def residual(self, x: Vector) -> Vector:
-        return self.of_added(self.inner.residual(x))
-
-    def of_added(self, added: Vector) -> Vector:
-        power = added[: len(self.weight), 0]
+        residual = self.inner.residual(x)
+        power = residual[: len(self.weight), 0]
         total = self._island_sum(power)
         shared = jnp.where(self._is_reference, total, power - self.weight * total)
-        return self._with_power(added, shared)
+        return self._with_power(residual, shared)
 
     def inverse(self, x: Vector, held: Held, *, reused: bool = False) -> Inverse:
-        inner = self.inner.inverse(x, held, reused=True)
+        return self._around(self.inner.inverse(x, held, reused=True))
+
+    def newton_step(self, x: Vector, held: Held, residual: Vector) -> Vector:
+        if isinstance(self.inner, Bounded):
+            return self.inner.newton_step(x, held, residual, self._around)
+        return super().newton_step(x, held, residual)
+
+    def _around(self, inner: Inverse) -> Inverse:
         return jax.tree_util.Partial(SharedSlack._solve, self, inner)
 
     def _solve(self, inner: Inverse, rhs: Vector, *, transposed: bool = False) -> Vector:

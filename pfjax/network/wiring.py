@@ -49,7 +49,7 @@ class Wiring:
     def delays(self) -> dict[int, list[int]]:
         """Which nodes each added node must be eliminated after."""
         if len(self._controls) <= _FEW_CONTROLS:
-            everything = [*range(self._buses), *self._followers]
+            everything = [node for node in range(self.size) if node not in self._controls]
             return self._followers | dict.fromkeys(self._controls, everything)
         return self._followers | self._controls
 

@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from pfjax.errors import CaseError
 from pfjax.grid.model import Grid
-from pfjax.numerics.roots.border import Bordered
+from pfjax.numerics.roots.bounded import Bounded
 from pfjax.numerics.roots.equations import AbstractEquations, Held, step_by
 from pfjax.numerics.roots.newton import AbstractSolver
 from pfjax.powerflow.decoupled import FastDecoupled, decoupled_step
@@ -40,7 +40,7 @@ class Alternating(AbstractSolver):
     def init(self, equations: AbstractEquations, x: Vector, held: Held) -> Any:
         if self.decoupled is None:
             return None
-        if isinstance(equations, Bordered):
+        if isinstance(equations, Bounded):
             x, equations = equations.split(x)[0], equations.inner
         return self.decoupled.init(equations, x, held[: len(x)])
 
@@ -54,9 +54,9 @@ class Alternating(AbstractSolver):
         state: Any,
     ) -> tuple[Vector, Any]:
         network, inner, own = equations, x, x[:0]
-        if isinstance(equations, Bordered):
-            network, (inner, y) = equations.inner, equations.split(x)
-            own = _at_fixed_voltages(equations, y).reshape(-1, 2)
+        if isinstance(equations, Bounded):
+            network, inner = equations.inner, equations.split(x)[0]
+            own = _at_fixed_voltages(equations, x)[len(inner) :]
         held = held[: len(inner)]
 
         def mismatch(inner: Vector) -> Vector:
@@ -69,11 +69,8 @@ class Alternating(AbstractSolver):
         return jnp.concatenate([inner, own]), state
 
 
-def _at_fixed_voltages(equations: Bordered, y: Array) -> Array:
-    border, size = equations.border, 2 * len(equations.border.ports)
+def _at_fixed_voltages(equations: Bounded, x: Vector) -> Vector:
+    def improve(_: Array, x: Vector) -> Vector:
+        return equations.newton_step(x, jnp.ones(x.shape, bool), jnp.zeros_like(x))
 
-    def improve(_: Array, y: Array) -> Array:
-        own = border.step(y, border.values(y), jnp.zeros((size, size)), jnp.zeros(size))[1]
-        return y.at[size:].set(own)
-
-    return border.own(jax.lax.fori_loop(0, _DC_STEPS, improve, y))
+    return jax.lax.fori_loop(0, _DC_STEPS, improve, x)

@@ -172,7 +172,7 @@ def _margin(path: Path, point: Point, limit: Limit | None) -> tuple[Array, Array
             events[0] = path.origin.nearness_to_switch(inner_root(root), modes)
         if (devices := path.origin.devices) is not None:
             seen = path.origin.seen_by_devices(root.x[:-1])
-            events[0] = jnp.append(events[0], devices.border().nearness_to_switch(seen))
+            events[0] = jnp.append(events[0], devices.elements().nearness_to_switch(seen))
         if limit is not None:
             events[1] = jnp.ravel(limit(_solution(path, root, modes)))
         return root.x[-1, 0], events

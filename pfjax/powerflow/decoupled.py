@@ -14,7 +14,7 @@ from pfjax.grid.elements import Branches
 from pfjax.grid.model import Grid
 from pfjax.network.balance import PowerBalance, plain_balance
 from pfjax.numerics.roots.assembly import Factored
-from pfjax.numerics.roots.border import Bordered, Coupling
+from pfjax.numerics.roots.bounded import Bounded
 from pfjax.numerics.roots.equations import AbstractEquations, Held
 from pfjax.numerics.roots.newton import AbstractSolver
 from pfjax.sparse.pattern import Vector
@@ -45,12 +45,16 @@ def factor_stamps(
 ) -> Factored:
     """Factor the real matrix with these stamps and this diagonal, without its held columns."""
     pattern = balance.layout.pattern
+    return Factored(pattern, pattern.factor(_entries(balance, branch, shunt, held)[:, None, None]))
+
+
+def _entries(balance: PowerBalance, branch: Array, shunt: Array, held: Array) -> Array:
+    pattern = balance.layout.pattern
     branch = jnp.where(balance.branches.closed[:, None, None], branch, 0).ravel()
     entries = (
         jnp.zeros(len(pattern.rows)).at[: len(held) + len(branch)].set(jnp.append(shunt, branch))
     )
-    entries = jnp.where(held[pattern.columns], 0, entries).at[: len(held)].add(held)
-    return Factored(pattern, pattern.factor(entries[:, None, None]))
+    return jnp.where(held[pattern.columns], 0, entries).at[: len(held)].add(held)
 
 
 class FastDecoupled(AbstractSolver):
@@ -77,18 +81,17 @@ class FastDecoupled(AbstractSolver):
                 )
 
     def init(self, equations: AbstractEquations, x: Vector, held: Held) -> Any:
-        if isinstance(equations, Bordered):
-            inner = equations.split(x)[0]
-            factors = self.init(equations.inner, inner, held[: len(inner)])
-            at_one_volt = jax.tree_util.Partial(_both_halves, factors, jnp.ones_like(inner))
-            return factors, equations.coupling(at_one_volt, inner, held).response
-        balance = plain_balance(equations, self)
+        has_devices = isinstance(equations, Bounded)
+        balance = plain_balance(
+            equations.inner if isinstance(equations, Bounded) else equations, self
+        )
         angle, magnitude = stamps(
             balance.branches, self.variant, taps_in_angle_matrix=self.taps_in_angle_matrix
         )
+        buses, matrix = len(balance.shunts), _entries if has_devices else factor_stamps
         return (
-            factor_stamps(balance, angle, jnp.zeros(len(x)), held[:, 0]),
-            factor_stamps(balance, magnitude, -balance.shunts[:, 1], held[:, 1]),
+            matrix(balance, angle, jnp.zeros(buses), held[:buses, 0]),
+            matrix(balance, magnitude, -balance.shunts[:, 1], held[:buses, 1]),
         )
 
     def step(
@@ -100,9 +103,8 @@ class FastDecoupled(AbstractSolver):
         count: Array,
         state: Any,
     ) -> tuple[Vector, Any]:
-        if isinstance(equations, Bordered):
-            factors, response = state
-            return _with_devices(equations, factors, response, x, held), state
+        if isinstance(equations, Bounded):
+            return _with_devices(equations, jnp.stack(state, axis=-1), x, held), state
         return decoupled_step(state, x, held, residual, equations.residual), state
 
 
@@ -114,21 +116,15 @@ def decoupled_step(
     return half_step(factors[1], x, held, per_volt(mismatch(x)[:, 1], x), 1)
 
 
-def _both_halves(factors: Halves, x: Vector, rhs: Vector) -> Vector:
-    return jnp.hstack([factors[k](per_volt(rhs[:, k], x)[:, None]) for k in range(2)])
-
-
 def _with_devices(
-    equations: Bordered, factors: Halves, response: Array, x: Vector, held: Held
+    equations: Bounded, entries: Float[Array, "block 2"], x: Vector, held: Held
 ) -> Vector:
-    """The unified form, (5.94) to (5.98): the devices join each half by their Schur complement."""
+    """The unified form, (5.94) to (5.98): the devices join each half, which is factored anew."""
 
     def half(column: Array, x: Vector) -> Vector:
-        inner = equations.split(x)[0]
-        scale = per_volt(jnp.ones(len(inner)), inner)[equations.border.ports].repeat(2)
-        coupling = Coupling(jax.tree_util.Partial(_both_halves, factors, inner), response * scale)
+        scale = per_volt(jnp.ones(len(x)), x)[equations.inner.layout.pattern.rows, None]
         residual = equations.residual(x) * (jnp.arange(2) == column)
-        return equations.step_with(coupling, x, held, residual)
+        return equations.step_with((entries / scale)[:, None] * jnp.eye(2), x, held, residual)
 
     return jax.lax.fori_loop(0, 2, half, x)
 

@@ -15,8 +15,7 @@ from jaxtyping import Array, Float
 
 from pfjax.network.problem import Modes, Problem
 from pfjax.numerics.batches.members import in_any_member
-from pfjax.numerics.roots.border import Border, Bordered
-from pfjax.numerics.roots.border_chord import Chord, Search
+from pfjax.numerics.roots.port_chord import Chord, Search
 from pfjax.powerflow.shared_chord import unloaded_inverse
 
 if TYPE_CHECKING:
@@ -48,16 +47,18 @@ def by_passes(
     """The solution, and whether it was found."""
     assert problem.devices is not None
     devices, network = problem.devices, dataclasses.replace(problem, devices=None)
-    border, (va, vm, own), size = devices.border(), start, 2 * len(devices.placement.ports)
-    fall = _fall_of_voltages(network, border, network.hold(network.point(va, vm), modes), modes)
+    elements, (va, vm, own), size = devices.elements(), start, 2 * len(devices.placement.ports)
+    fall = _fall_of_voltages(
+        network, elements.ports, network.hold(network.point(va, vm), modes), modes
+    )
     at_start = devices.vector(va, vm, own)
-    chord = Chord.at(border, at_start, fall[:, :, border.ports].T.reshape(size, size))
+    chord = Chord.at(elements, at_start, fall[:, :, elements.ports].T.reshape(size, size))
     early = jnp.array(_EARLY_TOLERANCES)
 
     def solve(
         added: Array, voltages: tuple[Array, Array], modes: Modes, tolerance: Array
     ) -> "Found":
-        generation = network.balance.generation.at[border.ports].subtract(added.reshape(-1, 2))
+        generation = network.balance.generation.at[elements.ports].subtract(added.reshape(-1, 2))
         balance = dataclasses.replace(network.balance, generation=generation)
         return solve_network(
             dataclasses.replace(network, balance=balance), voltages, modes, tolerance
@@ -77,13 +78,13 @@ def by_passes(
         found = jax.lax.cond(last.passes < len(early), from_start, from_last, last)
         used = last.search.y
         y = devices.vector(found.va, found.vm, used[size:])
-        values = border.values(y)
+        values = elements.values(y)
         excess = jnp.abs(values[:size] - used[:size]) + jnp.minimum(found.mismatch, tol / 2)
-        worst = jnp.append(excess, jnp.abs(border.residual(y, values))).max()
+        worst = jnp.append(excess, jnp.abs(elements.residual(y, values))).max()
         done = (worst <= tol) & (last.passes >= len(early))
         # A member that is done stays where it is, and so does not depend on the others.
         goal = jnp.where(done, jnp.inf, tol / 20)
-        search = chord.solve(border, last.search, y[:size], values, goal)
+        search = chord.solve(elements, last.search, y[:size], values, goal)
         steps = jnp.where(last.done, last.found.steps, last.passes + 1)
         found = found._replace(mismatch=jnp.maximum(found.mismatch, worst), steps=steps)
         return _Pass(found, used, search, done, last.passes + 1)
@@ -92,7 +93,7 @@ def by_passes(
         hopeful = ~last.done & jnp.isfinite(last.search.y.sum())
         return in_any_member(hopeful) & (last.passes < _MOST_PASSES)
 
-    search, zero = chord.search_from(border.values(at_start)[:size], own), jnp.int32(0)
+    search, zero = chord.search_from(elements.values(at_start)[:size], own), jnp.int32(0)
     blank = jax.eval_shape(solve, search.y[:size], (va, vm), modes, tol)
     first = _Pass(jax.tree.map(jnp.zeros_like, blank), search.y, search, zero > 0, zero)
     found, used, _, done, _ = jax.lax.while_loop(unfinished, next_pass, first)
@@ -103,10 +104,13 @@ def by_passes(
 
 
 def _fall_of_voltages(
-    network: Problem, border: Border, x: Array, modes: Modes
+    network: Problem, ports: Array, x: Array, modes: Modes
 ) -> Float[Array, "port_entry 2 bus"]:
     """For each unit drawn at a device's bus. The loads are left out, so that scenarios share it."""
     inverse, held = unloaded_inverse(network, x, modes), network.held(modes)
-    equations = Bordered(network.balance, border)
-    units = jnp.eye(2 * len(border.ports))
-    return jax.vmap(lambda unit: jnp.where(held, 0, inverse(equations.spread(unit, x))).T)(units)
+
+    def fall(entry: Array) -> Array:
+        unit = jnp.zeros_like(x).at[ports[entry // 2], entry % 2].set(1)
+        return jnp.where(held, 0, inverse(unit)).T
+
+    return jax.vmap(fall)(jnp.arange(2 * len(ports)))

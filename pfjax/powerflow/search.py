@@ -21,6 +21,7 @@ from pfjax.powerflow.solution import LOWEST_PLAUSIBLE_VM
 from pfjax.sparse.pattern import Vector
 
 _ROUGH = 1e-2  # pu of mismatch, where a solution only serves as a start
+_MOST_FOR_PASSES = 256  # unknowns of devices; the passes' work grows with their square
 
 
 class Found(NamedTuple):
@@ -77,7 +78,7 @@ def search(
         return portable()
     if problem.devices is None:
         return platform.by_layer_lazily(_fused, _portable, problem, start, modes, tol, max_steps)
-    if len(start) == 2 or not platform.uses_kernels():
+    if len(start) == 2 or not platform.uses_kernels() or start[2].size > _MOST_FOR_PASSES:
         return portable()
     return with_shortcut(_unified, _by_passes)(problem, start, modes, tol, max_steps)
 

@@ -98,12 +98,13 @@ def _subtract(array: Array, index: Array, values: Array) -> Array:
     return array.at[index].subtract(values, mode="drop", wrap_negative_indices=False)
 
 
-def _product(a: Array, b: Array) -> Array:
-    # Blocks are too small for a batched matrix product to pay.
+def block_product(a: Array, b: Array) -> Array:
+    """Of each pair of blocks, which are too small for a batched matrix product to pay."""
     return (a[:, :, :, None] * b[:, None, :, :]).sum(axis=2)
 
 
-def _inverse(blocks: Array) -> Array:
+def block_inverse(blocks: Array) -> Array:
+    """Of each block."""
     if blocks.shape[-1] == 1:
         return 1 / blocks
     if blocks.shape[-1] > 2:
@@ -117,10 +118,10 @@ def factor(scans: tuple[Steps, ...], slots: Float[Array, "slot b b"]) -> Float[A
     """Turn a matrix in its slots into D⁻¹, L and D·U."""
 
     def eliminate(slots: Array, step: Steps) -> tuple[Array, None]:
-        slots = _put(slots, step.pivot, _inverse(_take(slots, step.pivot)))
-        scaled = _product(_take(slots, step.lower), _take(slots, step.column))
+        slots = _put(slots, step.pivot, block_inverse(_take(slots, step.pivot)))
+        scaled = block_product(_take(slots, step.lower), _take(slots, step.column))
         slots = _put(slots, step.lower, scaled)
-        update = _product(_take(slots, step.left), _take(slots, step.right))
+        update = block_product(_take(slots, step.left), _take(slots, step.right))
         return _subtract(slots, step.target, update), None
 
     for steps in scans:

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import pfjax as pf
-from pfjax.devices.system import DeviceSystem
+from pfjax.network.device_system import DeviceSystem
 from tests.devices.reference import FACTS, HVDC, check_hvdc, close, facts_grid, hvdc_grid
 
 pytestmark = pytest.mark.slow
@@ -62,7 +62,7 @@ def test_jacobian_of_a_converter():
     vm, current, cos, tap, xc, k = 1.04, 0.9, 0.95, 1.06, 0.07, 0.995
     y = np.ones(2 * len(system.placement.ports) + system.placement.size)
     y[entries] = 0.1, vm, current, current, cos, tap, 1.0
-    jacobian = np.asarray(system.border().jacobian(y))
+    jacobian = np.asarray(jax.jacfwd(system.elements().values)(y))
     vd = tap * vm * cos - xc * current
     phi = np.arccos(vd / (k * tap * vm))
     # By the angle, V, Id, the reference, cos θ, the tap and the DC bus's voltage.

@@ -31,7 +31,7 @@ class Elements(eqx.Module):
 
     def jacobian(self, x: Vector) -> Blocks:
         """A block for each element and each pair of its terminals."""
-        return _as_blocks(jax.vmap(jax.jacfwd(self.local))(x[self.nodes], self.parameters))
+        return as_blocks(jax.vmap(jax.jacfwd(self.local))(x[self.nodes], self.parameters))
 
     def hessian(self, x: Vector, weights: Vector) -> Blocks:
         """Likewise, the second derivatives of the residuals' weighted sum."""
@@ -40,10 +40,11 @@ class Elements(eqx.Module):
             return jnp.sum(local_weights * self.local(local_x, parameters))
 
         second = jax.vmap(jax.hessian(weighted))
-        return _as_blocks(second(x[self.nodes], weights[self.nodes], self.parameters))
+        return as_blocks(second(x[self.nodes], weights[self.nodes], self.parameters))
 
 
-def _as_blocks(derivatives: Float[Array, "element terminal b terminal b"]) -> Blocks:
+def as_blocks(derivatives: Float[Array, "element terminal b terminal b"]) -> Blocks:
+    """Elements' derivatives, in the order of `block_places`."""
     size = derivatives.shape[-1]
     return derivatives.swapaxes(2, 3).reshape(-1, size, size)
 

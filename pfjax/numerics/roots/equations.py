@@ -42,10 +42,6 @@ class AbstractEquations(eqx.Module):
         """The root of the equations as linearised at `x`."""
         return step_by(self.inverse(x, held), x, held, residual)
 
-    def of_added(self, added: Vector) -> Vector:
-        """How the residual changes when elements add this at the nodes. It is linear."""
-        return added
-
 
 def step_by(inverse: Inverse, x: Vector, held: Held, residual: Vector) -> Vector:
     """`x`, corrected for the residuals of its free unknowns."""

@@ -1,4 +1,4 @@
-"""A border solved on a linear model of its inner equations, with one matrix for a whole batch.
+"""A few bounded elements on a linear model of their ports, with one matrix for a whole batch.
 
 Each member corrects that matrix by Broyden's updates, which costs far less than a factorisation.
 """
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from pfjax.numerics.batches.members import in_any_member
-from pfjax.numerics.roots.border import Border, Dense, holding, reduced
+from pfjax.numerics.roots.bounded import BoundedElements, Entries
 
 _UPDATES, _MOST_STEPS, _SWEEPS = 12, 12, 3
 _REDUCTION = 1e-2  # of the error in one solve; the linear model is no better
@@ -20,7 +20,7 @@ _REDUCTION = 1e-2  # of the error in one solve; the linear model is no better
 class Search(NamedTuple):
     """One member's unknowns, and what it has learnt."""
 
-    y: Dense  # what the ports add, and then the border's own unknowns
+    y: Entries  # what the ports add, and then the elements' own unknowns
     reactions: Float[Array, " own"]  # of the bounds whose state differs from the matrix's
     left: Float[Array, "update entry"]  # the inverse is corrected by I + leftᵀ · right
     right: Float[Array, "update entry"]
@@ -32,7 +32,7 @@ _State = tuple[Search, Array, Array, Array]
 
 
 class Chord(eqx.Module):
-    """The border's matrix at one point, with the bounds that bind there, inverted."""
+    """The elements' matrix at one point, with the bounds that bind there, inverted."""
 
     response: Float[Array, "port_entry port_entry"]
     inverse: Float[Array, "entry entry"]
@@ -41,11 +41,18 @@ class Chord(eqx.Module):
     watched: Float[Array, "own entry"]
 
     @classmethod
-    def at(cls, border: Border, y: Dense, response: Array) -> Self:
+    def at(cls, elements: BoundedElements, y: Entries, response: Array) -> Self:
         """The chord through a solution."""
-        side, matrix = border.sides(y, border.values(y)), reduced(border.jacobian(y), response)
-        watched = holding(matrix, side == 0)[len(response) :]
-        return cls(response, jnp.linalg.inv(holding(matrix, side != 0)), side, watched)
+        (values, derivatives), ports, eye = elements.linearised(y), len(response), jnp.eye(len(y))
+        matrix = 1e-12 * eye  # for an unknown that has no effect
+        for group, each in zip(elements.groups, derivatives, strict=True):
+            matrix = matrix.at[group.nodes[:, :, None], group.nodes[:, None, :]].add(each)
+        # The first unknowns become what the ports add, which eliminates the inner equations.
+        matrix = matrix.at[:, :ports].set(-matrix[:, :ports] @ response - eye[:, :ports])
+        side = elements.sides(y, values)
+        bound = jnp.pad(side != 0, (ports, 0))[:, None]
+        inverse = jnp.linalg.inv(jnp.where(bound, eye, matrix))
+        return cls(response, inverse, side, jnp.where(bound, matrix, eye)[ports:])
 
     @staticmethod
     def search_from(added: Array, own: Array) -> Search:
@@ -55,12 +62,12 @@ class Chord(eqx.Module):
         return Search(y, jnp.zeros_like(own), blank, blank, jnp.int32(0))
 
     def solve(
-        self, border: Border, search: Search, at_ports: Array, known: Dense, tol: Array
+        self, elements: BoundedElements, search: Search, at_ports: Array, known: Entries, tol: Array
     ) -> Search:
         """Go on until the steps are as small as the model's error, or `tol`. Infinity takes none.
 
         `at_ports` are the ports' unknowns when they add what `search` has now, and `known` are the
-        border's values there.
+        elements' values there.
         """
         ports = len(at_ports)
         unloaded = at_ports + self.response @ search.y[:ports]
@@ -69,8 +76,8 @@ class Chord(eqx.Module):
             search, before, goal, count = state
             y, going = search.y, jnp.abs(before).max() > goal
             seen = y.at[:ports].set(unloaded - self.response @ y[:ports])
-            values = jax.lax.cond(count == 0, lambda: known, lambda: border.values(seen))
-            plain, reactions = self._step(border, y, values, search.reactions)
+            values = jax.lax.cond(count == 0, lambda: known, lambda: elements.values(seen))
+            plain, reactions = self._step(elements, y, values, search.reactions)
             step = plain + (search.right * plain).sum(axis=1) @ search.left
             change = plain - before
             learns = going & (count > 0) & (search.updates < _UPDATES) & (change @ change > 0)
@@ -92,20 +99,20 @@ class Chord(eqx.Module):
 
         first = search, jnp.ones_like(search.y), jnp.where(tol < jnp.inf, 0, tol), jnp.int32(0)
         search = jax.lax.while_loop(unfinished, advance, first)[0]
-        own = jnp.clip(search.y[ports:], border.lower, border.upper)
+        own = jnp.clip(search.y[ports:], elements.lower, elements.upper)
         return search._replace(y=search.y.at[ports:].set(own))
 
     def _step(
-        self, border: Border, y: Dense, values: Dense, reactions: Array
-    ) -> tuple[Dense, Array]:
+        self, elements: BoundedElements, y: Entries, values: Entries, reactions: Array
+    ) -> tuple[Entries, Array]:
         """The chord's step, kept within the bounds by projected Jacobi sweeps."""
-        ports, free, fixed = len(self.response), self.side == 0, border.lower == border.upper
+        ports, free, fixed = len(self.response), self.side == 0, elements.lower == elements.upper
         own, residual = y[ports:], values[ports:]
-        gap = own - jnp.where(self.side < 0, border.lower, border.upper)
+        gap = own - jnp.where(self.side < 0, elements.lower, elements.upper)
         step = self.inverse @ jnp.append(values[:ports] - y[:ports], jnp.where(free, residual, gap))
         unforced = jnp.where(free, own, residual) - self.watched @ step
-        lowest = jnp.where(free, border.lower, jnp.where(fixed | (self.side > 0), -jnp.inf, 0))
-        highest = jnp.where(free, border.upper, jnp.where(fixed | (self.side < 0), jnp.inf, 0))
+        lowest = jnp.where(free, elements.lower, jnp.where(fixed | (self.side > 0), -jnp.inf, 0))
+        highest = jnp.where(free, elements.upper, jnp.where(fixed | (self.side < 0), jnp.inf, 0))
         coupling = self.watched @ self.inverse[:, ports:]
         stiffness = jnp.maximum(jnp.diagonal(coupling), 1e-9)
 

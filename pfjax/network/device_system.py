@@ -1,13 +1,9 @@
-"""All the devices of a grid as one border round the network's equations.
-
-The border's vector has the (angle, magnitude) of each bus with a terminal, then every table's
-unknowns row by row, then the voltages of the DC buses.
-"""
+"""All the HVDC and FACTS devices of a grid, as elements with bounded unknowns."""
 
 import dataclasses
 import functools
 from collections.abc import Mapping
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -20,8 +16,9 @@ from pfjax.errors import CaseError
 from pfjax.grid.device import UNLIMITED, AbstractSeriesDevice, DeviceRows, Phasors, Unknowns
 from pfjax.grid.islands import components
 from pfjax.grid.model import Grid
+from pfjax.network.device_layout import Placement
 from pfjax.numerics.roots.assembly import Elements
-from pfjax.numerics.roots.border import Border, Dense
+from pfjax.numerics.roots.bounded import BoundedElements, Entries
 
 
 class Row(eqx.Module):
@@ -102,48 +99,6 @@ def device_residual(local: Float[Array, "entry 1"], row: Row) -> Float[Array, "e
     return jnp.concatenate([powers, residuals, dc.real])[:, None]
 
 
-class Places(NamedTuple):
-    """Where one table's rows are. The arrays are on the host."""
-
-    buses: np.ndarray  # (row, AC terminal), among the grid's
-    own: np.ndarray  # (row, unknown), in the border's vector
-    dc: np.ndarray  # (row, DC terminal), likewise
-    entries: np.ndarray  # (row, entry): all that `device_residual` takes
-
-
-class Placement(NamedTuple):
-    """Where all tables are."""
-
-    ports: np.ndarray
-    tables: dict[str, Places]
-    dc_buses: int
-    size: int  # of the border's own unknowns, which is even
-
-    @classmethod
-    def of(cls, grid: Grid) -> Self:
-        """It depends on the labels alone."""
-        devices = dict(sorted(grid.devices.items()))
-        buses = {kind: rows.buses(grid.branches) for kind, rows in devices.items()}
-        ports = np.unique(np.concatenate([each.ravel() for each in buses.values()]))
-        ids = np.unique(np.concatenate([rows.dc_buses().ravel() for rows in devices.values()]))
-        unknowns = sum(len(rows) * len(rows.unknowns) for rows in devices.values())
-        first, tables = 2 * len(ports), {}
-        for kind, rows in devices.items():
-            own = np.arange(len(rows) * len(rows.unknowns)).reshape(len(rows), len(rows.unknowns))
-            dc = 2 * len(ports) + unknowns + np.searchsorted(ids, rows.dc_buses())
-            ac = 2 * np.searchsorted(ports, buses[kind]).repeat(2, axis=1)
-            ac[:, 1::2] += 1
-            tables[kind] = Places(buses[kind], first + own, dc, np.hstack([ac, first + own, dc]))
-            first += own.size
-        size = unknowns + len(ids)
-        return cls(ports, tables, len(ids), max(2, size + size % 2))
-
-    @property
-    def first_dc(self) -> int:
-        """The entry of the first DC bus."""
-        return 2 * len(self.ports) + sum(places.own.size for places in self.tables.values())
-
-
 class DeviceSystem(eqx.Module):
     """The devices of one grid, and which of them run."""
 
@@ -190,7 +145,7 @@ class DeviceSystem(eqx.Module):
         return dataclasses.replace(self, rows=rows)
 
     @jax.jit
-    def border(self) -> Border:
+    def elements(self) -> BoundedElements:
         """The devices' equations and bounds."""
         placement = self.placement
         groups = tuple(
@@ -201,7 +156,7 @@ class DeviceSystem(eqx.Module):
         reach = jnp.where(self.dc_live, UNLIMITED, 0)
         lower = self._own({kind: each[0] for kind, each in bounds.items()}, -reach)
         upper = self._own({kind: each[1] for kind, each in bounds.items()}, reach)
-        return Border(groups, jnp.asarray(placement.ports), lower, upper)
+        return BoundedElements(groups, jnp.asarray(placement.ports), lower, upper)
 
     @jax.jit
     def start(self, va: Array, vm: Array) -> Float[Array, " own"]:
@@ -209,12 +164,14 @@ class DeviceSystem(eqx.Module):
         placement = self.placement
         y = self.vector(va, vm, jnp.ones(placement.size))
         guess = self._each(lambda row, x, v, _: row.start(v), y)
-        border = jax.lax.stop_gradient(self.border())
-        return jnp.clip(self._own(guess, self.dc_live.astype(float)), border.lower, border.upper)
+        elements = jax.lax.stop_gradient(self.elements())
+        return jnp.clip(
+            self._own(guess, self.dc_live.astype(float)), elements.lower, elements.upper
+        )
 
     def resumed(self, states: Mapping[str, DeviceState], fresh: Array) -> Float[Array, " own"]:
         """The unknowns of an earlier solution, or those of `fresh` for devices that did not run."""
-        placement, border = self.placement, self.border()
+        placement, elements = self.placement, self.elements()
         y = jnp.append(jnp.zeros(2 * len(placement.ports)), fresh)
         for kind, places in placement.tables.items():
             state = states[kind]
@@ -222,25 +179,25 @@ class DeviceSystem(eqx.Module):
             entries = jnp.where(usable, np.hstack([places.own, places.dc]), len(y))
             values = jnp.hstack([state.x, state.v[:, places.buses.shape[1] :].real])
             y = y.at[entries].set(values, mode="drop")
-        return jax.lax.stop_gradient(jnp.clip(border.own(y), border.lower, border.upper))
+        return jax.lax.stop_gradient(jnp.clip(elements.own(y), elements.lower, elements.upper))
 
-    def vector(self, va: Array, vm: Array, own: Array) -> Dense:
-        """The border's vector."""
+    def vector(self, va: Array, vm: Array, own: Array) -> Entries:
+        """The devices' vector."""
         ports = self.placement.ports
         return jnp.append(jnp.stack([va[ports], vm[ports]], axis=-1), own)
 
     @jax.jit
-    def added(self, y: Dense) -> dict[str, Array]:
+    def added(self, y: Entries) -> dict[str, Array]:
         """By kind, the power that each device adds to the network's at each terminal."""
         return self._each(lambda row, x, v, _: row.added(x, v)[0][: row.ac_terminals], y)
 
-    def drawn_off_branches(self, y: Dense) -> Float[Array, ""]:
+    def drawn_off_branches(self, y: Entries) -> Float[Array, ""]:
         """The active power that the devices draw, apart from those in series with a branch."""
         added = self.added(y)
         shunt = (added[kind].real.sum() for kind, row in self.rows.items() if not row.is_series)
         return sum(shunt, jnp.zeros(()))
 
-    def branch_flows(self, y: Dense) -> Float[Array, "branch 2 2"]:
+    def branch_flows(self, y: Entries) -> Float[Array, "branch 2 2"]:
         """The (P, Q) that the series devices add into each end of every branch."""
         flows = jnp.zeros((len(self.grid.branches), 2), complex)
         for kind, added in self.added(y).items():
@@ -255,11 +212,13 @@ class DeviceSystem(eqx.Module):
             states[kind]._labels == rows.labels for kind, rows in self.grid.devices.items()
         )
 
-    def states(self, y: Dense, solved: Array, side: Array | None = None) -> dict[str, DeviceState]:
+    def states(
+        self, y: Entries, solved: Array, side: Array | None = None
+    ) -> dict[str, DeviceState]:
         """The results, which are NaN unless `solved`. `side` is ±1 where `y` is at a bound."""
         if side is None:
-            border = self.border()
-            side = border.sides(y, border.values(y)) * (border.lower < border.upper)
+            elements = self.elements()
+            side = elements.sides(y, elements.values(y)) * (elements.lower < elements.upper)
             side = jnp.pad(side, (len(y) - len(side), 0))
 
         def state(row: Row, x: Unknowns, v: Phasors, side: Array) -> dict[str, Any]:
@@ -284,7 +243,7 @@ class DeviceSystem(eqx.Module):
             for rows in [self.grid.devices[kind]]
         }
 
-    def _each(self, function: Any, y: Dense, extra: Array | None = None) -> dict[str, Any]:
+    def _each(self, function: Any, y: Entries, extra: Array | None = None) -> dict[str, Any]:
         """`function(row, x, v, extra at x)` of every row, by kind."""
         extra = y if extra is None else extra
         return {
