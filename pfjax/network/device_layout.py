@@ -49,7 +49,8 @@ class Placement(NamedTuple):
             tables[kind] = Places(buses[kind], first + own, dc, np.hstack([ac, first + own, dc]))
             first += own.size
         size = unknowns + len(ids)
-        return cls(ports, tables, len(ids), max(2, size + size % 2))
+        # With no spare entry there may be no shared node, and jaxlib 0.10 then fails to compile.
+        return cls(ports, tables, len(ids), size + 2 - size % 2)
 
     @property
     def first_dc(self) -> int:

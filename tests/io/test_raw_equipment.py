@@ -142,6 +142,14 @@ def test_a_link_with_crossed_angle_limits_delivers_its_order(load_text):
     assert_allclose(100 * flow.generator_p.sum(), 250 + 6.2 * (100 / 460) ** 2)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("tap", [0.9, 1.05, 1.07, 1.2])
+def test_a_link_starts_even_if_its_inverter_seems_blocked(load_text, tap):
+    grid = load_text(LINK.replace("2,4,18.0,20.0", "2,4,22.0,20.0"), "link.raw")
+    flow = power_flow(grid.with_devices("lcc", tap=grid.devices["lcc"].tap.at[1].set(tap)))
+    assert_allclose(100 * flow.generator_p.sum(), 250 + 6.2 * (100 / 460) ** 2)
+
+
 def test_revision_36_as_psse_writes_it(public_data, assert_same_network):
     names = ("v35", "v36", "v36_labeled")
     old, *new = (load(public_data / f"raw/ieee9_{name}.raw") for name in names)

@@ -22,7 +22,10 @@ from pfjax.sparse.pattern import Blocks, Vector
 
 # Changing many bounds at once is quick but can cycle. One at a time cannot (Murty's rule), so that
 # takes over after so many pivots that have left no fewer bounds wrong (Júdice and Pires).
-_BLOCK_PIVOTS, _MOST_PIVOTS = 3, 40
+_BLOCK_PIVOTS, _MOST_PIVOTS = 3, 60
+# That holds for monotone problems, which a blocked converter's is not. So a search that has not
+# ended by now begins again with no bound binding, which is how elements normally run.
+_RESTART = 20
 
 Entries = Float[Array, " entry"]  # the ports' unknowns, flattened, and then the elements' own
 Around = Callable[[Inverse], Inverse]
@@ -136,6 +139,7 @@ class Bounded(AbstractEquations):
         derivatives, z, own = embedding.padded(derivatives), elements.own(y), elements.own(values)
         held, lower, upper = held[: len(inner)], elements.lower, elements.upper
         residual = jnp.where(held, 0, residual[: len(inner)])
+        many, zero = jnp.int32(len(z) + 1), jnp.int32(0)
 
         def pivot(last: _Pivot) -> _Pivot:
             side, bound = last.side, elements.bound(last.side)
@@ -152,13 +156,12 @@ class Bounded(AbstractEquations):
             setbacks = jnp.where(number < last.fewest, 0, last.setbacks + 1)
             wrong &= (setbacks < _BLOCK_PIVOTS) | (jnp.arange(len(z)) == wrong.argmax())
             x = jnp.concatenate([inner - change, jnp.clip(moved, lower, upper).reshape(-1, 2)])
-            side = jnp.where(wrong, better, side).astype(jnp.int8)
-            return _Pivot(
-                x, side, number, jnp.minimum(number, last.fewest), setbacks, last.count + 1
-            )
+            side, count = jnp.where(wrong, better, side).astype(jnp.int8), last.count + 1
+            side = jnp.where((count == _RESTART) & (lower < upper), 0, side)
+            fewest = jnp.where(count == _RESTART, many, jnp.minimum(number, last.fewest))
+            return _Pivot(x, side, number, fewest, setbacks, count)
 
         side = jnp.where((z <= lower) | (z >= upper), elements.sides(y, values), 0)
-        many, zero = jnp.int32(len(z) + 1), jnp.int32(0)
         return jax.lax.while_loop(
             lambda last: (last.wrong > 0) & (last.count < _MOST_PIVOTS),
             pivot,
