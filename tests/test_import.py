@@ -1,8 +1,10 @@
 """What importing pfjax does, seen from a fresh interpreter."""
 
+import graphlib
 import subprocess
 import sys
 
+import grimp
 import pytest
 
 
@@ -33,3 +35,10 @@ for module in pkgutil.iter_modules(commands.__path__):
     assert "jax" not in sys.modules, module.name
 """
     assert "flow         Solve the power flow." in python(script)
+
+
+def test_no_files_import_each_other():
+    """Not even by way of others, inside a function, or for a type alone."""
+    graph = grimp.build_graph("pfjax", cache_dir=None)
+    imports = {name: graph.find_modules_directly_imported_by(name) for name in graph.modules}
+    assert len(list(graphlib.TopologicalSorter(imports).static_order())) > 400

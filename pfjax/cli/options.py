@@ -1,5 +1,6 @@
 """The arguments and options that several subcommands share."""
 
+import enum
 import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -56,3 +57,11 @@ Out = Annotated[
 ]
 QLimits = Annotated[bool, typer.Option("--q-limits", help="Hold units within reactive limits.")]
 Dcline = Annotated[bool, typer.Option("--dcline", help="Model a MATPOWER case's DC lines.")]
+
+
+class Convention(enum.StrEnum):
+    """The DC models by name."""
+
+    MATPOWER = "matpower"
+    PGLIB = "pglib"
+    TEXTBOOK = "textbook"

@@ -23,13 +23,13 @@ class LCC(AbstractDevice):
     """Line-commutated converters. Results: `vd`, `id`, `tap`, `angle`, `overlap` and `phi`.
 
     `control` is "current" (`id_set`), "power" (`p_set`, on the DC side), "voltage" (`vd_set` =
-    Vd + `r_compound` · Id) or "angle" (`angle_set`). Orders are positive for an inverter too, and
-    its angle is the extinction angle. With `tap_control` "angle" the tap moves to keep the angle
-    from `angle_set` to `angle_set` + `angle_band`; with "fixed" it stays at `tap`.
+    Vd + `r_compound` · Id) or "angle" (`angle_set`). Set points are positive for an inverter too,
+    and its angle is the extinction angle. With `tap_control` "angle" the tap moves to keep the
+    angle from `angle_set` to `angle_set` + `angle_band`; with "fixed" it stays at `tap`.
 
     The tap multiplies the AC voltage. `xc` includes the transformer, which is therefore no branch,
     and `rc` is the converter's resistance as the DC side sees it. For `k` see `bridge`. An
-    inverter's `id_min` is its current order less the margin.
+    inverter's `id_min` is its current set point less the margin.
     """
 
     unknowns = ("id", "id_reference", "cos_angle", "tap")
@@ -96,7 +96,7 @@ class LCC(AbstractDevice):
         }
 
     def dispatch(self) -> dict[str, Choice]:
-        # Voltages and angles keep to their orders, which leave the valves their margins.
+        # Voltages and angles keep to their set points, which leave the valves their margins.
         ordered = (self.control == "current") | (self.control == "power")
         return {"id_reference": Choice(*self.bounds()["id_reference"], ordered)}
 

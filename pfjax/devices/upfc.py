@@ -18,8 +18,8 @@ class SeriesSource(AbstractSeriesDevice):
     """SSSCs with a store of energy. Results: the voltage `v`, `v_angle`, and its power `p_link`.
 
     `control` is "flow", for `p_set` and `q_set` delivered into the to bus by the series impedance,
-    or "voltage", for `v_set` at `angle_set` from the sending voltage. At `v_max` both flow orders
-    are released, and the current is as near to the ordered one as the rating allows.
+    or "voltage", for `v_set` at `angle_set` from the sending voltage. At `v_max` both flow set
+    points are released, and the current is as near to the wanted one as the rating allows.
     """
 
     # Rectangular, as polar unknowns are singular at 0. `strain` is the multiplier of the rating.

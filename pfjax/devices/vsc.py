@@ -59,7 +59,7 @@ class VSC(AbstractDevice):
         return {"p": (self.p_min, self.p_max), "q": (self.q_min, self.q_max)}
 
     def dispatch(self) -> dict[str, Choice]:
-        # A DC voltage has no limits here, so the converters that hold one keep to their orders.
+        # A DC voltage has no limits here, so the converters that hold one keep to their set points.
         p = Choice(self.p_min, self.p_max, self.control == "power")
         return {"p": p, "q": Choice(self.q_min, self.q_max)}
 

@@ -8,7 +8,7 @@ from jax.custom_batching import sequential_vmap
 
 
 def in_turn(function: Callable[..., Any], *arguments: Any) -> Any:
-    """`function(*arguments)`, which `vmap` calls for one member after another.
+    """`function(*arguments)`, which `vmap` calls for one scenario after another.
 
     Derivatives are those of `function` itself, because JAX cannot transpose a rule for `vmap`.
     """

@@ -19,7 +19,7 @@ from pfjax.sparse.pattern import device_indices
 
 
 def admittance_matrix(grid: Grid) -> BCOO:
-    """Y, such that the currents injected at the buses are Y·V. Loads are no part of it.
+    """Ybus, such that the currents injected at the buses are Y·V. Loads are no part of it.
 
     Open branches keep their places as zeros, so the pattern depends on the connections alone.
     Works under `jit`, `vmap` and `grad`. A tie has no admittance, and raises `CaseError`.

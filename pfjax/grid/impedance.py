@@ -1,4 +1,4 @@
-"""Parts of Z = Y⁻¹ and Kron reduction, by sparse solves. All work under `jit`, `vmap` and `grad`.
+"""Parts of Zbus and Kron reduction, by sparse solves. All work under `jit`, `vmap` and `grad`.
 
 Results are NaN where Y is singular, as it is when some part of the network has no path to ground.
 """
@@ -18,7 +18,7 @@ from pfjax.sparse.pattern import device_indices
 
 
 def impedance_columns(y: BCOO, buses: ArrayLike) -> Inexact[Array, "bus column"]:
-    """These columns of Z: the voltages that a unit current into each of `buses` causes.
+    """These columns of Zbus: the voltages that a unit current into each of `buses` causes.
 
     A bus with nothing connected has a column of NaN, and is at 0 in the others.
     """
@@ -40,7 +40,7 @@ def pair_impedance(y: BCOO, pair: ArrayLike, across: ArrayLike | None = None) ->
 
 
 def kron_reduce(y: BCOO, kept: ArrayLike) -> Inexact[Array, "kept kept"]:
-    """The dense Y among the `kept` buses, in their order, when no current enters the others."""
+    """The dense Ybus among the `kept` buses, in their order, when no current enters the others."""
     kept = checked_positions(kept, _size(y), "kept")
     if not isinstance(kept, jax.core.Tracer) and len(np.unique(np.asarray(kept))) < len(kept):
         raise CaseError("kept lists a bus twice. List each once.")
@@ -74,7 +74,7 @@ def _unconnected(y: BCOO) -> Bool[Array, " bus"]:
 
 
 def _analyse(y: BCOO) -> Analysis:
-    """The analysis of Y's entries, followed by a whole diagonal."""
+    """The analysis of Ybus's entries, followed by a whole diagonal."""
     if isinstance(y.indices, jax.core.Tracer):
         raise CaseError("Y's indices are traced. Pass the grid into jit, and build Y inside.")
     diagonal = np.arange(y.shape[0]).repeat(2).reshape(-1, 2)
@@ -83,6 +83,6 @@ def _analyse(y: BCOO) -> Analysis:
 
 
 def _factor_grounded(y: BCOO, analysis: Analysis, grounded: Bool[Array, " bus"]) -> LDU:
-    """The factors of Y with the identity in the rows and columns of the grounded buses."""
+    """The factors of Ybus with the identity in the rows and columns of the grounded buses."""
     data = jnp.append(jnp.where(grounded[y.indices].any(axis=1), 0, y.data), grounded)
     return factor(BCOO((data, analysis.structure[0]), shape=y.shape), analysis=analysis)

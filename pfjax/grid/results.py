@@ -94,7 +94,7 @@ class AbstractResult(eqx.Module):
         return f"A batch of {type(self).__name__} of shape {self.batch_shape}."
 
     def member(self, *index: int) -> Self:
-        """One scenario of a batch."""
+        """One scenario of a batch, by its index on each leading axis."""
         if not self.batch_shape:
             raise ValueError(f"This {type(self).__name__} is not a batch.")
         return jax.tree.map(lambda leaf: np.asarray(leaf)[index], self)
@@ -151,3 +151,16 @@ class AbstractPlainResult(AbstractResult):
     def status(self) -> Any:
         """A `StudyStatus`."""
         return 1 - self.converged  # type: ignore[attr-defined]
+
+
+class AbstractSampledResult(AbstractPlainResult):
+    """The result of a sampled study, which runs on the host and so is never a batch."""
+
+    @property
+    def converged(self) -> np.bool_:
+        """Whether every sample was solved. `failed` counts those that were not."""
+        return np.bool_(self.failed == 0)  # type: ignore[attr-defined]
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return ()

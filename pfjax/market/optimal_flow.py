@@ -44,7 +44,7 @@ def optimal_power_flow(
     max_steps: ArrayLike = MAX_STEPS,
     history: bool = False,
 ) -> OptimalFlowSolution:
-    """Find the cheapest operating point within the limits, and its nodal prices.
+    """Find the cheapest operating point within the limits, and its locational marginal prices.
 
     It works under `jit`, `vmap` and `grad`, and never raises when there is no solution. Units keep
     within their own voltage limits and capability curves, and move only if `dispatchable`.

@@ -34,7 +34,7 @@ def solution_of(
 ) -> OptimalFlowSolution:
     """The result. Each of `constraints` picks one of the user's out of the rows."""
     grid, ok, energised = form.grid, optimum.converged, form.energised
-    # A failed member is evaluated at a harmless point, to keep NaN out of shared gradients.
+    # A failed scenario is evaluated at a harmless point, to keep NaN out of shared gradients.
     x = jnp.where(ok, optimum.x, jax.lax.stop_gradient(jnp.nan_to_num(program.start)))
     multipliers = jax.tree.map(lambda each: jnp.where(ok, each, 0), optimum.multipliers)
 

@@ -102,7 +102,7 @@ class OptimalFlowSolution(AbstractResult):
 
     @property
     def price_per_mwh(self) -> Float[Array, " bus"]:
-        """The nodal prices in $/MWh."""
+        """The locational marginal prices (LMPs) in $/MWh."""
         return self.price / self._naming.base_mva
 
     @property
@@ -159,7 +159,7 @@ class OptimalFlowSolution(AbstractResult):
             low, high = live[price[live].argmin()], live[price[live].argmax()]
             spread = " to ".join(f"{fixed(price[bus])} at bus {ids[bus]}" for bus in (low, high))
             spread = f"{fixed(price[low])} at every bus" if np.ptp(price[live]) < 5e-4 else spread
-            lines.append(f"  Price       {spread}, in {'MW/MW' if of_losses else '$/MWh'}")
+            lines.append(f"  LMP         {spread}, in {'MW/MW' if of_losses else '$/MWh'}")
         if status == OptimalFlowStatus.ISLANDED:
             lines.append(
                 f"  Buses with no source: {len(ids) - len(live)}, with "

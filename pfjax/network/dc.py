@@ -147,7 +147,8 @@ class DCNetwork(eqx.Module):
         _, from_bus, to_bus, ties = self.structure
         at_buses = jnp.where(_is_free(self.references), injection, 0)
         rhs = jnp.concatenate([at_buses, pushed[ties]])
-        # Keep a singular member's NaN out of the products, where it would spoil a shared gradient.
+        # Keep a singular scenario's NaN out of the products, where it would spoil a shared
+        # gradient.
         va, through_ties = jnp.split(jnp.where(self.ok, self.ldu.solve(rhs), 0), [len(at_buses)])
         flow = self.susceptance * (va[from_bus] - va[to_bus]) - pushed
         flow = flow.at[ties].add(STIFFNESS * through_ties)

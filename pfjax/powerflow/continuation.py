@@ -49,7 +49,7 @@ def loadability(
     points: int = 100,
     tol: ArrayLike = 1e-8,
 ) -> Loadability:
-    """Move the injections along a straight line until the voltage collapses or a limit is met.
+    """Continuation power flow (CPF): move the injections until voltage collapse or a limit.
 
     Works under `jit` and `vmap`. The margins have first derivatives. Asking for a second, or for
     one of the curve or the critical point, raises; in forward mode the latter are NaN.

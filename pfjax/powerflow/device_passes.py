@@ -7,7 +7,7 @@ equations, so it is the unified method's.
 
 import dataclasses
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,21 +16,19 @@ from jaxtyping import Array, Float
 from pfjax.network.problem import Modes, Problem
 from pfjax.numerics.batches.members import in_any_member
 from pfjax.numerics.roots.port_chord import Chord, Search
+from pfjax.powerflow.found import Found
 from pfjax.powerflow.shared_chord import unloaded_inverse
-
-if TYPE_CHECKING:
-    from pfjax.powerflow.search import Found
 
 # The early passes need the network only as well as the devices are known by then. They go from the
 # start, so that they share its factors. Later ones go on from the last, and mostly only confirm it.
 _EARLY_TOLERANCES = 1e-2, 1e-4, 1e-6
 _MOST_PASSES = 12
 
-SolveNetwork = Callable[[Problem, tuple[Array, Array], Modes, Array], "Found"]
+SolveNetwork = Callable[[Problem, tuple[Array, Array], Modes, Array], Found]
 
 
 class _Pass(NamedTuple):
-    found: "Found"
+    found: Found
     used: Array  # what the devices added at their buses in it, and their unknowns
     search: Search  # for the next
     done: Array
@@ -43,7 +41,7 @@ def by_passes(
     start: tuple[Array, ...],
     modes: Modes,
     tol: Array,
-) -> tuple["Found", Array]:
+) -> tuple[Found, Array]:
     """The solution, and whether it was found."""
     assert problem.devices is not None
     devices, network = problem.devices, dataclasses.replace(problem, devices=None)
@@ -59,16 +57,19 @@ def by_passes(
         added: Array, voltages: tuple[Array, Array], modes: Modes, tolerance: Array
     ) -> "Found":
         generation = network.balance.generation.at[elements.ports].subtract(added.reshape(-1, 2))
+
+    def solve(added: Array, voltages: tuple[Array, Array], modes: Modes, tolerance: Array) -> Found:
+        generation = network.balance.generation.at[border.ports].subtract(added.reshape(-1, 2))
         balance = dataclasses.replace(network.balance, generation=generation)
         return solve_network(
             dataclasses.replace(network, balance=balance), voltages, modes, tolerance
         )
 
-    def from_start(last: _Pass) -> "Found":
+    def from_start(last: _Pass) -> Found:
         tolerance = jnp.maximum(early[last.passes], tol / 2)
         return solve(last.search.y[:size], (va, vm), modes, tolerance)
 
-    def from_last(last: _Pass) -> "Found":
+    def from_last(last: _Pass) -> Found:
         added, found = last.search.y[:size], last.found
         change = added - last.used[:size]
         voltages = found.va - change @ fall[:, 0], found.vm - change @ fall[:, 1]

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool
 
 from pfjax.network.problem import Problem
 from pfjax.numerics.batches.members import in_any_member
-from pfjax.powerflow.search import Found
+from pfjax.powerflow.found import Found
 
 # From a solution, which is on the upper half, Newton's method hardly ever crosses the nose.
 _SUSPECT_VM, _SUSPECT_VM_FROM_A_SOLUTION = 0.9, 0.75

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 
 class LoadabilityStatus(Status):
-    """What ended a continuation."""
+    """What ended a continuation power flow (CPF)."""
 
     NOSE = 0
     REACTIVE_LIMIT = 1  # the voltage collapses as a unit or a device meets its limit

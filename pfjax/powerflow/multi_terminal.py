@@ -27,7 +27,7 @@ class MultiTerminalFlow(NamedTuple):
     """The AC solution with the converters as loads, and their state. It is NaN after a failure."""
 
     flow: PowerFlowSolution
-    vd_set: Float[Array, ""]  # the voltage order, as revised
+    vd_set: Float[Array, ""]  # the voltage set point, as revised
     vd: Float[Array, " converter"]
     id: Float[Array, " converter"]
     tap: Float[Array, " converter"]

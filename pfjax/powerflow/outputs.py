@@ -15,7 +15,7 @@ from pfjax.network.regulation import settings_of
 from pfjax.network.unit_limits import beyond_capacity, excesses
 from pfjax.numerics.roots.implicit import finite, implicit_root, with_value
 from pfjax.numerics.roots.newton import Root
-from pfjax.powerflow.search import Found
+from pfjax.powerflow.found import Found
 from pfjax.powerflow.solution import (
     History,
     PowerFlowSolution,
@@ -57,7 +57,7 @@ def solution_at(problem: Problem, found: Found, root: Root) -> PowerFlowSolution
     def if_solved(values: Array) -> Array:
         return jnp.where(found.converged, values, jnp.nan)
 
-    # Sums with a failed member's NaN would spoil the gradient of a parameter that it shares.
+    # Sums with a failed scenario's NaN would spoil the gradient of a parameter that it shares.
     safe = root._replace(x=finite(root.x))
     if problem.devices is not None:  # their equations divide by the voltages
         flat = problem.point(jnp.zeros(buses), jnp.ones(buses))

@@ -21,7 +21,7 @@ def rectangular_jacobian(balance: PowerBalance, x: Vector, held: Held) -> Blocks
 
 
 class RectangularNewton(AbstractSolver):
-    """Newton's method on e and f. After each step a PV bus is scaled back to its set point."""
+    """Newton-Raphson on e and f. After each step a PV bus is scaled back to its set point."""
 
     def step(
         self,

@@ -2,11 +2,11 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array
 
 from pfjax.backend import native, platform
 from pfjax.backend.compiling import jit
@@ -16,43 +16,13 @@ from pfjax.network.reactive_limits import MOST_ROUNDS
 from pfjax.numerics.batches.members import gathering_stragglers, with_shortcut
 from pfjax.numerics.roots.newton import AbstractSolver, Newton, Root, find_root
 from pfjax.powerflow.device_passes import by_passes
-from pfjax.powerflow.shared_chord import head_start
+from pfjax.powerflow.found import Found
+from pfjax.powerflow.shared_chord import warm_start
 from pfjax.powerflow.solution import LOWEST_PLAUSIBLE_VM
 from pfjax.sparse.pattern import Vector
 
 _ROUGH = 1e-2  # pu of mismatch, where a solution only serves as a start
 _MOST_FOR_PASSES = 256  # unknowns of devices; the passes' work grows with their square
-
-
-class Found(NamedTuple):
-    """The end of a search. If it failed the unknowns are NaN; the rest is the best iterate's."""
-
-    va: Float[Array, " bus"]
-    vm: Float[Array, " bus"]
-    devices: Float[Array, "device 2"]
-    powers: Powers
-    mismatch: Float[Array, ""]
-    worst_bus: Array
-    steps: Array
-    converged: Bool[Array, ""]
-    settled: Bool[Array, ""]  # the controls stopped moving
-    lowest_vm: Float[Array, ""]
-    modes: Modes
-    history: Array | None
-    lower_root: Bool[Array, ""] | None = None  # None if that was not tested
-
-    @property
-    def plausible(self) -> Bool[Array, ""]:
-        """Whether a grid could run at this root."""
-        high_enough = self.lowest_vm >= LOWEST_PLAUSIBLE_VM
-        return high_enough if self.lower_root is None else high_enough & ~self.lower_root
-
-    @property
-    def root(self) -> Root:
-        """The same, as the numerics see it. Its residual is blank: `powers` has what counts."""
-        x = jnp.stack([self.va, self.vm], axis=-1)
-        x = jnp.concatenate([x, self.devices]) if len(self.devices) else x
-        return Root(x, jnp.zeros_like(x), self.steps, self.converged, self.history)
 
 
 @jit(static_argnames="history")
@@ -93,7 +63,7 @@ def _portable(problem: Problem, start: Any, modes: Modes, tol: Array, max_steps:
 def _in_step(
     problem: Problem, start: Any, modes: Modes, tol: Array, max_steps: Array
 ) -> tuple[Found, Array]:
-    start, steps = head_start(problem, start, modes, tol, max_steps)
+    start, steps = warm_start(problem, start, modes, tol, max_steps)
     found = _rounds(problem, start, modes, tol, max_steps, Newton(), 0, modes.side is None)
     return found._replace(steps=found.steps + steps), found.converged | (found.steps >= max_steps)
 

@@ -1,4 +1,4 @@
-"""The portable layer's head start for a batch: chord steps with factors that all members share."""
+"""The portable layer's warm start for a batch: chord steps with factors that scenarios share."""
 
 import dataclasses
 from typing import Any
@@ -20,20 +20,20 @@ Polar = tuple[Array, Array]
 
 
 @jax.custom_batching.custom_vmap
-def head_start(
+def warm_start(
     problem: Problem, start: Polar, modes: Modes, tol: Array, max_steps: Array
 ) -> tuple[Polar, Array]:
     """A better start, and the steps that it took. Only under `vmap` is it not `start` itself."""
     return start, jnp.int32(0)
 
 
-@head_start.def_vmap
+@warm_start.def_vmap
 def _(size: int, batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
     problem, start, modes, *_ = batched
     network = problem.balance.admittances, problem.balance.branches.closed, problem.balance.shunts
     roles = problem.holds_angle, problem.controlled, problem.vm_set
     shared = not any(jax.tree.leaves((network, roles, start, modes)))
-    member = _by_chord if shared else head_start.fun
+    member = _by_chord if shared else warm_start.fun
     return over_members(member, size, batched, arguments), ((True, True), True)
 
 
@@ -46,7 +46,7 @@ def unloaded_inverse(problem: Problem, x: Vector, modes: Modes) -> Inverse:
 
 
 class _Chord(AbstractSolver):
-    # Not the loop's state, which vmap would copy to every member.
+    # Not the loop's state, which vmap would copy to every scenario.
     inverse: Inverse
     vm: Array  # at which it was factored
 

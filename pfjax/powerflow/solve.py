@@ -22,10 +22,11 @@ from pfjax.numerics.roots.newton import AbstractSolver, Newton
 from pfjax.numerics.tracing import as_operand, chosen, unfolded
 from pfjax.powerflow.alternating import Alternating
 from pfjax.powerflow.decoupled import FastDecoupled
+from pfjax.powerflow.found import Found
 from pfjax.powerflow.linear import DC
 from pfjax.powerflow.lower_root import is_lower_root
 from pfjax.powerflow.outputs import solution_of
-from pfjax.powerflow.search import Found, search
+from pfjax.powerflow.search import search
 from pfjax.powerflow.solution import PowerFlowSolution
 from pfjax.powerflow.start import Voltages, aligned, cold_start, resumed
 

@@ -26,7 +26,7 @@ def plot(result: Any, path: str | os.PathLike[str] | None = None) -> "Figure":
     import matplotlib
 
     if getattr(result, "batch_shape", ()):
-        raise ValueError("This result is a batch. Plot one of its members, such as .member(0).")
+        raise ValueError("This result is a batch. Plot one of its scenarios, such as .member(0).")
     for module in pkgutil.iter_modules(plots.__path__):
         importlib.import_module(f"{plots.__name__}.{module.name}")
     # A dollar sign in a user's name must not start a formula.

@@ -76,5 +76,5 @@ def _compensate(factors: LDU, m: Array, c: Array) -> Compensated:
 
 
 def _finite_solve(factors: LDU, b: ArrayLike) -> Array:
-    # A singular member's NaN would reach a shared gradient through the products that follow.
+    # A singular scenario's NaN would reach a shared gradient through the products that follow.
     return jnp.where(factors.ok, factors.solve(b), 0)

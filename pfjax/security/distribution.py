@@ -30,7 +30,7 @@ def ptdf(
     slack_weights: ArrayLike | None = None,
     convention: DCConvention = DCConvention.MATPOWER,
 ) -> Float[Array, "branch bus"]:
-    """The flow that each of `branches` gains for a unit injected at each of `buses`.
+    """Power transfer distribution factors: what `branches` gain for a unit put into `buses`.
 
     Both default to all, so choose on a large grid. The island's reference takes the power out,
     or its buses do in proportion to `slack_weights`, one for each bus, if any of them has weight.
@@ -53,7 +53,7 @@ def lodf(
     outages: Outages | ArrayLike | None = None,
     convention: DCConvention = DCConvention.MATPOWER,
 ) -> Float[Array, "branch outage"]:
-    """The flow that each of `branches` gains for each unit that a lost branch carried.
+    """Line outage distribution factors: what `branches` gain for each unit a lost one carried.
 
     Both default to all, so choose on a large grid. An outage that splits an island (see `bridges`)
     has a column of NaN, with derivatives of 0. One that is open already has a column of 0.

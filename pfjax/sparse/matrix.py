@@ -143,7 +143,7 @@ def _solve(ldu: LDU, b: Array, transposed: bool) -> Array:
     sign = -1 if transposed else 1
     if ldu.is_complex:
         rhs = jnp.concatenate([rhs.real, sign * rhs.imag], axis=1)
-    # Zero factors give a bad member zero derivatives, which leaves a shared gradient intact.
+    # Zero factors give a bad scenario zero derivatives, which leaves a shared gradient intact.
     factors = jnp.where(ldu.ok, ldu.factors, 0)
     x = ldu.pattern.solve(ldu.blocks, rhs, factors=factors, transposed=transposed)
     if ldu.is_complex:

@@ -76,7 +76,7 @@ class StateSpace(AbstractDynamicResult, AbstractPlainResult):
         import scipy.signal
 
         if self.batch_shape:
-            raise ValueError("This result is a batch. Take a member first, such as .member(0).")
+            raise ValueError("This result is a batch. Take one scenario first, such as .member(0).")
         return scipy.signal.StateSpace(*(each.to_numpy() for each in self._tables().values()))
 
     def _moving(self) -> np.ndarray:

@@ -116,7 +116,7 @@ class Modes(AbstractDynamicResult):
     def spectrum(self) -> np.ndarray:
         """Both members of every pair, and the reference zeros too if all modes were asked for."""
         if self.batch_shape:
-            raise ValueError("This result is a batch. Take a member first, such as .member(0).")
+            raise ValueError("This result is a batch. Take one scenario first, such as .member(0).")
         values = np.asarray(self.eigenvalues)[np.asarray(self.found)]
         both = np.stack([values, values.conj()], axis=1)
         kept = np.stack([np.ones(len(values), bool), values.imag > 0], axis=1)

@@ -19,9 +19,9 @@ from pfjax.stochastic.inputs import AbstractOutages
 from pfjax.stochastic.normals import normal_of
 from pfjax.stochastic.observation import TOPICS, Observer, Outputs, violations
 from pfjax.stochastic.random_bits import random_bits
-from pfjax.stochastic.reliability.samplers import Independent, Sobol, whole
+from pfjax.stochastic.reliability.samplers import Independent, Sobol
 from pfjax.stochastic.runner import Outcome, Statistic, Stop, run_samples
-from pfjax.stochastic.runner.arguments import key_of, sample_count
+from pfjax.stochastic.runner.arguments import key_of, sample_count, whole
 from pfjax.stochastic.runner.digest import Identity
 from pfjax.stochastic.sampled_result import MonteCarloFlow
 from pfjax.stochastic.sobol import SobolPoints

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import equinox as eqx
 import numpy as np
 
-from pfjax.grid.results import AbstractPlainResult, Naming
+from pfjax.grid.results import AbstractSampledResult, Naming
 from pfjax.grid.wording import significant
 from pfjax.stochastic.runner import Statistic
 from pfjax.stochastic.tabulation import NO_RATINGS, likeliest, run_table, spread_of, tables_of
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 _SHORT = 256
 
 
-class MonteCarloFlow(AbstractPlainResult):
+class MonteCarloFlow(AbstractSampledResult):
     """Statistics of the samples that were solved, in per unit. `result[name]` is a `Statistic`.
 
     The quantities are `vm`, `p_from`, `loading`, `losses`, `lost_load` and the study's `outputs`.
@@ -36,15 +36,6 @@ class MonteCarloFlow(AbstractPlainResult):
         if name not in self.statistics:
             raise KeyError(f"{name!r} is not among {', '.join(self.statistics)}. See `outputs`.")
         return self.statistics[name]
-
-    @property
-    def converged(self) -> np.bool_:
-        """Whether every sample was solved. `failed` counts those that were not."""
-        return np.bool_(self.failed == 0)
-
-    @property
-    def batch_shape(self) -> tuple[int, ...]:
-        return ()
 
     def _is_concrete(self) -> bool:
         return True  # the counts are plain integers

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.special import ndtri
 
-from pfjax.grid.results import AbstractPlainResult
+from pfjax.grid.results import AbstractSampledResult
 from pfjax.market.transfer.limit import TransferStatus
 from pfjax.market.transfer.result import TransferCapability, cause_of, end_of
 from pfjax.stochastic.runner import Sampled, Statistic
@@ -23,7 +23,7 @@ _UNFIT = {
 }
 
 
-class MonteCarloTransfer(AbstractPlainResult):
+class MonteCarloTransfer(AbstractSampledResult):
     """Statistics in per unit. Every array has one entry or row for each pair, even with one."""
 
     initial: TransferCapability  # of the grid as given
@@ -48,15 +48,6 @@ class MonteCarloTransfer(AbstractPlainResult):
     def beta(self) -> np.ndarray:
         """The standard error of the mean, as a share of it, (4.88)."""
         return self.atc.relative_error
-
-    @property
-    def converged(self) -> np.bool_:
-        """Whether every sample was solved. `failed` counts those that were not."""
-        return np.bool_(self.failed == 0)
-
-    @property
-    def batch_shape(self) -> tuple[int, ...]:
-        return ()
 
     def spread(self, share: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
         """The range that would hold this share of the states if ATC were normal, (4.87).

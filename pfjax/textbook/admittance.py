@@ -1,4 +1,4 @@
-"""A branch's entries in Y, and editing Y in place of rebuilding it (sections 1.2.2 and 1.3).
+"""A branch's entries in Ybus, and editing Y in place of rebuilding it (sections 1.2.2 and 1.3).
 
 A branch runs from node i through z, then through an ideal 1:K transformer, to node j. So j is the
 `from_bus` of a grid's branch, and K is its tap·exp(j·shift).
@@ -49,14 +49,14 @@ def transformer_pi(z: complex, ratio: float) -> PiCircuit:
 
 
 def add_node(y: Matrix) -> BCOO:
-    """Y with one more node, to which nothing is connected yet."""
+    """Ybus with one more node, to which nothing is connected yet."""
     square = as_square(y)
     square.resize(np.add(square.shape, 1))
     return as_bcoo(square)
 
 
 def add_branch(y: Matrix, i: int, j: int, z: complex, ratio: complex = 1) -> BCOO:
-    """Y with a branch added, (1.40)-(1.41). Either end may be `GROUND`.
+    """Ybus with a branch added, (1.40)-(1.41). Either end may be `GROUND`.
 
     To remove a branch add −z. To change one, remove it and add it anew.
     """

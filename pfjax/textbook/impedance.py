@@ -1,4 +1,4 @@
-"""Z by branch addition (section 1.5.3), extended to complex ratios on either side.
+"""Zbus by branch addition (section 1.5.3), extended to complex ratios on either side.
 
 An element runs from node i through z, then through an ideal 1:K transformer, to node j.
 """
@@ -17,7 +17,7 @@ _CANCELLED = 1e-12
 
 
 def add_impedance(matrix: ArrayLike, i: int, j: int, z: complex, ratio: complex = 1) -> np.ndarray:
-    """Z after one more element. Either end may be `GROUND`, or `len(matrix)` for a new node.
+    """Zbus after one more element. Either end may be `GROUND`, or `len(matrix)` for a new node.
 
     To remove an element add −z.
     """
@@ -45,7 +45,7 @@ def add_impedance(matrix: ArrayLike, i: int, j: int, z: complex, ratio: complex 
 
 
 def build_impedance(elements: Iterable[Sequence[Any]]) -> np.ndarray:
-    """Z from elements (i, j, z) or (i, j, z, ratio), added in turn.
+    """Zbus from elements (i, j, z) or (i, j, z, ratio), added in turn.
 
     Each must touch `GROUND` or a node that an earlier one reached.
     """

@@ -59,7 +59,7 @@ class Load(NamedTuple):
             return jnp.where(collapsed, 1, y * connected)
 
         g, b = self.p * admittance(self.p_response), -self.q * admittance(self.q_response)
-        # XLA would work the law out again for each part of a stack.
+        # XLA would work the equation out again for each part of a stack.
         return g * u + b * u[::-1] * jnp.array([-1, 1])
 
 

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 import pfjax as pf
-from pfjax.cli.options import Case, Json, Out, Plot, QLimits, balanced_grid, finite
+from pfjax.cli.options import Case, Convention, Json, Out, Plot, QLimits, balanced_grid, finite
 from pfjax.cli.output import finish, records
 from pfjax.cli.run_options import Checkpoint, Seed
 
@@ -19,14 +19,6 @@ class Method(enum.StrEnum):
     ATC2 = "atc2"
     ATC2_LP = "atc2-lp"
     AC = "ac"
-
-
-class Convention(enum.StrEnum):
-    """The DC models by name."""
-
-    TEXTBOOK = "textbook"
-    MATPOWER = "matpower"
-    PGLIB = "pglib"
 
 
 def _flag(name: str, text: str) -> Any:

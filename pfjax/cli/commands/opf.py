@@ -1,21 +1,12 @@
 """`pfjax opf`."""
 
-import enum
 from typing import Annotated
 
 import typer
 
 import pfjax as pf
-from pfjax.cli.options import Case, Json, Out, Plot, balanced_grid, positive
+from pfjax.cli.options import Case, Convention, Json, Out, Plot, balanced_grid, positive
 from pfjax.cli.output import finish, records
-
-
-class Convention(enum.StrEnum):
-    """The DC models by name."""
-
-    MATPOWER = "matpower"
-    PGLIB = "pglib"
-    TEXTBOOK = "textbook"
 
 
 def command(
@@ -25,7 +16,7 @@ def command(
         Convention | None, typer.Option(help="Use this DC model. --dc alone is matpower's.")
     ] = None,
     losses: Annotated[
-        bool, typer.Option("--losses", help="Minimise the losses, with P held at its schedule.")
+        bool, typer.Option("--losses", help="Minimise the losses, with P fixed at its schedule.")
     ] = False,
     p_limits: Annotated[
         bool, typer.Option("--p-limits", help="Ratings limit active power, not apparent.")
@@ -43,7 +34,7 @@ def command(
     plot: Plot = None,
     out: Out = None,
 ) -> None:
-    """Find the cheapest dispatch within the limits, and the nodal prices."""
+    """Find the cheapest dispatch within the limits, and the locational marginal prices (LMPs)."""
     grid = balanced_grid(case)
     solution = pf.optimal_power_flow(
         grid,

@@ -16,7 +16,7 @@ from pfjax.dynamics.model import State
 from pfjax.grid.elements import Values
 from pfjax.grid.table import table, value
 
-_LOW_VOLTAGE = 0.5  # an order of power asks for no more current than it does here
+_LOW_VOLTAGE = 0.5  # a set point of power asks for no more current than it does here
 _EMPTY = 0.1  # a DC voltage
 
 

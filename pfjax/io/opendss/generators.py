@@ -55,14 +55,14 @@ class Producer(Injection):
         if self.circuit.is_set("loadmodel", "admittance"):
             sentence = "The option loadmodel=admittance applies to loads, and not to generation."
             self.circuit.remark(sentence, Topic.NETWORK)
-        laws = {
+        by_model = {
             2: IMPEDANCE,
             4: FIXED_Q,
             5: FIXED_X,
             7: {"current_limited": True, "u_max": math.inf},
         }
         band = {"u_min": self.number("vminpu", 0.9), "u_max": self.number("vmaxpu", 1.1)}
-        self.connect(draft, kva, **band | laws.get(model, {}))
+        self.connect(draft, kva, **band | by_model.get(model, {}))
 
     def refuse_user_model(self, number: int) -> None:
         """Raise if it takes its behaviour from a library."""

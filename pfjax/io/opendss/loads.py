@@ -82,14 +82,14 @@ class Injection(Element):
         """The voltage across each phase at which it has its rated power."""
         return self.volts
 
-    def connect(self, draft: PhaseDraft, kva: complex, **law: Any) -> None:
+    def connect(self, draft: PhaseDraft, kva: complex, **settings: Any) -> None:
         """Add a row for each phase, which share this power."""
         volts = self.rated_volts()
         if self.miswired:
             sentence = f"OpenDSS miswires {self} after like=, and pfjax does not. Repeat its conn."
             self.circuit.remark(sentence, Topic.NETWORK)
-        law |= {kind: self._shape_name(draft, kind) for kind in SHAPE_KINDS}
-        law["u_max"] = law["u_max"] or math.inf
+        settings |= {kind: self._shape_name(draft, kind) for kind in SHAPE_KINDS}
+        settings["u_max"] = settings["u_max"] or math.inf
         share, rows = kva * 1e3 / self.phases, []
         for start, end, closed in zip(*self.ports(draft), strict=True):
             if start == end:
@@ -97,7 +97,7 @@ class Injection(Element):
                     f"{self} has a phase with both ends on one node.", Topic.NETWORK
                 )
                 continue
-            row = {"name": self.name, "in_service": closed, **law}
+            row = {"name": self.name, "in_service": closed, **settings}
             rows.append(draft.load(self.table, start, end, share, volts, **row))
         self.rows = self.table, rows
 
@@ -188,13 +188,13 @@ class Load(Injection):
             self.circuit.remark("Loads do not follow their growth shapes.", Topic.NETWORK)
         kva, model = self._kva(), self.count("model", 1, 8)
         band = {"u_low": ("vlowpu", 0.5), "u_min": ("vminpu", 0.95), "u_max": ("vmaxpu", 1.05)}
-        law = {column: self.number(*given) for column, given in band.items()}
+        settings = {column: self.number(*given) for column, given in band.items()}
         exponents = {
             "p_exponent": self.number("cvrwatts", 1),
             "q_exponent": self.number("cvrvars", 2),
         }
         current = {"p_current": 1.0, "q_current": 1.0}
-        laws = {
+        by_model = {
             2: IMPEDANCE,
             3: {"q_exponent": 2.0},
             4: exponents,
@@ -204,18 +204,18 @@ class Load(Injection):
         }
         if self.circuit.is_set("loadmodel", "admittance"):
             model = 2
-        law |= laws.get(model, {})
+        settings |= by_model.get(model, {})
         if model == 8:
             if len(zipv := self.required("zipv").numbers()) < 7:
                 raise self.given["zipv"].error("seven numbers")
             totals = sum(zipv[:3]), sum(zipv[3:6])
-            kva, law["u_cutoff"] = complex(kva.real * totals[0], kva.imag * totals[1]), zipv[6]
+            kva, settings["u_cutoff"] = complex(kva.real * totals[0], kva.imag * totals[1]), zipv[6]
             for power, total, (z, i) in zip("pq", totals, (zipv[:2], zipv[3:5]), strict=True):
-                law |= {
+                settings |= {
                     f"{power}_impedance": z / (total or 1),
                     f"{power}_current": i / (total or 1),
                 }
-        self.connect(draft, kva, **law)
+        self.connect(draft, kva, **settings)
         earthed = self.number("rneut", -1) >= 0 and not self.is_delta
         if earthed and (neutral := self.ports(draft)[1][0]) != GROUND:
             ohms = complex(self.number("rneut", 0), self.number("xneut", 0))

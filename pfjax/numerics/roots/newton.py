@@ -37,7 +37,7 @@ class AbstractSolver(eqx.Module):
 
 
 class Newton(AbstractSolver):
-    """Newton's method. The Jacobian is factored anew every `refresh` steps."""
+    """The Newton-Raphson method. The Jacobian is factored anew every `refresh` steps."""
 
     refresh: int = eqx.field(static=True, default=1)
 

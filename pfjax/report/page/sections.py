@@ -19,7 +19,7 @@ Tables = dict[str, "pd.DataFrame"]
 def page(report: AbstractStudies) -> str:
     """The whole page."""
     grid, flow, tables = jax.device_get(report.grid), jax.device_get(report.flow), report.tables()
-    limits = "Reactive limits are " + ("held." if report.q_limits else "not held.")
+    limits = "Reactive limits are " + ("enforced." if report.q_limits else "not enforced.")
     size = f"{len(grid.buses):,} buses, {len(grid.branches):,} branches"
     body = [tag("p", f"{size}, {len(grid.generators):,} generators. {limits}")]
     body.append(tiles(report._headlines(tables)))

@@ -54,13 +54,13 @@ def _draw_prices(axes: Axes, solution: OptimalFlowSolution) -> None:
         return np.where(solution.energised, np.asarray(values) / solution._naming.base_mva, np.nan)
 
     price = shown(np.asarray(solution.price))
-    axes.scatter(np.arange(len(price)), price, s=dot_size(len(price)), color=NORMAL, label="Price")
+    axes.scatter(np.arange(len(price)), price, s=dot_size(len(price)), color=NORMAL, label="LMP")
     if solution.price_parts is not None:
         energy = shown(np.asarray(solution.price_parts.energy))
         axes.plot(energy, drawstyle="steps-mid", color=MUTED, linewidth=0.8, label="Energy part")
         _legend(axes)
     of_losses = solution._options.objective is Objective.LOSSES
-    axes.set_ylabel("Marginal losses, MW/MW" if of_losses else "Price, $/MWh")
+    axes.set_ylabel("Marginal losses, MW/MW" if of_losses else "LMP, $/MWh")
     low, high = axes.get_ylim()
     if high - low < 0.01:  # uniform prices differ by rounding alone
         axes.set_ylim(low - 1, high + 1)

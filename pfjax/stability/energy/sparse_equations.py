@@ -43,7 +43,7 @@ class EquilibriumLayout(NamedTuple):
         kinds: Any = [(_passive, stamps), (_passive, shunt[:, None, None])]
         kinds += [(_machine, (machines, anchor)), *((_load, each.parameters) for each in loads)]
         pairs = zip(kinds, self.nodes, strict=True)
-        groups = (Elements(_local(law, polar), at, data) for (law, data), at in pairs)
+        groups = (Elements(_local(equation, polar), at, data) for (equation, data), at in pairs)
         return Assembly(self.pattern, tuple(groups))
 
 
@@ -89,14 +89,14 @@ def _machine(v: Array, own: Array, parameters: tuple[Machines, Anchor]) -> tuple
 
 
 @functools.cache
-def _local(law: Any, polar: bool) -> Callable[[Local, Any], Local]:
-    """A law of the currents that an element draws, as the rows of its nodes."""
+def _local(equation: Any, polar: bool) -> Callable[[Local, Any], Local]:
+    """An equation of the currents that an element draws, as the rows of its nodes."""
 
     def local(x: Local, parameters: Any) -> Local:
-        buses, own = jnp.split(x, [1 if law is _machine else len(x)])
+        buses, own = jnp.split(x, [1 if equation is _machine else len(x)])
         turn = jax.lax.complex(jnp.cos(buses[:, 0]), jnp.sin(buses[:, 0]))
         v = buses[:, 1] * turn if polar else as_phasors(buses)
-        current, rows = law(v, own, parameters)
+        current, rows = equation(v, own, parameters)
         return jnp.vstack([as_pairs(v * jnp.conj(current) if polar else current), rows])
 
     return local

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from pfjax.errors import CaseError
 from pfjax.grid.former import formerly
 from pfjax.grid.model import Grid
-from pfjax.grid.results import AbstractPlainResult, Naming
+from pfjax.grid.results import AbstractSampledResult, Naming
 from pfjax.grid.study import study, warn
 from pfjax.stochastic.reliability.error_bars import is_vague
 from pfjax.stochastic.reliability.indices import estimate
@@ -44,7 +44,7 @@ class Sensitivities(NamedTuple):
     rating: Estimate
 
 
-class AdequacyGradients(AbstractPlainResult):
+class AdequacyGradients(AbstractSampledResult):
     """The derivatives of EENS and LOLP.
 
     LOLP is a step function of capacities, loads and ratings. Its derivatives by those are biased:
@@ -59,15 +59,6 @@ class AdequacyGradients(AbstractPlainResult):
     _unavailability: Any  # (component, mode)
     _naming: Naming = eqx.field(static=True)
     few_losses: Any = eqx.field(default=np.False_, kw_only=True)  # as in `Adequacy`
-
-    @property
-    def converged(self) -> np.bool_:
-        """Whether every sample was solved. `failed` counts those that were not."""
-        return np.bool_(self.failed == 0)
-
-    @property
-    def batch_shape(self) -> tuple[int, ...]:
-        return ()
 
     def reinforcements(self, *, added_mw: float = 10.0, outage_cut: float = 0.5) -> "pd.DataFrame":
         """Ways to lower EENS, best first.

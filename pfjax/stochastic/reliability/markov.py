@@ -10,7 +10,7 @@ from pfjax.errors import CaseError
 
 
 def markov_law(transition: ArrayLike, start: ArrayLike, steps: int) -> Float[Array, " state"]:
-    """The chance of each state after `steps`. `transition[i, j]` is that of going from i to j."""
+    """The probability distribution after `steps`. `transition[i, j]` is the chance of i to j."""
     matrix, law = jnp.asarray(transition, float), jnp.asarray(start, float)
     if law.ndim != 1 or matrix.shape != 2 * law.shape or steps < 0:
         raise CaseError(

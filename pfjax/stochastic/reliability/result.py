@@ -6,7 +6,7 @@ import equinox as eqx
 import numpy as np
 from scipy.special import ndtri
 
-from pfjax.grid.results import AbstractPlainResult, Naming
+from pfjax.grid.results import AbstractSampledResult, Naming
 from pfjax.stochastic.tabulation import NO_RATINGS, run_table
 
 if TYPE_CHECKING:
@@ -78,7 +78,7 @@ class ChainDiagnostics(NamedTuple):
         return not any(value > LARGEST_R_HAT for value in self.r_hat.values())
 
 
-class Adequacy(AbstractPlainResult):
+class Adequacy(AbstractSampledResult):
     """Indices of the system and of each bus, over a period of `hours`.
 
     Frequency and duration are NaN where the study cannot give them. If no loss was seen, three
@@ -115,15 +115,6 @@ class Adequacy(AbstractPlainResult):
     def bus_eens_mwh(self) -> Estimate:
         """The same at each bus."""
         return self.bus_edns.times(self.hours * self._naming.base_mva)
-
-    @property
-    def converged(self) -> np.bool_:
-        """Whether every sample was solved. `failed` counts those that were not."""
-        return np.bool_(self.failed == 0)
-
-    @property
-    def batch_shape(self) -> tuple[int, ...]:
-        return ()
 
     def _doubts(self) -> list[str]:
         unmixed = "The chains have not mixed. Lengthen them, or flip blocks."

@@ -3,7 +3,6 @@
 import abc
 import dataclasses
 import math
-import numbers
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple
 
@@ -23,6 +22,7 @@ from pfjax.stochastic.reliability.proposals import (
 from pfjax.stochastic.reliability.system import System
 from pfjax.stochastic.reliability.walks import AbstractWalk, Chain, Hours
 from pfjax.stochastic.runner import Sampled
+from pfjax.stochastic.runner.arguments import whole
 
 _TRAINING_CHUNK = 4096
 
@@ -47,13 +47,6 @@ class AbstractSampler(abc.ABC):
     @abc.abstractmethod
     def plan(self, system: System, samples: int, key: jax.Array, trial: Trial) -> Plan:
         """The run. `trial(proposal, samples, key, keep=())` makes a short one to learn from."""
-
-
-def whole(name: str, value: Any, least: int) -> int:
-    """`value`, if it is a whole number that is large enough."""
-    if not (isinstance(value, numbers.Real) and value % 1 == 0 and not value < least):  # type: ignore[operator]
-        raise CaseError(f"{name} is {value!r}. Give a whole number, {least} or more.")
-    return int(value)  # type: ignore[call-overload]
 
 
 @dataclasses.dataclass(frozen=True)

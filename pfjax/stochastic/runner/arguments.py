@@ -38,14 +38,14 @@ class Stop:
 
 def sample_count(value: Any, name: str = "samples") -> int:
     """`value`, if it is a possible number of samples."""
-    return _whole(name, value, 1, MOST_SAMPLES)
+    return whole(name, value, 1)
 
 
 def key_of(seed: Any) -> jax.Array:
     """The JAX key of a whole number, or a key as it is."""
     if isinstance(seed, jax.Array) and jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key):
         return seed
-    return jax.random.key(_whole("seed", seed, -(2**63), 2**63 - 1))
+    return jax.random.key(whole("seed", seed, -(2**63), 2**63 - 1))
 
 
 def chunk_size(given: int | None, data: Any, needed: int) -> int:
@@ -56,7 +56,8 @@ def chunk_size(given: int | None, data: Any, needed: int) -> int:
     return min(chunk, 1 << (needed - 1).bit_length())
 
 
-def _whole(name: str, value: Any, least: int, most: int) -> int:
+def whole(name: str, value: Any, least: int, most: int = MOST_SAMPLES) -> int:
+    """`value`, if it is a whole number in this range."""
     number: Any = value
     if not (isinstance(value, numbers.Real) and least <= number <= most and number % 1 == 0):
         raise CaseError(f"{name} is {value!r}. Give a whole number from {least} to {most}.")
