@@ -7,7 +7,7 @@ from scipy import stats
 
 import pfjax as pf
 from pfjax import CaseError
-from pfjax.stochastic import BranchOutages, Correlated, Injection, LoadScale, Normal, Stop, Wind
+from pfjax.stochastic import BranchOutages, Correlated, Injection, LoadScale, Normal, Wind
 from tests.pypower_case import pypower_flow
 from tests.stochastic.book import EXAMPLE, GRID, WATCHED, inputs
 
@@ -67,7 +67,7 @@ def test_cases_past_the_nose_are_counted():
 
 
 def test_a_target_error_ends_the_run():
-    result = pf.monte_carlo(FEEDER, samples=10**6, stop=Stop(0.05, ("any_voltage",)))
+    result = pf.monte_carlo(FEEDER, samples=10**6, relative_error=0.05, error_of=["any_voltage"])
     chance = total_load(0.05).sf(load_at(0.94))
     assert result.reached_target
     assert result.samples == pytest.approx((1 - chance) / chance / 0.05**2, rel=0.25)
