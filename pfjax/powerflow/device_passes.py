@@ -53,13 +53,8 @@ def by_passes(
     chord = Chord.at(elements, at_start, fall[:, :, elements.ports].T.reshape(size, size))
     early = jnp.array(_EARLY_TOLERANCES)
 
-    def solve(
-        added: Array, voltages: tuple[Array, Array], modes: Modes, tolerance: Array
-    ) -> "Found":
-        generation = network.balance.generation.at[elements.ports].subtract(added.reshape(-1, 2))
-
     def solve(added: Array, voltages: tuple[Array, Array], modes: Modes, tolerance: Array) -> Found:
-        generation = network.balance.generation.at[border.ports].subtract(added.reshape(-1, 2))
+        generation = network.balance.generation.at[elements.ports].subtract(added.reshape(-1, 2))
         balance = dataclasses.replace(network.balance, generation=generation)
         return solve_network(
             dataclasses.replace(network, balance=balance), voltages, modes, tolerance
