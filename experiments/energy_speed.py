@@ -13,7 +13,6 @@ import numpy as np
 from harness import on_one_core_and_all, peak_gib, print_header, print_row, race
 
 import pfjax as pf
-from pfjax.dynamics.compiling import stepping_jit
 from pfjax.stability import energy, screen_by_energy
 from pfjax.stability.energy.equilibria import unstable_directions
 
@@ -83,7 +82,7 @@ def stages(given: Any, options: dict[str, Any], mode: Any = None) -> dict[str, A
     def unstable() -> energy.Equilibrium:
         return energy.unstable_equilibrium(case, sep, energy.unstable_start(case, sep, mode))
 
-    uep, kind = unstable(), stepping_jit(unstable_directions)
+    uep, kind = unstable(), pf.jit(unstable_directions)
     assert uep.converged, uep
     return {
         "start": lambda: energy.disturbance(*given, **options),

@@ -16,9 +16,10 @@ from pfjax.backend.compiling import filter_jit
 from pfjax.dynamics.catalogue import Models
 from pfjax.dynamics.events import AbstractEvent, Fault, OpenBranch
 from pfjax.dynamics.model import AbstractModel
-from pfjax.dynamics.run import Settings, run
+from pfjax.dynamics.run import run
 from pfjax.dynamics.sequences import SequenceData
-from pfjax.dynamics.simulation import as_numbers, check_positive, prepare, settings_of
+from pfjax.dynamics.settings import Settings, as_numbers, check_positive, settings_of
+from pfjax.dynamics.simulation import prepare
 from pfjax.dynamics.start import AbstractDynamicResult
 from pfjax.dynamics.system import DynamicSystem
 from pfjax.dynamics.trajectory import SimulationStatus, Trajectory
@@ -126,7 +127,9 @@ def critical_clearing_time(
     check_positive(horizon=horizon, longest=longest, resolution=resolution, batch=batch)
     events = fault_events(fault, open_branches, longest)
     system = prepare(grid, models, events, start, sequences)
-    settings = settings_of(system, dt=dt, solver=solver, max_spread=max_spread, stop=True)
+    settings = settings_of(
+        system.condition.models, dt=dt, solver=solver, max_spread=max_spread, stop=True
+    )
     shares = np.linspace(0, 1, math.ceil((longest + horizon) / JUDGED_EVERY) + 1)
     numbers = events, float(horizon), float(longest), resolution, shares, np.arange(1, batch + 1)
     arguments: Any = system, *jax.tree.map(as_numbers, numbers), settings

@@ -1,13 +1,12 @@
-"""A run as a scan over spans of time.
+"""A run of a balanced system: its equations in each span, and what is saved of them.
 
-Spans end at events, and also every few saved times. Each takes a frame that turns with the centre
-of inertia, so that phasors move slowly however far the frequency is from nominal.
+Each span takes a frame that turns with the centre of inertia, so that phasors move slowly however
+far the frequency is from nominal.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,70 +16,19 @@ from pfjax.backend import platform
 from pfjax.backend.compiling import filter_jit, is_tracing
 from pfjax.dynamics.blocks import reciprocal
 from pfjax.dynamics.compiling import in_turn
-from pfjax.dynamics.events import HAIR, AbstractEvent, Condition, in_order
+from pfjax.dynamics.driver import Equations, Outcome, drive
+from pfjax.dynamics.events import AbstractEvent, Condition
 from pfjax.dynamics.network import islands
 from pfjax.dynamics.plant import Plant
+from pfjax.dynamics.settings import Settings
 from pfjax.dynamics.states import as_phasors, named, stacked
 from pfjax.dynamics.system import DynamicSystem
-from pfjax.dynamics.trajectory import SimulationStatus, Trajectory
-from pfjax.numerics.refusals import lacking_derivative, refuse_derivative
-from pfjax.numerics.stepping.dae import DAE, Point, clip
-from pfjax.numerics.stepping.solvers import AbstractDAESolver
-from pfjax.numerics.stepping.span import FixedStep, integrate_span
-from pfjax.numerics.stepping.stage import chosen, settled
+from pfjax.dynamics.trajectory import Trajectory
+from pfjax.numerics.stepping.dae import DAE, Point
 from pfjax.numerics.tracing import unfolded
 
 _WINDOW = 50  # the most saved times in a span
 _LARGE = 400  # unknowns, beyond which one run alone keeps a CPU's core busy
-
-
-class Settings(NamedTuple):
-    """The options of `simulate`."""
-
-    dt: Array
-    solver: AbstractDAESolver
-    controller: diffrax.AbstractStepSizeController
-    adjoint: diffrax.AbstractAdjoint
-    max_spread: Array
-    stop_when_unstable: Array
-    keep_states: bool
-
-
-class _Carry(NamedTuple):
-    point: Point
-    turned: Array  # the frame's angle ahead of the synchronous one
-    dt: Array
-    lost_at: Array
-    failed_at: Array
-    worst: Array
-    counts: Array  # of steps, iterations and factorisations
-
-
-class _Spans(NamedTuple):
-    start: Array
-    end: Array
-    asked: Array  # the time at which to ask the events for the condition
-    first: Array  # of the saved times in its window
-    follows_event: Array
-
-
-def _spans(times: Array, events: tuple[AbstractEvent, ...], window: int) -> _Spans:
-    def moments(events: tuple[AbstractEvent, ...]) -> Array:
-        return jnp.array([time for event in events for time in event.times()], float)
-
-    true, ends = moments(events), times[window:-1:window]
-    after_all = len(true) * HAIR
-    # An event sorts before a cut at the same time, so that the span before it moves with it.
-    keys = jnp.append(
-        jnp.clip(moments(in_order(events)), 0, times[-1] + after_all), ends + after_all
-    )
-    order = jnp.argsort(keys := jax.lax.stop_gradient(keys), stable=True)
-    is_event = jnp.append(True, order < len(true))
-    start = jnp.append(0.0, jnp.append(clip(true, 0.0, times[-1]), ends)[order])
-    first = jnp.cumsum(~is_event) * window
-    return _Spans(
-        start, jnp.append(start[1:], times[-1]), jnp.append(-1, keys[order]), first, is_event
-    )
 
 
 def run(
@@ -108,71 +56,28 @@ def _run(
     show: Callable[[Any], None] | None,
 ) -> Trajectory:
     system, times = unfolded((system, jnp.asarray(times, float)))
-    fixed = isinstance(settings.controller, FixedStep)
-    # Long steps need a frame that is set often, however few times are saved.
-    window = int(np.clip(len(times) // (1 if fixed else 8), 1, _WINDOW))
-    spans = _spans(times, events, window)
-    padded = jnp.pad(times, (0, window), mode="edge")
-    dt = refuse_derivative(jnp.asarray(settings.dt, float), "The choice of steps by dt")
 
-    def advance(carry: _Carry, span: _Spans) -> tuple[_Carry, dict[str, Any]]:
-        stopped = jnp.isfinite(carry.lost_at) & settings.stop_when_unstable
-        going = system.converged & ~jnp.isfinite(carry.failed_at) & ~stopped
-        # A run that has ended rests at its start, where it holds up no other member of a batch.
-        point, condition = chosen(going, carry.point, system.start), system.condition
-        for event in in_order(events):
-            condition = event.apply(condition, jnp.where(going, span.asked, -1))
+    def equations_at(events: tuple[AbstractEvent, ...], time: Array, point: Point) -> Equations:
+        condition = system.condition
+        for event in events:
+            condition = event.apply(condition, time)
         frame = jax.lax.stop_gradient(_frame_speed(system, condition, point))
         dae = system.equations(condition, frame)
-        at = jax.lax.dynamic_slice_in_dim(padded, span.first, window + 1)
-        length = jnp.where(going, span.end - span.start, 0)
-        done = integrate_span(
-            dae,
-            point,
-            length,
-            at - span.start,
-            dt=jnp.where(span.follows_event, dt, carry.dt),
-            solver=settings.solver,
-            controller=settings.controller,
-            adjoint=settings.adjoint,
-        )
-        turned = carry.turned + frame * (at - span.start)
-        points = done.saved
-        if not fixed:  # phasors may turn too far in a long step to be interpolated
-            points = jax.vmap(settled, (None, 0, None))(dae, points, settings.solver.tol)
-        seen = _observe(system, condition, dae, points, turned, settings.keep_states)
-        # The network between simultaneous events never exists, so it need have no solution.
-        passing = (length == 0) & (span.asked < spans.asked[-1])
-        failed = going & ~done.converged & ~passing
-        failed_at = jnp.where(failed, span.start + done.reached, carry.failed_at)
-        seen["known"] = going & (at < failed_at)
-        wide = seen["known"] & (seen["spread"] > settings.max_spread)
-        wide &= (at >= span.start) & (at <= span.end)
-        mean_step = jax.lax.stop_gradient(length) / jnp.maximum(done.steps, 1)
-        if show is not None:
-            jax.debug.callback(show, span.end)
-        following = _Carry(
-            chosen(passing & ~done.converged, point, done.end),
-            carry.turned + frame * length,
-            dt if fixed else jnp.maximum(2 * mean_step, dt),
-            jnp.minimum(carry.lost_at, jax.lax.stop_gradient(jnp.where(wide, at, jnp.inf).min())),
-            jax.lax.stop_gradient(failed_at),
-            jnp.where(going, done.effort.worst, carry.worst),
-            carry.counts + going * jnp.stack([done.steps, *done.effort[:2]]),
-        )
-        return following, seen
+        return Equations(dae, _observer(system, condition, dae, settings.keep_states), frame)
 
-    never, zero = jnp.array(jnp.inf), jnp.int32(0)
-    carry = _Carry(system.start, jnp.zeros(()), dt, never, never, zero, jnp.zeros(3, jnp.int32))
-    carry, seen = jax.lax.scan(advance, carry, spans)
-    span = jnp.searchsorted(spans.start, times, side="right", method="compare_all") - 1
-    place = jnp.clip(jnp.arange(len(times)) - spans.first[span], 0, window)
-    known = seen.pop("known")[span, place]
-    running = seen.pop("running")[span, place] & known[:, None]
-    saved = jax.tree.map(
-        lambda values: jax.vmap(jnp.where, (0, 0, None))(known, values[span, place], jnp.nan), seen
+    # Long steps need a frame that is set often, however few times are saved.
+    window = int(np.clip(len(times) // (8 if settings.adapts else 1), 1, _WINDOW))
+    outcome = drive(
+        equations_at,
+        system.start,
+        system.converged,
+        events,
+        times,
+        settings,
+        window=window,
+        show=show,
     )
-    return _trajectory(system, times, saved | {"running": running}, carry)
+    return _trajectory(system, times, outcome)
 
 
 def _inertia(plant: Plant, running: Array) -> Array:
@@ -191,15 +96,10 @@ def _frame_speed(system: DynamicSystem, condition: Condition, point: Point) -> A
     return jnp.where((running & (inertia == 0)).any(), 0, plant.omega * (centre - 1))
 
 
-def _observe(
-    system: DynamicSystem,
-    condition: Condition,
-    dae: DAE,
-    points: Point,
-    turned: Array,
-    keep_states: bool,
-) -> dict[str, Any]:
-    """What a trajectory holds of these points, back in the synchronous frame."""
+def _observer(
+    system: DynamicSystem, condition: Condition, dae: DAE, keep_states: bool
+) -> Callable[[Point, Array], dict[str, Any]]:
+    """What a trajectory holds of a point, back in the synchronous frame."""
     plant: Any = dae.groups[0]
     layout, running = system.layout, plant.running
     island = islands(layout, condition)[0][layout.generator_bus[layout.plant.generator]]
@@ -209,7 +109,7 @@ def _observe(
     weights = jnp.where(infinite.any(), infinite, inertia)
     weights *= reciprocal(weights.sum())
 
-    def one(point: Point, turned: Array) -> dict[str, Any]:
+    def observe(point: Point, turned: Array) -> dict[str, Any]:
         signals, _ = plant.evaluate(point.x[0], point.v[plant.nodes])
         angle, speed = plant.rotors(point.x[0])
         last = jax.ops.segment_min(jnp.where(running, angle, jnp.inf), island, buses)[island]
@@ -227,7 +127,7 @@ def _observe(
             "states": _turned(system, system.flattened(point.x), turned) if keep_states else None,
         }
 
-    return jax.vmap(one)(points, turned)
+    return observe
 
 
 def _turned(system: DynamicSystem, x: Array, angle: Array) -> Array:
@@ -245,24 +145,17 @@ def _turned(system: DynamicSystem, x: Array, angle: Array) -> Array:
     return jnp.concatenate(parts)
 
 
-def _trajectory(system: DynamicSystem, times: Array, saved: Any, end: _Carry) -> Trajectory:
-    failed, kinds = jnp.isfinite(end.failed_at), SimulationStatus
-    status = jnp.select(
-        [~system.converged, jnp.isfinite(end.lost_at), failed],
-        [kinds.NO_POWER_FLOW.value, kinds.UNSTABLE.value, kinds.STEP_FAILED.value],
-        kinds.STABLE.value,
-    )
-    blamed, states = system.layout.slots == end.worst, sum(x.size for x in system.start.x)
-    witness = sum(x.sum() for x in end.point.x)
-    moments = lacking_derivative((end.lost_at, end.failed_at), witness, "The time of a verdict")
+def _trajectory(system: DynamicSystem, times: Array, end: Outcome) -> Trajectory:
+    failed, blamed = jnp.isfinite(end.failed_at), system.layout.slots == end.worst
+    states = sum(x.size for x in system.start.x)
     return Trajectory(
         time=times,
-        **saved,
+        **end.saved,
         generator=system.layout.plant.generator,
         in_service=system.plant.running,
-        status=status,
-        lost_at=moments[0],
-        failed_at=moments[1],
+        status=end.status,
+        lost_at=end.lost_at,
+        failed_at=end.failed_at,
         failed_state=jnp.where(failed & blamed.any(), blamed.argmax(), -1),
         failed_bus=jnp.where(failed & (end.worst >= states), (end.worst - states) // 2, -1),
         unsteadiness=system.unsteadiness.max(),

@@ -11,16 +11,16 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
-from pfjax.backend.compiling import filter_jit, is_tracing
+from pfjax.backend.compiling import is_tracing
 from pfjax.dynamics.blocks import magnitude
 from pfjax.dynamics.catalogue import Models
 from pfjax.dynamics.clearing import JUDGED_EVERY
 from pfjax.dynamics.events import Fault, OpenBranch
 from pfjax.dynamics.model import AbstractModel
-from pfjax.dynamics.run import Settings, run
-from pfjax.dynamics.simulation import as_numbers, check_positive, settings_of
+from pfjax.dynamics.run import run
+from pfjax.dynamics.settings import as_numbers, check_positive, settings_of
 from pfjax.dynamics.start import AbstractDynamicResult
-from pfjax.dynamics.system import DynamicSystem, initialise
+from pfjax.dynamics.system import initialise
 from pfjax.dynamics.trajectory import SimulationStatus
 from pfjax.errors import CaseError
 from pfjax.grid.equipment import inner_buses
@@ -30,25 +30,22 @@ from pfjax.grid.origin import Topic
 from pfjax.grid.positions import checked_positions
 from pfjax.grid.results import Naming
 from pfjax.grid.study import study
+from pfjax.numerics.batches.runner import map_cases
 from pfjax.numerics.status import tally
 from pfjax.powerflow.solution import PowerFlowSolution
-from pfjax.progress import progress_bar
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
-class FaultScreen(AbstractDynamicResult):
-    """One entry a fault. Times count from its start."""
+class AbstractScreen(AbstractDynamicResult):
+    """A verdict on each of a list of faults."""
 
     bus: Int[Array, " fault"]
     branch: Int[Array, " fault"]  # opened at clearing, or -1
     clearing_s: Float[Array, " fault"]
-    status: Int[Array, " fault"]  # a SimulationStatus
-    spread: Float[Array, " fault"]  # the widest, up to a loss of synchronism
-    lost_at: Float[Array, " fault"]  # or infinity
-    vm_end: Float[Array, " fault"]  # the lowest on a live bus at the end; NaN unless stable
-    _naming: Naming = eqx.field(static=True)
+    status: eqx.AbstractVar[Int[Array, " fault"]]
+    _naming: eqx.AbstractVar[Naming]
 
     _statuses = SimulationStatus
 
@@ -66,27 +63,43 @@ class FaultScreen(AbstractDynamicResult):
     def batch_shape(self) -> tuple[int, ...]:
         return self.status.shape[:-1]
 
-    def _summary(self) -> str:
-        outcome = tally(SimulationStatus, self.status)
-        order = np.lexsort((-np.nan_to_num(self.spread), self.lost_at, np.asarray(self.stable)))
-        worst = self._tables()["faults"].iloc[order[:10]].to_string(float_format="{:.3f}".format)
-        return f"{len(order)} faults in {self._naming.name}: {outcome}. The worst:\n{worst}"
-
-    def _tables(self) -> dict[str, "pd.DataFrame"]:
+    def _fault_table(self, before_status: Any, after_status: Any) -> dict[str, "pd.DataFrame"]:
+        """Each fault's place and verdict, with these further columns."""
         import pandas as pd
 
+        naming, index = self._naming, pd.RangeIndex(1, len(self.bus) + 1, name="fault")
         columns = {
-            "bus": self._naming.buses["id"][np.asarray(self.bus)],
-            "opened": [
-                self._naming.branch(row) if row >= 0 else "" for row in self.branch.tolist()
-            ],
-            "clearing_s": np.asarray(self.clearing_s),
+            "bus": naming.buses["id"][np.asarray(self.bus)],
+            "opened": [naming.branch(row) if row >= 0 else "" for row in self.branch.tolist()],
+            **before_status,
             "status": self.status_word,
+            **after_status,
+        }
+        return {"faults": pd.DataFrame(columns, index)}
+
+
+class FaultScreen(AbstractScreen):
+    """One entry a fault. Times count from its start."""
+
+    status: Int[Array, " fault"]  # a SimulationStatus
+    spread: Float[Array, " fault"]  # the widest, up to a loss of synchronism
+    lost_at: Float[Array, " fault"]  # or infinity
+    vm_end: Float[Array, " fault"]  # the lowest on a live bus at the end; NaN unless stable
+    _naming: Naming = eqx.field(static=True)
+
+    def _summary(self) -> str:
+        order = np.lexsort((-np.nan_to_num(self.spread), self.lost_at, np.asarray(self.stable)))
+        worst = self._tables()["faults"].iloc[order[:10]].to_string(float_format="{:.3f}".format)
+        head = f"{len(order)} faults in {self._naming.name}: {tally(SimulationStatus, self.status)}"
+        return f"{head}. The worst:\n{worst}"
+
+    def _tables(self) -> dict[str, "pd.DataFrame"]:
+        found = {
             "spread_deg": np.degrees(self.spread),
             "lost_at_s": np.where(np.isinf(self.lost_at), np.nan, self.lost_at),
             "vm_end_pu": np.asarray(self.vm_end),
         }
-        return {"faults": pd.DataFrame(columns, pd.RangeIndex(1, len(self.bus) + 1, name="fault"))}
+        return self._fault_table({"clearing_s": np.asarray(self.clearing_s)}, found)
 
 
 @formerly(flow="start")
@@ -121,35 +134,24 @@ def screen_faults(
         clearing_s: How long each lasts.
         x: The reactance of each.
         horizon: How long after clearing synchronism must hold, in seconds.
-        batch: How many run at once. Memory grows with this, not with the list.
+        batch: How many run at once on a device. Memory grows with this, not with the list.
         progress: Show a bar, outside transformations.
     """
     check_positive(horizon=horizon, batch=batch, clearing_s=clearing_s)
-    columns = fault_columns(grid, buses, open_branches, clearing_s, x)
-    count = np.size(columns[0])
+    faults = fault_columns(grid, buses, open_branches, clearing_s, x)
     system = initialise(grid, models, start=start)
-    settings = settings_of(system, dt=dt, solver=solver, max_spread=max_spread, stop=True)
+    settings = settings_of(
+        system.condition.models, dt=dt, solver=solver, max_spread=max_spread, stop=True
+    )
     shares = np.linspace(0, 1, math.ceil(horizon / JUDGED_EVERY) + 10)
-    arguments: Any = system, as_numbers(float(horizon)), shares, settings
-    traced = is_tracing((arguments, columns))
-    xp: Any = jnp if traced else np
-    faults = [xp.broadcast_to(xp.asarray(column), (count,)) for column in columns]
-    chunks = np.resize(np.arange(count), (math.ceil(count / batch), min(batch, count)))
-    if traced:
-        found = jax.lax.map(lambda rows: _verdicts([f[rows] for f in faults], *arguments), chunks)
-    else:
-        parts = []
-        with progress_bar("Faults", count, progress) as show:
-            for rows in chunks:
-                parts.append(jax.device_get(_verdicts([f[rows] for f in faults], *arguments)))
-                show(min(len(parts) * batch, count))
-        found = jax.tree.map(lambda *each: np.stack(each), *parts)
-    fields: Any = *faults[:3], *(each.ravel()[:count] for each in found), system.naming
+    shared = system, as_numbers(float(horizon)), shares, settings
+    found = map_cases(_verdict, shared, faults, batch=batch, progress=progress and "Faults")
+    fields: Any = *faults[:3], *found, system.naming
     return FaultScreen(*fields, off_stored_state=system.off_stored_state)
 
 
 def fault_columns(grid: Grid, buses: Any, open_branches: Any, clearing_s: Any, x: Any) -> list[Any]:
-    """These arguments of `screen_faults`, checked. Each is a scalar or has an entry a fault."""
+    """These arguments of `screen_faults`, checked, and each with an entry a fault."""
     buses = np.flatnonzero(~inner_buses(grid)) if buses is None else buses
     columns = [checked_positions(buses, len(grid.buses), "buses"), open_branches, clearing_s, x]
     count = np.size(columns[0])
@@ -158,19 +160,15 @@ def fault_columns(grid: Grid, buses: Any, open_branches: Any, clearing_s: Any, x
     if not isinstance(open_branches, jax.core.Tracer):
         opened = np.ravel(open_branches)
         checked_positions(opened[opened != -1], len(grid.branches), "open_branches")
-    return columns
+    xp: Any = jnp if is_tracing(columns) else np
+    return [xp.broadcast_to(xp.asarray(column), (count,)) for column in columns]
 
 
-@filter_jit
-def _verdicts(
-    faults: list[Array], system: DynamicSystem, horizon: Array, shares: Array, settings: Settings
-) -> tuple[Array, ...]:
-    def verdict(bus: Array, branch: Array, time: Array, x: Array) -> tuple[Array, ...]:
-        events = Fault(bus, 0.0, time, x=x), OpenBranch(branch, time)
-        found = run(system, events, shares * (time + horizon), settings)
-        counted = jnp.isfinite(found.spread) & (found.time <= found.lost_at)
-        vm = magnitude(jnp.nan_to_num(found.v[-1]))
-        lowest = jnp.where(found.stable, jnp.where(vm > 1e-6, vm, jnp.inf).min(), jnp.nan)
-        return found.status, jnp.where(counted, found.spread, 0).max(), found.lost_at, lowest
-
-    return jax.vmap(verdict)(*faults)
+def _verdict(shared: Any, fault: list[Array]) -> tuple[Array, ...]:
+    (system, horizon, shares, settings), (bus, branch, time, x) = shared, fault
+    events = Fault(bus, 0.0, time, x=x), OpenBranch(branch, time)
+    found = run(system, events, shares * (time + horizon), settings)
+    counted = jnp.isfinite(found.spread) & (found.time <= found.lost_at)
+    vm = magnitude(jnp.nan_to_num(found.v[-1]))
+    lowest = jnp.where(found.stable, jnp.where(vm > 1e-6, vm, jnp.inf).min(), jnp.nan)
+    return found.status, jnp.where(counted, found.spread, 0).max(), found.lost_at, lowest

@@ -29,6 +29,10 @@ class Change(eqx.Module):
         self.table, self.rows, self.at = table, jnp.asarray(rows), jnp.asarray(at, float)
         self.columns = {name: jnp.asarray(values) for name, values in columns.items()}
 
+    def times(self) -> list[Any]:
+        """When it changes something."""
+        return [self.at]
+
     def check(self, grid: ThreePhaseGrid) -> None:
         """Raise `CaseError` if it cannot happen on this grid. Traced values pass."""
         grid.with_columns(self.table)

@@ -1,38 +1,33 @@
-"""The dynamic power flow, as a scan over the spans between events."""
+"""The dynamic power flow: a three-phase grid's equations, given to the one driver."""
 
 import math
 from collections.abc import Iterable
 from typing import Any
 
 import diffrax
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
 from pfjax.backend.compiling import filter_jit
-from pfjax.dynamics.events import HAIR, in_order
+from pfjax.dynamics.driver import Equations, drive
+from pfjax.dynamics.settings import Settings, saved_times, settings_of
 from pfjax.dynamics.threephase.equations import System
 from pfjax.dynamics.threephase.events import Change, grid_at
 from pfjax.dynamics.threephase.plants import Plants, PlantState, PlantUnits
 from pfjax.dynamics.threephase.trajectory import ThreePhaseTrajectory
-from pfjax.dynamics.trajectory import SimulationStatus
 from pfjax.errors import CaseError
 from pfjax.grid.origin import Topic
 from pfjax.grid.study import study
-from pfjax.numerics.refusals import lacking_derivative, refuse_derivative
 from pfjax.numerics.stepping.dae import DAE, Point
 from pfjax.numerics.stepping.solvers import AbstractDAESolver, Trapezoid
-from pfjax.numerics.stepping.span import FixedStep, integrate_span
-from pfjax.numerics.stepping.stage import chosen
 from pfjax.numerics.tracing import unfolded
 from pfjax.threephase import ThreePhaseGrid, ThreePhaseSolution, three_phase_power_flow
 from pfjax.threephase.layout import Layout, layout_of
 from pfjax.threephase.phasors import bounded, phasors
 
 _CHECKPOINTS = 32
-_SAME_TIME = 1e-9
 
 
 @study(Topic.DYNAMICS | Topic.UNBALANCE)
@@ -70,24 +65,17 @@ def simulate(
     plants.check(len(grid.machines))
     for event in events:
         event.check(grid)
-    known_step = 1.0 if isinstance(dt, jax.core.Tracer) else dt
-    if not all(
-        np.all((time > 0) & (time < math.inf))
-        for time in map(np.asarray, (until, save_every, known_step))
-    ):
-        raise CaseError("until, save_every and dt must be positive times.")
+    times, solver = saved_times(until, save_every, None), solver or Trapezoid(tol=1e-8)
+    settings = settings_of((), dt=dt, solver=solver, max_spread=math.pi, stop=False)
+    settings = settings._replace(
+        adjoint=adjoint or diffrax.RecursiveCheckpointAdjoint(_CHECKPOINTS)
+    )
     if np.shape(converter_lag) not in ((), (len(grid.converters),)):
         raise CaseError(f"Give one converter_lag, or one for each of {len(grid.converters)} rows.")
-    times = np.linspace(0, until, max(math.ceil(until / save_every - _SAME_TIME), 1) + 1)
     flow = three_phase_power_flow(grid, tol=1e-11)
     lag = jnp.asarray(converter_lag, float) * np.ones(len(grid.converters))
-    stepping = (
-        jnp.asarray(dt, float),
-        solver or Trapezoid(tol=1e-8),
-        adjoint or diffrax.RecursiveCheckpointAdjoint(_CHECKPOINTS),
-    )
     return _run(
-        grid.with_positions(flow), layout_of(grid), flow, plants, lag, events, times, *stepping
+        grid.with_positions(flow), layout_of(grid), flow, plants, lag, events, times, settings
     )
 
 
@@ -99,59 +87,26 @@ def _run(
     plants: Plants,
     lag: Array,
     events: tuple[Change, ...],
-    times: np.ndarray,
-    dt: Array,
-    solver: AbstractDAESolver,
-    adjoint: diffrax.AbstractAdjoint,
+    times: Any,
+    settings: Settings,
 ) -> ThreePhaseTrajectory:
-    grid, layout = unfolded((grid, layout))
-    dt = refuse_derivative(dt, "The choice of steps by dt")
+    grid, layout, times = unfolded((grid, layout, times))
     limits = ("efd_min", "efd_max", "pgv_min", "pgv_max")
     plants = plants.replace(**{name: bounded(getattr(plants, name)) for name in limits})
     system, first = System.at_rest(grid, layout, plants, lag, flow.restart.unknowns)
-    moments, events = jnp.array([0.0, *(event.at for event in events)]), in_order(events)
-    keys = jax.lax.stop_gradient(jnp.array([-1.0, *(event.at for event in events)]))
-    moments, keys = moments[keys.argsort()], keys.sort().clip(max=times[-1] + len(events) * HAIR)
-    starts = jnp.where(moments > times[-1], times[-1], moments)
-    # An event after the end leaves a span of no length, in which it has not happened yet.
-    spans = starts, jnp.append(starts[1:], times[-1]), keys
 
-    def observe(dae: DAE, points: Point) -> dict[str, Array]:
-        return jax.vmap(lambda point: _observed(grid, layout, dae, point))(points)
+    def equations_at(events: tuple[Change, ...], time: Array, point: Point) -> Equations:
+        dae = system.equations(grid_at(grid, events, time))
+        return Equations(dae, lambda point, turned: _observed(grid, layout, dae, point))
 
-    def advance(carry: Any, span: Any) -> tuple[Any, None]:
-        (point, saved, failed_at), (start, end, asked) = carry, span
-        dae, going = system.equations(grid_at(grid, events, asked)), failed_at == jnp.inf
-        length = jnp.where(going, end - start, 0)
-        options: Any = {"dt": dt, "solver": solver, "controller": FixedStep(), "adjoint": adjoint}
-        done = integrate_span(dae, point, length, times - start, **options)
-        passed = ~done.converged & (length == 0) & (asked < keys[-1])  # between simultaneous events
-        failed_at = jnp.where(going & ~done.converged & ~passed, start + done.reached, failed_at)
-        merge = jax.vmap(lambda later, new, old: jnp.where(later, new, old))
-        saved = jax.tree.map(
-            lambda *both: merge(times > start - _SAME_TIME, *both), observe(dae, done.saved), saved
-        )
-        return (chosen(passed, point, done.end), saved, jax.lax.stop_gradient(failed_at)), None
-
-    one = jax.eval_shape(lambda: _observed(grid, layout, system.equations(grid), first))
-    blank = jax.tree.map(lambda leaf: jnp.zeros((len(times), *leaf.shape), leaf.dtype), one)
-    (last, saved, failed_at), _ = jax.lax.scan(
-        advance, (first, blank, jnp.where(flow.converged, jnp.inf, 0.0)), spans
-    )
-    known = times < failed_at
-    lost = jnp.any(known & (saved.pop("spread") > np.pi))
-    status = jnp.select(
-        [~flow.converged, lost, failed_at < jnp.inf],
-        [SimulationStatus.NO_POWER_FLOW, SimulationStatus.UNSTABLE, SimulationStatus.STEP_FAILED],
-        SimulationStatus.STABLE,
-    )
-    saved = {
-        name: jax.vmap(jnp.where, (0, 0, None))(known, values, jnp.nan)
-        for name, values in saved.items()
-    }
-    failed_at = lacking_derivative(failed_at, last.v.sum(), "The time of a failure")
+    # The frame never turns, so only events end a span.
+    end = drive(equations_at, first, flow.converged, events, times, settings, window=len(times) - 1)
     return ThreePhaseTrajectory(
-        time=jnp.asarray(times), **saved, status=status, failed_at=failed_at, naming=flow.naming
+        time=times,
+        **{name: values for name, values in end.saved.items() if name != "spread"},
+        status=end.status,
+        failed_at=jnp.where(flow.converged, end.failed_at, 0.0),
+        naming=flow.naming,
     )
 
 

@@ -15,7 +15,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from pfjax.backend.compiling import filter_jit
 from pfjax.numerics.stepping.dae import DAE, Point, States, clip
-from pfjax.numerics.stepping.stage import Elimination, Solved, Stage, chosen, solve_stage
+from pfjax.numerics.stepping.stage import Elimination, Solved, Stage, solve_stage
+from pfjax.numerics.tracing import chosen
 
 Rates = tuple[States, ...]
 

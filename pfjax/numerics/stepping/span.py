@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from pfjax.numerics.stepping.dae import DAE, Point, clip
 from pfjax.numerics.stepping.solvers import AbstractDAESolver, Effort
-from pfjax.numerics.stepping.stage import chosen
+from pfjax.numerics.tracing import chosen
 
 _INSTANT = 1e-9  # a shorter span or remainder is rounding error
 _RESTART = 1e-30  # the first step, which takes no time

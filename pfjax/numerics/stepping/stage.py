@@ -18,6 +18,7 @@ from pfjax.numerics.roots.equations import AbstractEquations, Held, Inverse
 from pfjax.numerics.roots.implicit import implicit_root
 from pfjax.numerics.roots.newton import Root
 from pfjax.numerics.stepping.dae import DAE, Derivatives, Point, States, Terminals, clip
+from pfjax.numerics.tracing import chosen
 from pfjax.sparse.pattern import Factors
 
 _ITERATIONS = 7  # with one set of factors
@@ -156,11 +157,6 @@ class Stage(AbstractEquations):
 
 def _no_states(states: tuple[States, ...]) -> tuple[States, ...]:
     return tuple(jnp.zeros((len(x), 0)) for x in states)
-
-
-def chosen(condition: Array, this: Any, other: Any) -> Any:
-    """`jnp.where` over two like pytrees."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), this, other)
 
 
 class Solved(NamedTuple):

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from pfjax.backend.compiling import filter_jit, is_tracing
-from pfjax.dynamics.simulation import as_numbers
+from pfjax.dynamics.settings import as_numbers
 from pfjax.errors import CaseError
-from pfjax.numerics.tracing import host_loop
+from pfjax.numerics.tracing import chosen, host_loop
 from pfjax.stability.energy.equilibria import (
     Search,
     Solver,
@@ -144,5 +144,4 @@ def _candidate(network: AbstractNetwork, sep: Angles, ridge: ExitPoint, number: 
 def _better(best: _Best, found: Search, mode: Mode, cct: Array) -> _Best:
     new = _Best(found, mode, FoundBy.CANDIDATES.value, EnergyStatus.FOUND.value, cct, best.tried)  # type: ignore[arg-type]
     shorter = ~jnp.isnan(cct) & ~(cct >= best.cct)
-    kept = jax.tree.map(lambda new, old: jnp.where(shorter, new, old), new, best)
-    return kept._replace(tried=best.tried + 1)
+    return chosen(shorter, new, best)._replace(tried=best.tried + 1)

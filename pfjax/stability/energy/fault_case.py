@@ -17,7 +17,8 @@ from pfjax.dynamics.events import AbstractEvent, Condition
 from pfjax.dynamics.model import AbstractModel
 from pfjax.dynamics.network import islands
 from pfjax.dynamics.sequences import SequenceData
-from pfjax.dynamics.simulation import as_numbers, check_positive, prepare
+from pfjax.dynamics.settings import as_numbers, check_positive
+from pfjax.dynamics.simulation import prepare
 from pfjax.dynamics.system import DynamicSystem
 from pfjax.errors import CaseError
 from pfjax.grid.former import formerly

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from pfjax.backend.compiling import filter_jit, is_tracing
 from pfjax.dynamics.events import AbstractEvent
-from pfjax.dynamics.simulation import as_numbers, check_positive
+from pfjax.dynamics.settings import as_numbers, check_positive
 from pfjax.dynamics.start import AbstractDynamicResult
 from pfjax.errors import CaseError
 from pfjax.grid.elements import BusKind

@@ -10,11 +10,10 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
 from pfjax.backend import platform
-from pfjax.backend.compiling import filter_jit, is_tracing
+from pfjax.backend.compiling import is_tracing
 from pfjax.dynamics.events import Fault, OpenBranch
-from pfjax.dynamics.screening import fault_columns, screen_faults
-from pfjax.dynamics.simulation import check_positive
-from pfjax.dynamics.start import AbstractDynamicResult
+from pfjax.dynamics.screening import AbstractScreen, fault_columns, screen_faults
+from pfjax.dynamics.settings import check_positive
 from pfjax.dynamics.system import DynamicSystem, initialise
 from pfjax.dynamics.trajectory import SimulationStatus
 from pfjax.errors import CaseError
@@ -23,10 +22,10 @@ from pfjax.grid.model import Grid
 from pfjax.grid.origin import Topic
 from pfjax.grid.results import Naming
 from pfjax.grid.study import study
+from pfjax.numerics.batches.runner import map_cases
 from pfjax.numerics.status import tally
 from pfjax.powerflow.solution import PowerFlowSolution
 from pfjax.powerflow.solve import power_flow
-from pfjax.progress import progress_bar
 from pfjax.stability.energy.fault_case import Form, GivenModels, as_models, disturb, form_of
 from pfjax.stability.energy.margins import Rule
 from pfjax.stability.energy.results import EnergyStatus
@@ -40,12 +39,9 @@ _KEPT = "margin", "normalised_margin", "cct_s", "exit_cct_s", "mode", "status"
 _TRUSTED = 0.25
 
 
-class EnergyScreen(AbstractDynamicResult):
+class EnergyScreen(AbstractScreen):
     """One entry a fault. The energies and times are those of `EnergyMargin`."""
 
-    bus: Int[Array, " fault"]
-    branch: Int[Array, " fault"]  # opened at clearing, or -1
-    clearing_s: Float[Array, " fault"]
     margin: Float[Array, " fault"]
     normalised_margin: Float[Array, " fault"]
     cct_s: Float[Array, " fault"]
@@ -57,13 +53,6 @@ class EnergyScreen(AbstractDynamicResult):
     status: Int[Array, " fault"]  # the verdict, a SimulationStatus
     _naming: Naming = eqx.field(static=True)
 
-    _statuses = SimulationStatus
-
-    @property
-    def stable(self) -> Bool[Array, " fault"]:
-        """Which faults the system rides through."""
-        return self.status == SimulationStatus.STABLE
-
     @property
     def order(self) -> np.ndarray:
         """The faults by rising normalised margin. One without is last if stable, or else first."""
@@ -71,39 +60,22 @@ class EnergyScreen(AbstractDynamicResult):
         missing = np.where(self.stable, np.inf, -np.inf)
         return np.argsort(np.where(np.isnan(margin), missing, margin), kind="stable")
 
-    @property
-    def converged(self) -> Bool[Array, " fault"]:
-        """Which faults have a verdict, be it stable or unstable."""
-        return self.status <= SimulationStatus.UNSTABLE
-
-    @property
-    def batch_shape(self) -> tuple[int, ...]:
-        return self.status.shape[:-1]
-
     def _summary(self) -> str:
-        outcome = tally(SimulationStatus, self.status)
         shown = ["bus", "opened", "clearing_s", "estimate_s", "normalised_margin"]
         worst = self._tables()["faults"].iloc[self.order[:10]][[*shown, "status", "simulated"]]
         return (
             f"{len(self.bus)} faults in {self._naming.name}, {self.simulated.sum()} simulated: "
-            f"{outcome}. The worst:\n{worst.to_string(float_format='{:.3f}'.format)}"
+            f"{tally(SimulationStatus, self.status)}. The worst:\n{worst.to_string(float_format='{:.3f}'.format)}"
         )
 
     def _tables(self) -> dict[str, "pd.DataFrame"]:
-        import pandas as pd
-
-        naming, index = self._naming, pd.RangeIndex(1, len(self.bus) + 1, name="fault")
         numbers = "clearing_s", "estimate_s", "cct_s", "exit_cct_s", "margin", "normalised_margin"
         columns = {
-            "bus": naming.buses["id"][np.asarray(self.bus)],
-            "opened": [naming.branch(row) if row >= 0 else "" for row in self.branch.tolist()],
-            "rank": np.argsort(self.order) + 1,
-            "status": self.status_word,
             **{name: np.asarray(getattr(self, name)) for name in ("simulated", *numbers)},
             "advanced_machines": np.sum(self.mode, axis=1),
             "energy_status": [EnergyStatus(each).word for each in self.energy_status.tolist()],
         }
-        return {"faults": pd.DataFrame(columns, index)}
+        return self._fault_table({"rank": np.argsort(self.order) + 1}, columns)
 
 
 @formerly(flow="start")
@@ -145,19 +117,19 @@ def screen_by_energy(
         raise CaseError(f"band is {band}. Give a factor of 1 or more.")
     models = as_models(models)
     form = form_of(grid, models, clearing_s, longest, reduced)
-    columns = fault_columns(grid, buses, open_branches, clearing_s, x)
-    if is_tracing((grid, models, columns, start)):
+    faults = fault_columns(grid, buses, open_branches, clearing_s, x)
+    if is_tracing((grid, models, faults, start)):
         raise TypeError(
             "screen_by_energy cannot be traced, and has no derivative. Map over energy_margin."
         )
-    bus, branch, time, x = faults = np.broadcast_arrays(*map(np.asarray, columns))
+    bus, branch, time, x = faults
     start = start or power_flow(grid, tol=1e-10)
-    system, count, parts = initialise(grid, models, start=start), len(bus), []
-    with progress_bar("Faults", count, progress) as show:
-        for rows in np.resize(np.arange(count), (math.ceil(count / batch), min(batch, count))):
-            parts.append(jax.device_get(_margins([each[rows] for each in faults], system, form)))
-            show(min(len(parts) * batch, count))
-    found = [np.concatenate(each)[:count] for each in zip(*parts, strict=True)]
+    system = initialise(grid, models, start=start)
+    # In lockstep every fault waits for the longest descent, which a CPU's lanes do not repay.
+    together, label = 1 if platform.runs_cases_in_turn() else batch, progress and "Faults"
+    found = jax.device_get(
+        map_cases(_margin, (system, form), faults, batch=together, per_call=batch, progress=label)
+    )
     estimate, outcome = np.fmin(found[2], found[3]), found[-1]
 
     # The smaller time can be under half the true one, so only the larger may condemn a fault.
@@ -174,13 +146,8 @@ def screen_by_energy(
     return EnergyScreen(*fields, off_stored_state=system.off_stored_state)
 
 
-@filter_jit
-def _margins(faults: list[Any], system: DynamicSystem, form: Form) -> list[Array]:
-    def one(bus: Array, branch: Array, time: Array, x: Array) -> list[Array]:
-        events = Fault(bus, 0.0, 1.0, x=x), OpenBranch(branch, 1.0)
-        found = later_stages(disturb(system, events, time, form), None, Rule(), None, 0)
-        return [getattr(found, name) for name in _KEPT]
-
-    # In lockstep every fault waits for the longest descent, which a CPU's lanes do not repay.
-    together = None if platform.runs_cases_in_turn() else len(faults[0])
-    return jax.lax.map(lambda fault: one(*fault), faults, batch_size=together)
+def _margin(shared: tuple[DynamicSystem, Form], fault: list[Array]) -> list[Array]:
+    (system, form), (bus, branch, time, x) = shared, fault
+    events = Fault(bus, 0.0, 1.0, x=x), OpenBranch(branch, 1.0)
+    found = later_stages(disturb(system, events, time, form), None, Rule(), None, 0)
+    return [getattr(found, name) for name in _KEPT]
