@@ -31,7 +31,10 @@ def bounded(column: Array) -> Array:
     """A column with a huge number for infinity, which implicit derivatives would take for 0."""
     if not jnp.issubdtype(column.dtype, jnp.floating):
         return column
-    return jnp.where(jnp.isinf(column), jnp.sign(column) * _UNLIMITED, column)
+    # On the host if it can be, since each column would be a loop of its own to compile.
+    xp: Any = jnp if isinstance(column, jax.core.Tracer) else np
+    column = xp.asarray(column)
+    return xp.where(xp.isinf(column), xp.sign(column) * _UNLIMITED, column)
 
 
 class AbstractModel(Table, abc.ABC):

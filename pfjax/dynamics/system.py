@@ -17,6 +17,7 @@ from pfjax.backend.compiling import is_tracing, quick_jit
 from pfjax.devices import DCLines
 from pfjax.dynamics.blocks import reciprocal
 from pfjax.dynamics.catalogue import Models
+from pfjax.dynamics.devices.own import has_rates
 from pfjax.dynamics.devices.typical import unmodelled, with_device_models, with_held_devices
 from pfjax.dynamics.events import Condition
 from pfjax.dynamics.layout import (
@@ -188,7 +189,7 @@ def initialise(
         rows.check(grid)
     _check_meters(grid, models)
     _check_flow(grid, start)
-    models = _completed(grid, models)
+    models = jax.tree.map(bounded, _completed(grid, models))
     layout = layout_of(grid, models, couplings)
     start = start or power_flow(grid, tol=1e-10)
     system = _initialise(grid, models, layout, start, may_have_step_up(grid.generators))
@@ -212,16 +213,18 @@ def _completed(grid: Grid, models: Models) -> Models:
     if not lacking:
         return models
     models = with_device_models(grid, models)
+    lacking = [kind for kind in lacking if not has_rates(grid.devices[kind])]
     held = [kind for kind in lacking if len(unmodelled(grid, models, kind))]
     parts = [
         f"{', '.join(kinds)} {fate}"
         for kinds, fate in (
             ([k for k in lacking if k not in held], "get those of dynamics.with_device_models"),
-            (held, "are held as constant impedances"),
+            (held, "are held as constant impedances, as their class has no `rates`"),
         )
         if kinds
     ]
-    warn(grid, f"of the devices with no dynamic model, {'; '.join(parts)}.")
+    if parts:
+        warn(grid, f"of the devices with no dynamic model, {'; '.join(parts)}.")
     return models
 
 
@@ -268,7 +271,6 @@ def _initialise(
     grid: Grid, models: Models, layout: Layout, flow: PowerFlowSolution, stepped_up: bool
 ) -> DynamicSystem:
     grid, models, layout, flow = unfolded((grid, models, layout, flow))
-    models = jax.tree.map(bounded, models)
     flow = jax.tree.map(finite, flow)
     flow = dataclasses.replace(flow, energised=flow.energised & flow.converged)
     moved_bus = furthest_from_stored(grid, flow)

@@ -61,9 +61,9 @@ class Line(NamedTuple):
 class AbstractDevice(Table, abc.ABC):
     """A table of devices. Subclass it, declare columns and `unknowns`, and write `equations`.
 
-    In `equations`, `bounds`, `start`, `report`, `binding`, `dispatch` and `set_points`, `self` is
-    one row, so each column is a scalar. The other methods see the whole table, on the host. The
-    terminals are the labels that refer to "buses", in order, and then those in `dc_terminals`.
+    In `equations`, `bounds`, `start`, `report`, `binding`, `dispatch`, `set_points` and `rates`,
+    `self` is one row, so each column is a scalar. The other methods see the whole table, on the
+    host. The terminals are the labels that refer to "buses", in order, then the `dc_terminals`.
     """
 
     kind: ClassVar[str]  # its key in `grid.devices`; by default the class's name in snake case
@@ -124,6 +124,15 @@ class AbstractDevice(Table, abc.ABC):
             f"The DC model of the network has no model of {self.kind} devices. Give "
             f"{type(self).__name__} a dc_model method, or use pfjax.powerflow.freeze_devices(grid)."
         )
+
+    def rates(self, x: Unknowns, v: Phasors, residuals: dict[str, Array]) -> dict[str, Any]:
+        """How fast each unknown moves in a simulation, per second. One that is left out stays.
+
+        A device that has this method draws what its `equations` say throughout a run, and its
+        `bounds` are non-windup limits. One without it is held as a constant impedance.
+        `residuals` are those of `equations` by unknown, so -gain · residual is an integrator.
+        """
+        return {}
 
     def faults(self, grid: Any) -> Faults:
         """Pairs of a mask of rows that cannot work, and what is wrong with them."""

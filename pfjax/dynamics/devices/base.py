@@ -1,6 +1,5 @@
 """What ties a dynamic model to a row of `grid.devices`, and the regulator that most kinds share."""
 
-import abc
 import dataclasses
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -17,6 +16,8 @@ from pfjax.grid.elements import Rows, Values
 from pfjax.grid.model import Grid
 from pfjax.grid.table import label, table, value
 from pfjax.powerflow.solution import PowerFlowSolution
+
+_TINY = 1e-11  # a voltage too small to divide a power by
 
 
 class Solved(NamedTuple):
@@ -36,6 +37,20 @@ class Solved(NamedTuple):
             grid.devices[kind].rows(grid.branches), state.x, dc, state.p_drawn + 1j * state.q_drawn
         )
         return jax.tree.map(lambda leaf: leaf[row], whole)
+
+    def injected(self, x: Array, v: Array, vm_min: Any = 0.0) -> Complex[Array, " terminal"]:
+        """The currents that the device's own equations give at the unknowns `x`.
+
+        Below `vm_min` a shunt device is an admittance, or a fault might leave no solution.
+        """
+        device, v = self.rows.device, jnp.where(magnitude(v) < _TINY, v + 10 * _TINY, v)
+        if isinstance(device, AbstractSeriesDevice):
+            drawn = jnp.asarray(device.equations(x, v)[0])
+            return added_in_series(device.line, v, 0.0) - jnp.conj(drawn / v)
+        vm = floored(v, vm_min)
+        drawn = jnp.asarray(device.equations(x, jnp.append(v * (vm / magnitude(v)), self.dc))[0])
+        # A terminal that only senses a voltage draws nothing.
+        return injected_for(jnp.append(drawn, jnp.zeros(len(v)))[: len(v)], v, vm)
 
     def moved(self, column: str, by: Array) -> Any:
         """The row, with one of its orders changed."""
@@ -103,7 +118,7 @@ class Regulation(NamedTuple):
         """With the unknowns by name, exactly on the limits that bind."""
         device = solved.rows.device
         bounds = [device.bounds().get(name, (-1e12, 1e12)) for name in device.unknowns]
-        low, high = jnp.asarray(bounds, float).T
+        low, high = jnp.asarray(bounds, float).reshape(-1, 2).T
         error = jnp.asarray(device.equations(solved.x, jnp.append(v, solved.dc))[1])
         under, over = solved.x - error <= low, solved.x - error >= high
         x = jnp.where(under, low, jnp.where(over, high, solved.x))
@@ -113,7 +128,7 @@ class Regulation(NamedTuple):
     def unknowns(self, x: State) -> Array:
         """The device's unknowns: those that are states, and the others as they began."""
         names = self.solved.rows.table_type.unknowns
-        return jnp.stack([x.get(name, self.solved.x[i]) for i, name in enumerate(names)])
+        return jnp.array([x.get(name, self.solved.x[i]) for i, name in enumerate(names)], float)
 
     def errors(self, device: Any, x: State, v: Array) -> State:
         """The residual of each unknown, which rises with it."""
@@ -135,7 +150,8 @@ class Regulation(NamedTuple):
 class AbstractRegulator(AbstractDeviceModel):
     """Integrators on a device's control equations, so that it settles as in a power flow.
 
-    Its states are unknowns of the device. `step` is added to the device's order.
+    Its states are unknowns of the device. `step` is added to the device's order. A shunt device's
+    regulator has the columns `ki` and `vm_min`.
     """
 
     order: ClassVar[str]  # the device's column that `step` adds to
@@ -150,15 +166,12 @@ class AbstractRegulator(AbstractDeviceModel):
         device = reference.solved.moved(self.order, self.step)
         errors, gain = reference.errors(device, x, v), self._gain(reference.solved)
         rates = {name: reference.limited(name, -gain * errors[name]) for name in self.states}
-        return rates, self._injected(device, reference.unknowns(x), reference.solved, v)
+        vm_min = getattr(self, "vm_min", 0.0)
+        return rates, reference.solved.injected(reference.unknowns(x), v, vm_min)
 
-    @abc.abstractmethod
     def _gain(self, solved: Solved) -> Array:
         """The rate of an unknown over its error."""
-
-    @abc.abstractmethod
-    def _injected(self, device: Any, x: Array, solved: Solved, v: Array) -> Array:
-        """The currents at these unknowns."""
+        return self.ki
 
 
 def floored(v: Array, vm_min: Array | float) -> Array:
@@ -171,10 +184,7 @@ def injected_for(drawn: Array, v: Array, vm: Array) -> Complex[Array, " terminal
     return -jnp.conj(drawn) / vm**2 * v
 
 
-def added_in_series(line: Any, v: Array, current: Array, factor: Any = 1.0) -> Array:
-    """What a device injects beyond its plain branch, whose impedance carries `current`.
-
-    `factor` is that of an ideal transformer on the sending voltage.
-    """
-    plain = line.current(v)
-    return jnp.stack([(plain - jnp.conj(factor) * current) / jnp.conj(line.ratio), current - plain])
+def added_in_series(line: Any, v: Array, current: Any) -> Array:
+    """What a device injects beyond its plain branch, whose impedance carries `current`."""
+    less = line.current(v) - current
+    return jnp.stack([less / jnp.conj(line.ratio), -less])

@@ -1,7 +1,7 @@
 """HVDC: a two-terminal link with its controls, (7.219) to (7.228), and converters as injections."""
 
 from math import pi
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -206,36 +206,23 @@ class LCCInjection(AbstractDeviceModel):
 
 
 @table
-class _Reactive(AbstractRegulator):
-    """Constant active power, and the gain `ki` from a voltage error to the reactive power."""
-
-    ki: Values = value("1/s", default=100.0, doc="Integral gain on voltage")
-    vm_min: Values = value("pu", default=0.7, doc="Below it, current falls with voltage")
-
-    positive = ("vm_min",)
-
-    def _gain(self, solved: Solved) -> Array:
-        return self.ki
-
-    def _injected(self, device: Any, x: Array, solved: Solved, v: Array) -> Array:
-        vm = floored(v, self.vm_min)
-        drawn, _ = device.equations(x, jnp.append(vm + 0j, solved.dc))
-        return injected_for(jnp.asarray(drawn[: len(v)]), v, vm)
-
-
-@table
-class VSCInjection(_Reactive):
+class VSCInjection(AbstractRegulator):
     """A converter of constant active power, whose reactive power integrates its error by `ki`.
 
     Below `vm_min` it is an admittance. The DC side has no dynamics.
     """
 
     kind, order = "vsc", "vm_set"
-    states = ("q",)
+
+    ki: Values = value("1/s", default=100.0, doc="Integral gain on voltage")
+    vm_min: Values = value("pu", default=0.7, doc="Below it, current falls with voltage")
+
+    states: ClassVar[tuple[str, ...]] = ("q",)
+    positive = ("vm_min",)
 
 
 @table
-class ScheduledLinkInjection(_Reactive):
+class ScheduledLinkInjection(VSCInjection):
     """`VSCInjection` at both ends of a scheduled link. `step` moves the from end's voltage."""
 
     kind, order = "scheduled_link", "vm_from_set"

@@ -23,13 +23,9 @@ from pfjax.grid.table import table, value
 _SMALL = 0.01  # a flow or current, below which a regulator has little to act on
 
 
-def _passive(device: Any, x: Array, v: Array) -> tuple[Array, Array]:
-    """The injections of a device that is an impedance and a ratio, and the flow that it draws."""
-    impedance, factor = device.equivalent(x)
-    boosted = v.at[0].multiply(factor)
-    current = device.line.current(boosted, impedance=impedance)
-    flow = device.line.drawn(boosted, current)[0].real
-    return added_in_series(device.line, v, current, factor), flow
+def _flow(solved: Solved, x: Array, v: Array) -> Array:
+    """The active power that a device draws at its from end."""
+    return solved.rows.device.equations(x, v)[0][0].real
 
 
 @table
@@ -44,9 +40,6 @@ class AbstractFlowRegulator(AbstractRegulator):
 
     def _gain(self, solved: Solved) -> Array:
         return magnitude(solved.rows.device.line.z) / self.t
-
-    def _injected(self, device: Any, x: Array, solved: Solved, v: Array) -> Array:
-        return _passive(device, x, v)[0]
 
 
 @table
@@ -91,16 +84,17 @@ class TCSCSusceptanceRegulator(AbstractProportional):
 
     def initialise(self, v: Array, point: Any, omega: float) -> tuple[State, Any]:
         device, (regulation, x) = point.rows.device, Regulation.of(point, v)
-        flow, limited = _passive(device, regulation.solved.x, v)[1], regulation.offset[0] == 0
+        flow, limited = _flow(point, regulation.solved.x, v), regulation.offset[0] == 0
         shortfall = jnp.where(limited & (device.control == "flow"), device.p_set - flow, 0)
         # Only a gain of the regulating sign is driven further into the limit.
         states, start = self._steady(-1 / x["x"], shortfall, self.k * flow < 0)
-        return states, (point.rows, start, flow, *(-1 / end for end in device.reach()))
+        return states, (point, start, flow, *(-1 / end for end in device.reach()))
 
     def evaluate(self, x: State, reference: Any, v: Array, omega: float) -> tuple[State, Array]:
-        rows, start, initial, low, high = reference
-        current, flow = _passive(rows.device, -1 / clip(self._output(x), low, high)[None], v)
-        return self._rates(x, start, initial - flow, jnp.array(True)), current
+        solved, start, initial, low, high = reference
+        reactance = -1 / clip(self._output(x), low, high)[None]
+        rates = self._rates(x, start, initial - _flow(solved, reactance, v), jnp.array(True))
+        return rates, solved.injected(reactance, v)
 
 
 @table

@@ -11,9 +11,6 @@ from pfjax.dynamics.devices.base import (
     AbstractDeviceModel,
     AbstractRegulator,
     Regulation,
-    Solved,
-    floored,
-    injected_for,
 )
 from pfjax.dynamics.model import State
 from pfjax.grid.elements import Values
@@ -72,12 +69,14 @@ class SVCRegulator(AbstractProportional):
         (low, high), error = regulation.limits("b"), regulation.errors(point.rows.device, x, v)["b"]
         b, low, high = (each / (1 + self.xt * each) for each in (x["b"], low, high))
         states, start = self._steady(b, -error, low < high)
-        return states, (start, magnitude(v[-1]), low, high)
+        return states, (point, start, magnitude(v[-1]), low, high)
 
     def evaluate(self, x: State, reference: Any, v: Array, omega: float) -> tuple[State, Array]:
-        start, vm, low, high = reference
+        solved, start, vm, low, high = reference
         b = clip(self._output(x), low, high)
-        current = jnp.zeros_like(v).at[0].set(-1j * b / (1 - self.xt * b) * v[0])
+        current = solved.injected(
+            (b / (1 - self.xt * b))[None], v, 1.0
+        )  # an admittance at any voltage
         return self._rates(x, start, vm - magnitude(v[-1]), low < high), current
 
 
@@ -95,11 +94,3 @@ class STATCOMRegulator(AbstractRegulator):
 
     states = ("i",)
     positive = ("vm_min",)
-
-    def _gain(self, solved: Solved) -> Array:
-        return self.ki
-
-    def _injected(self, device: Any, x: Array, solved: Solved, v: Array) -> Array:
-        vm = floored(v, self.vm_min)
-        (drawn,), _ = device.equations(x, vm + 0j)
-        return injected_for(jnp.zeros_like(v).at[0].set(drawn), v, vm)

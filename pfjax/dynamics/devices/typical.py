@@ -8,6 +8,7 @@ import numpy as np
 from pfjax.dynamics.catalogue import Models
 from pfjax.dynamics.devices.base import AbstractDeviceModel
 from pfjax.dynamics.devices.hvdc import LCCInjection, LCCLink, ScheduledLinkInjection, VSCInjection
+from pfjax.dynamics.devices.own import has_rates, own_model
 from pfjax.dynamics.devices.series import SSSCRegulator, TCPSTRegulator, TCSCRegulator
 from pfjax.dynamics.devices.shunt import STATCOMRegulator, SVCRegulator
 from pfjax.dynamics.devices.upfc import SeriesSourceRegulator, UPFCRegulator
@@ -38,9 +39,11 @@ def with_device_models(grid: Grid, models: Models | Iterable[AbstractModel] = ()
     """These models, and one with usual settings for each of the grid's devices that has none.
 
     Every study does this itself, with a warning. Call it to see the settings, or to change them.
+    A device that has its own `rates` gets a model of its own name, and no warning.
     """
     tables = {type(rows): rows for rows in Models(*models)}
-    for model in _TYPICAL:
+    own = [own_model(type(rows)) for rows in grid.devices.values() if has_rates(rows)]
+    for model in (*own, *_TYPICAL):
         if model.kind in grid.devices and len(
             rows := unmodelled(grid, tables.values(), model.kind)
         ):

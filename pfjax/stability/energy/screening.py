@@ -61,11 +61,12 @@ class EnergyScreen(AbstractScreen):
         return np.argsort(np.where(np.isnan(margin), missing, margin), kind="stable")
 
     def _summary(self) -> str:
+        outcome = tally(SimulationStatus, self.status)
         shown = ["bus", "opened", "clearing_s", "estimate_s", "normalised_margin"]
         worst = self._tables()["faults"].iloc[self.order[:10]][[*shown, "status", "simulated"]]
         return (
             f"{len(self.bus)} faults in {self._naming.name}, {self.simulated.sum()} simulated: "
-            f"{tally(SimulationStatus, self.status)}. The worst:\n{worst.to_string(float_format='{:.3f}'.format)}"
+            f"{outcome}. The worst:\n{worst.to_string(float_format='{:.3f}'.format)}"
         )
 
     def _tables(self) -> dict[str, "pd.DataFrame"]:
