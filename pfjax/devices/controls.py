@@ -27,7 +27,8 @@ def root(square: Array) -> Array:
 
 def magnitude(phasor: Array) -> Array:
     """The absolute value, with finite derivatives of every order at 0."""
-    return root(phasor.real**2 + phasor.imag**2)
+    square = phasor.real**2 + phasor.imag**2
+    return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
 
 
 def phase(phasor: Array) -> Array:

@@ -43,7 +43,7 @@ def reciprocal(value: Array) -> Array:
 
 
 def magnitude(phasor: Array) -> Array:
-    """|phasor|, with a derivative at 0 too."""
+    """|phasor|, but never below 1e-12, so that a model may divide by it at a dead bus."""
     return jnp.sqrt(phasor.real**2 + phasor.imag**2 + 1e-24)
 
 

@@ -109,7 +109,7 @@ def drive(
     def advance(carry: _Carry, span: _Spans) -> tuple[_Carry, Saved, tuple[Array, Array]]:
         stopped = jnp.isfinite(carry.lost_at) & settings.stop_when_unstable
         going = converged & ~jnp.isfinite(carry.failed_at) & ~stopped
-        # A run that has ended rests at its start, where it holds up no other member of a batch.
+        # A run that has ended rests at its start, where it holds up no other scenario of a batch.
         point, asked = chosen(going, carry.point, start), jnp.where(going, span.asked, -1)
         dae, observe, frame = equations_at(in_order(events), asked, point)
         at = jax.lax.dynamic_slice_in_dim(padded, span.first, window + 1)

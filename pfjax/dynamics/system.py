@@ -53,7 +53,7 @@ from pfjax.grid.study import study, warn
 from pfjax.grid.wording import listing
 from pfjax.numerics.roots.implicit import finite
 from pfjax.numerics.stepping.dae import DAE, Point
-from pfjax.numerics.tracing import unfolded
+from pfjax.numerics.tracing import ahead_of_time, unfolded
 from pfjax.powerflow.solution import PowerFlowSolution
 from pfjax.powerflow.solve import power_flow
 
@@ -191,11 +191,17 @@ def initialise(
     _check_flow(grid, start)
     models = jax.tree.map(bounded, _completed(grid, models))
     layout = layout_of(grid, models, couplings)
-    start = start or power_flow(grid, tol=1e-10)
-    system = _initialise(grid, models, layout, start, may_have_step_up(grid.generators))
+    system = ahead_of_time(_started, grid, models, layout, start)
     if not is_tracing(system):
         _warn(grid, system)
     return dataclasses.replace(system, naming=Naming.of(grid))
+
+
+def _started(
+    grid: Grid, models: Models, layout: Layout, start: PowerFlowSolution | None
+) -> DynamicSystem:
+    start = start or ahead_of_time(functools.partial(power_flow, tol=1e-10), grid)
+    return _initialise(grid, models, layout, start, may_have_step_up(grid.generators))
 
 
 def _check_flow(grid: Grid, flow: PowerFlowSolution | None) -> None:

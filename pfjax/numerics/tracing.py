@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import take_current_trace
 
 from pfjax.backend.compiling import is_tracing
 
@@ -19,6 +20,20 @@ def unfolded(tree: _Tree) -> _Tree:
     Each leaf gets its own barrier, so that a leaf that is not batched or differentiated stays so.
     """
     return jax.tree.map(jax.lax.optimization_barrier, tree)
+
+
+def ahead_of_time(function: Callable[..., _Tree], *arguments: Any) -> _Tree:
+    """`function(*arguments)`. Under `jit`, it is computed at once if no argument is traced.
+
+    Its programs then come from the cache, and are no part of the one that is being compiled.
+    `function` may not close over traced values.
+    """
+    is_known = not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments))
+    if not (is_known and is_tracing(()) and jax.sharding.get_abstract_mesh().empty):
+        return function(*arguments)
+    with take_current_trace():
+        found = function(*arguments)
+    return unfolded(found)
 
 
 def as_operand(value: Any, dtype: Any) -> Any:

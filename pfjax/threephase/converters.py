@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
+from pfjax.devices.controls import magnitude
 from pfjax.threephase.controlled import ConverterKind, Converters
 from pfjax.threephase.limits import Range, next_binding
-from pfjax.threephase.phasors import magnitude, pairs, phasors
+from pfjax.threephase.phasors import pairs, phasors
 
 Terminals = Float[Array, "4 2"]
 Pair = Complex[Array, " 2"]

@@ -5,18 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
+from pfjax.devices.controls import magnitude
 from pfjax.threephase.controlled import Machines, RegulatingGenerators
 from pfjax.threephase.elements import ABSENT
 from pfjax.threephase.limits import Range, next_binding
-from pfjax.threephase.phasors import (
-    BALANCED,
-    magnitude,
-    pairs,
-    phase_matrix,
-    phasors,
-    times,
-    to_sequences,
-)
+from pfjax.threephase.phasors import BALANCED, pairs, phase_matrix, phasors, times, to_sequences
 
 
 class Unit(NamedTuple):

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from pfjax.devices.controls import magnitude
 from pfjax.numerics.roots.implicit import finite
 from pfjax.numerics.roots.newton import Root
 from pfjax.powerflow.solution import PowerFlowStatus
@@ -19,7 +20,7 @@ from pfjax.threephase.lower_root import is_lower_root
 from pfjax.threephase.model import ThreePhaseGrid
 from pfjax.threephase.naming import Naming
 from pfjax.threephase.network import Network
-from pfjax.threephase.phasors import bounded, magnitude, pairs, phasors
+from pfjax.threephase.phasors import bounded, pairs, phasors
 from pfjax.threephase.regulation import Positions
 from pfjax.threephase.solution import Excess, Restart, ThreePhaseSolution
 

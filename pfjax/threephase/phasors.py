@@ -26,12 +26,6 @@ def pairs(values: Complex[Array, "*batch"]) -> Float[Array, "*batch 2"]:
     return jnp.stack([values.real, values.imag], axis=-1)
 
 
-def magnitude(values: Array) -> Array:
-    """|values|, with zero derivatives of every order at zero."""
-    squared = values.real**2 + values.imag**2
-    return jnp.where(squared == 0, 0, jnp.sqrt(jnp.where(squared == 0, 1, squared)))
-
-
 def bounded(limit: Array) -> Array:
     """A limit with `NO_LIMIT` for infinity."""
     return jnp.clip(limit, -NO_LIMIT, NO_LIMIT)

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
+from pfjax.devices.controls import magnitude
 from pfjax.grid.results import AbstractResult
 from pfjax.powerflow.solution import PowerFlowStatus
 from pfjax.threephase.limits import Binding
 from pfjax.threephase.naming import Naming
-from pfjax.threephase.phasors import magnitude, to_sequences
+from pfjax.threephase.phasors import to_sequences
 from pfjax.threephase.reporting import summary_of, tables_of
 
 if TYPE_CHECKING:

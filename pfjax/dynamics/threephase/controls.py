@@ -4,12 +4,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from pfjax.devices.controls import magnitude
 from pfjax.dynamics.blocks import clip, reciprocal
 from pfjax.numerics.stepping.dae import AbstractUnits, Response, States
 from pfjax.threephase.converters import Converter, Terminals
 from pfjax.threephase.generation import Unit, unit_residuals
 from pfjax.threephase.limits import Range
-from pfjax.threephase.phasors import NO_LIMIT, magnitude, pairs, phasors
+from pfjax.threephase.phasors import NO_LIMIT, pairs, phasors
 
 
 def _within(error: Array, quantity: Array, limits: Range) -> Array:

@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from pfjax.devices.controls import magnitude
 from pfjax.dynamics.blocks import clip, lag, lead_lag
 from pfjax.errors import CaseError
 from pfjax.grid.elements import Names, Values
 from pfjax.grid.table import Table, label, table, value
 from pfjax.numerics.stepping.dae import AbstractUnits, Response, States, Terminals
 from pfjax.threephase.generation import Machine
-from pfjax.threephase.phasors import magnitude, pairs, phasors, to_sequences
+from pfjax.threephase.phasors import pairs, phasors, to_sequences
 
 
 @table

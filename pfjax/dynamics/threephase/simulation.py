@@ -1,5 +1,6 @@
 """The dynamic power flow: a three-phase grid's equations, given to the one driver."""
 
+import functools
 import math
 from collections.abc import Iterable
 from typing import Any
@@ -22,7 +23,7 @@ from pfjax.grid.origin import Topic
 from pfjax.grid.study import study
 from pfjax.numerics.stepping.dae import DAE, Point
 from pfjax.numerics.stepping.solvers import AbstractDAESolver, Trapezoid
-from pfjax.numerics.tracing import unfolded
+from pfjax.numerics.tracing import ahead_of_time, unfolded
 from pfjax.threephase import ThreePhaseGrid, ThreePhaseSolution, three_phase_power_flow
 from pfjax.threephase.layout import Layout, layout_of
 from pfjax.threephase.phasors import bounded, phasors
@@ -72,7 +73,7 @@ def simulate(
     )
     if np.shape(converter_lag) not in ((), (len(grid.converters),)):
         raise CaseError(f"Give one converter_lag, or one for each of {len(grid.converters)} rows.")
-    flow = three_phase_power_flow(grid, tol=1e-11)
+    flow = ahead_of_time(functools.partial(three_phase_power_flow, tol=1e-11), grid)
     lag = jnp.asarray(converter_lag, float) * np.ones(len(grid.converters))
     return _run(
         grid.with_positions(flow), layout_of(grid), flow, plants, lag, events, times, settings

@@ -6,10 +6,10 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
+from pfjax.devices.controls import magnitude
 from pfjax.dynamics.trajectory import SimulationStatus
 from pfjax.grid.results import AbstractResult
 from pfjax.threephase.naming import Naming
-from pfjax.threephase.phasors import magnitude
 
 if TYPE_CHECKING:
     import pandas as pd
