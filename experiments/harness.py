@@ -16,7 +16,6 @@ import jax
 import numpy as np
 
 import pfjax as pf
-from pfjax.backend.platform import layer
 
 TOLERANCE = 1e-8
 PEER_STEPS = 30
@@ -24,6 +23,8 @@ PEER_STEPS = 30
 
 def describe_machine() -> str:
     """The hardware and software that a table was measured on."""
+    from pfjax.backend.platform import layer  # an earlier release, as a peer, has none
+
     cpu = platform.processor()
     if (info := Path("/proc/cpuinfo")).exists():
         cpu = next(line for line in info.read_text().splitlines() if "model name" in line)[13:]
@@ -50,10 +51,12 @@ def on_one_core_and_all(measure: Callable[[list[str]], None]) -> None:
         subprocess.run(command, check=True, preexec_fn=confine)
 
 
-def in_fresh_process(*arguments: str, cache: str = "") -> tuple[str, float]:
+def in_fresh_process(
+    *arguments: str, cache: str = "", python: str = sys.executable
+) -> tuple[str, float]:
     """Run Python with no compiled code but that in `cache`. Returns its output and peak GiB."""
-    cold = os.environ | {"PFJAX_CACHE": cache, "JAX_COMPILATION_CACHE_DIR": ""}
-    with subprocess.Popen([sys.executable, *arguments], stdout=subprocess.PIPE, env=cold) as child:
+    cold = os.environ | {"PFJAX_CACHE": cache, "JAX_COMPILATION_CACHE_DIR": "", "PYTHONPATH": ""}
+    with subprocess.Popen([python, "-P", *arguments], stdout=subprocess.PIPE, env=cold) as child:
         text = child.stdout.read().decode()
         _, status, usage = os.wait4(child.pid, 0)
     assert status == 0, f"{arguments} failed"

@@ -55,8 +55,19 @@ def batch(case: str, count: int) -> tuple[float, float, float, int]:
     return micros, float(steps.mean()), compile_time, layout_of(grid).operations
 
 
+def straggler(case: str) -> float:
+    """The time of 1,000 load scenarios if one has no solution, over their time if all have."""
+    grid = pf.load(case)
+    base, (p, q) = pf.power_flow(grid), harness.load_scenarios(grid, 1000, 0.05)
+    solve = jax.jit(jax.vmap(lambda p, q: pf.power_flow(grid.with_loads(p=p, q=q), start=base).vm))
+    easy, hard = jax.device_put(((p, q), (p * np.r_[20, np.ones(999)][:, None], q)))
+    assert np.isnan(solve(*hard)[:, 0]).nonzero()[0].tolist() == [0]
+    seconds = harness.race({"easy": lambda: solve(*easy), "hard": lambda: solve(*hard)}, 15)
+    return seconds["hard"] / seconds["easy"]
+
+
 def main() -> None:
-    """Print the three tables."""
+    """Print the four tables."""
     harness.print_header(
         "Case", "Under `jit`, ms", "Plain call, ms", "lightsim2grid, ms", "Ratio, `jit`", "Plain"
     )
@@ -71,6 +82,10 @@ def main() -> None:
         with pf.portable():
             micros, _, compile_time, _ = batch(case, count)
         harness.print_row(case, micros, compile_time)
+    harness.print_header("One scenario in 1,000 diverges", "Time, kernels", "Time, portable")
+    with pf.portable():
+        portable = straggler("case118")
+    harness.print_row("case118", straggler("case118"), portable)
 
 
 if __name__ == "__main__":

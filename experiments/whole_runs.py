@@ -1,14 +1,19 @@
-"""Whole jobs in fresh processes: start-up and the first call beside pandapower's, and peak memory.
+"""Whole jobs in fresh processes: first and second runs beside a peer's, and peak memory.
 
-Usage: python experiments/whole_runs.py
+Usage: python experiments/whole_runs.py [PYTHON]
+
+PYTHON is an interpreter that has an earlier release, the peer for the feeder.
 """
 
 import json
+import os
 import statistics
+import sys
 import tempfile
 import time
 
 import harness
+from dynamics_andes import CASES, located
 
 # Each imports first, then times reading, analysing, compiling and solving.
 FIRST_CALLS = {
@@ -23,35 +28,62 @@ FIRST_CALLS = {
 }
 SCRIPT = "import time; {}; began = time.perf_counter(); {}; print(time.perf_counter() - began)"
 
-PEER_SCRIPT = "import pandapower as pp, pandapower.networks as n; pp.runpp(n.case118())"
+PANDAPOWER = "import pandapower as pp, pandapower.networks as n; pp.{}(n.case118())"
+NPCC = [str(located(name)) for name in CASES["npcc"][:2]]
+ANDES = f"""import andes
+andes.config_logger(40)
+system = andes.load({NPCC[0]!r}, addfile={NPCC[1]!r}, setup=False, no_output=True)
+system.add("Fault", dict(bus=11, tf=1.0, tc=1.08, xf=0.002))
+system.setup()
+system.PFlow.run()
+system.TDS.config.tf, system.TDS.config.no_tqdm = 10, 1
+assert system.TDS.run()"""
+SIMULATE = f"""import pfjax as pf
+grid = pf.load({NPCC[0]!r})
+fault = pf.dynamics.Fault(grid.bus_index(11), 1.0, 1.08, x=0.002)
+print(pf.simulate(grid, pf.load_models({NPCC[1]!r}, grid), fault, until=10))"""
 
 
-def starts() -> None:
+def starts(earlier: list[str]) -> None:
     """Whole processes, with no compiled code at hand and with that of an earlier run."""
-    harness.print_header("Process", "First run, s", "Second run, s")
-    runs = {"pandapower script, case118": ["-c", PEER_SCRIPT]} | {
-        f"`pfjax {words}`": ["-m", "pfjax", *words.split()]
-        for words in ("--help", "flow case118", "opf case118")
-    }
-    seconds: dict[str, list[list[float]]] = {name: [] for name in runs}
-    for _ in range(3):
-        for name, arguments in runs.items():
+    script = "import pfjax as pf; print(pf.{}(pf.load('case118')))"
+    feeder = os.environ["PFJAX_TEST_DATA"] + "/opendss/ieee34/ieee34Mod1.dss"
+    flow3, here = ["-m", "pfjax", "flow3", feeder], sys.executable
+    jobs = [
+        ("Power flow of case118", ["-c", script.format("power_flow")]),
+        ("AC OPF of case118", ["-c", script.format("optimal_power_flow")]),
+        ("10 s of npcc with a fault", ["-c", SIMULATE]),
+        ("`pfjax flow3` on IEEE 34", flow3),
+    ]
+    peers = [
+        ("pandapower", ["-c", PANDAPOWER.format("runpp")], here),
+        ("pandapower", ["-c", PANDAPOWER.format("runopp")], here),
+        ("ANDES", ["-c", ANDES], here),
+        *(("Earlier release", flow3, python) for python in earlier),
+    ]
+    timed(["-c", ANDES], "", here)  # so that its code is generated
+    harness.print_header("Process", "First run, s", "Second run, s", "Peer", "Peer, s", "Shares")
+    for (name, ours), (peer, theirs, python) in zip(jobs, peers, strict=False):
+        runs = []
+        for _ in range(3):
             with tempfile.TemporaryDirectory() as cache:
-                seconds[name].append([timed(arguments, cache), timed(arguments, cache)])
-    for name, pairs in seconds.items():
-        harness.print_row(name, *map(statistics.median, zip(*pairs, strict=True)))
+                runs.append([timed(ours, cache, here), timed(ours, cache, here)])
+            runs[-1].append(timed(theirs, "", python))
+        first, second, other = map(statistics.median, zip(*runs, strict=True))
+        shares = f"{first / other:.2f}, {second / other:.2f}"
+        harness.print_row(name, first, second, peer, other, shares)
 
 
-def timed(arguments: list[str], cache: str) -> float:
+def timed(arguments: list[str], cache: str, python: str) -> float:
     """The seconds that a process takes."""
     began = time.perf_counter()
-    harness.in_fresh_process(*arguments, cache=cache)
+    harness.in_fresh_process(*arguments, cache=cache, python=python)
     return time.perf_counter() - began
 
 
 def main() -> None:
     """Print the three tables."""
-    starts()
+    starts(sys.argv[1:])
     seconds: dict[str, list[float]] = {name: [] for name in FIRST_CALLS}
     for _ in range(3):
         for name, parts in FIRST_CALLS.items():
