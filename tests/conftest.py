@@ -1,4 +1,5 @@
 import contextlib
+import gc
 import os
 from pathlib import Path
 
@@ -7,6 +8,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from pfjax.backend import native, platform
+from pfjax.backend.compiling import forget_programs
 from pfjax.cli import main
 
 # Tests spend their time compiling, and these cut it to a fifth. XLA aborts on an unknown flag.
@@ -21,6 +23,15 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=HealthCheck
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def room_for_programs():
+    """Each compiled program maps memory, and Linux ends a process at 65,530 maps."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
+        forget_programs()
+        gc.collect()
 
 
 @pytest.fixture(params=["native", "portable"])

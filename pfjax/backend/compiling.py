@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import weakref
 from collections.abc import Callable, Iterable
 from types import MethodType
 from typing import Any, TypeVar, overload
@@ -17,6 +18,7 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 _MOST_PROGRAMS = 128  # of one function, in memory
 _HOLE = Hole()
+_everyone: "weakref.WeakSet[_Jitted]" = weakref.WeakSet()
 
 
 def is_tracing(tree: Any) -> bool:
@@ -70,6 +72,13 @@ def filter_jit(function: _Function, *, optimise: bool = True) -> _Function:
     return _Jitted(function, {}, optimise=optimise, filtered=True)  # type: ignore[return-value]
 
 
+def forget_programs() -> None:
+    """Free all compiled code that this process holds, JAX's too."""
+    for each in _everyone:
+        each._programs.clear()
+    jax.clear_caches()
+
+
 class _Jitted:
     def __init__(
         self,
@@ -84,6 +93,7 @@ class _Jitted:
         self._options, self._programs = dict(options), {}  # type: ignore[var-annotated]
         self._given_options = self._options.pop("compiler_options", None) or {}
         self._plain = eqx.filter_jit(function) if filtered else jax.jit(function, **self._options)
+        _everyone.add(self)
         self._is_simple = self._options.keys() <= {"static_argnums", "static_argnames"}
 
     def __get__(self, instance: Any, owner: Any = None) -> Any:

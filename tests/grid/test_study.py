@@ -57,6 +57,14 @@ def test_a_generator_without_a_cost_is_told_to_the_optimal_power_flow_alone(tmp_
         pf.optimal_power_flow(grid, dc=True)
 
 
+def test_our_own_tables_keep_the_omissions(tmp_path):
+    omissions = (Omission("Reserves are left out.", Topic.DISPATCH | Topic.ADEQUACY),)
+    pf.save(GRID.replace(origin=Origin(omissions=omissions)), tmp_path / "tables")
+    assert pf.load(tmp_path / "tables").origin.omissions == omissions
+    pf.save(GRID, tmp_path / "tables")
+    assert pf.load(tmp_path / "tables").origin.omissions == ()
+
+
 def test_every_function_from_a_grid_to_a_result_is_a_study():
     members = [member for _, _, found in public_api.modules() for member in found.values()]
     results = {

@@ -150,11 +150,7 @@ PIECEWISE = (
 
 @pytest.mark.parametrize("target", ["folder", "book.xlsx"])
 def test_round_trip(load_text, sample, tiny, tmp_path, assert_same_network, target):
-    cdf = load_text(sample("valley.cdf"), "v.cdf")
-    with pytest.warns(CaseWarning, match="no longer warn"):  # of its bus of type 1
-        save(cdf, tmp_path / target)
-    assert_same_network(load(tmp_path / target), cdf, rtol=1e-15)
-    grids = [load_text(tiny + PIECEWISE), load("case30")]
+    grids = [load_text(sample("valley.cdf"), "v.cdf"), load_text(tiny + PIECEWISE), load("case30")]
     valley = load_text(sample("valley33.raw"), "v.raw")
     for grid in (*grids, valley.with_generators(p_min=-np.inf).with_branches(closed=[0, 1] * 3)):
         save(grid, tmp_path / target)  # over the last, which must leave nothing behind

@@ -210,9 +210,12 @@ def test_users_terms_agree_with_scipy():
     [
         (lambda: CostTerm(jnp.sum), "needs the positions"),
         (lambda: CostTerm(jnp.sum, buses=[[0], [1]], generators=[0]), "same number of rows"),
-        (lambda: CostTerm(jnp.sum, generators=[5]), "positions run from 0 to 4"),
-        (lambda: CostTerm(jnp.sum, buses=[0] * 600), "too dense"),
-        (lambda: CostTerm(jnp.sum, buses=[[0], [1]], parameters=np.ones(3)), "has 2 terms"),
+        (lambda: CostTerm(lambda at: at.generator_p, generators=[5]), "positions run from 0 to 4"),
+        (lambda: CostTerm(lambda at: at.va, buses=[0] * 600), "too dense"),
+        (
+            lambda: CostTerm(lambda at, w: w * at.va, buses=[[0], [1]], parameters=np.ones(3)),
+            "has 2 terms",
+        ),
         (lambda: Constraint(jnp.sum, buses=[0]), "no bound"),
         (lambda: Constraint(lambda at: at.va, buses=[0, 1], upper=np.ones(3)), "values of shape"),
     ],

@@ -19,11 +19,11 @@ from pfjax.io.matpower import extras
 from pfjax.io.records import MAX_NAME
 from pfjax.io.remarks import listing
 from pfjax.io.source import Source
-from pfjax.io.tables import costs, layout, sheets, writing
+from pfjax.io.tables import costs, layout, omissions, sheets, writing
 from pfjax.io.tables.reader import Header, Rows, plain
 from pfjax.io.tables.studies import row_positions
 
-_NAMES = ("case", *CLASSES, *COST_UNITS)
+_NAMES = ("case", *CLASSES, *COST_UNITS, omissions.NAME)
 _REQUIRED = ("buses", "branches", "generators")
 _OF_STUDIES = ("outages", "machines", "scenarios")
 
@@ -109,6 +109,8 @@ def _grid(source: Source, present: Mapping[str, Any], read: Callable[[str, Heade
             columns["tie"] = np.where(rows.given["tie"], rows["tie"], without_impedance)
         draft.add(table, rows, **columns)
         _note_gaps(source, table, rows, fields)
+    if omissions.NAME in present:
+        omissions.record(source, read(omissions.NAME, omissions.HEADER))
     priced = {name: read(name, costs.header(name)) for name in COST_UNITS if name in present}
     units, base_mva = len(draft["generators"]["bus"]), draft.base_mva
     curves: Any = {
@@ -175,6 +177,8 @@ def _cells(grid: Grid, wanted: Container[str] = ()) -> dict[str, list[Any]]:
         tables[name] = (
             costs.from_costs(curves, name, grid.base_mva) if curves else {"generator": []}
         )
+    if grid.origin.omissions or omissions.NAME in wanted:
+        tables[omissions.NAME] = omissions.columns(grid.origin)
     return {
         name: [list(columns), *zip(*columns.values(), strict=True)]
         for name, columns in tables.items()
@@ -216,8 +220,6 @@ def _losses(grid: Grid) -> list[str]:
     texts = (text for array in labels if array.dtype.kind == "U" for text in array.tolist())
     if count := sum(t != writing.CONTROL.sub(" ", t).strip()[:MAX_NAME] for t in texts):
         lost.append(f"Names lose control characters, outer blanks or excess length ({count}).")
-    if count := len(grid.origin.omissions):
-        lost.append(f"Studies will no longer warn of what the first file held besides ({count}).")
     if kept := grid.origin.extras.get(extras.KEY):
         unused = [*kept.fields, *(f"columns of {f}" for f, other in kept.columns.items() if other)]
         if unused:
