@@ -7,7 +7,7 @@ from scipy import stats
 
 import pfjax as pf
 from pfjax import CaseError
-from pfjax.stochastic import BranchOutages, Correlated, Injection, LoadScale, Normal, Wind
+from pfjax.stochastic import BranchOutages, Correlated, Injection, LoadScale, Normal, Sobol, Wind
 from tests.pypower_case import pypower_flow
 from tests.stochastic.book import EXAMPLE, GRID, WATCHED, inputs
 
@@ -77,7 +77,7 @@ def test_a_target_error_ends_the_run():
     ("options", "gain"),
     [
         ({}, 0.9),
-        ({"sobol": True}, 10),
+        ({"sampler": Sobol()}, 10),
         pytest.param({"control_variates": True}, 15, marks=pytest.mark.slow),
         pytest.param({"sobol": True, "control_variates": True}, 60, marks=pytest.mark.slow),
     ],
