@@ -154,9 +154,7 @@ class Formulation(Network):
         self.devices = None
         if dc is None and grid.devices:
             system = DeviceSystem.of(grid, self.live, references)
-            self.devices = DeviceGroups(
-                self.builder, system, self.branches, options, self._voltages
-            )
+            self.devices = DeviceGroups(self.builder, system, self.branches, options, self._start)
 
     def network_unknowns(self, size: int) -> Bool[Array, "node b"]:
         """The variables that a power flow would solve for, if each unit held its bus's voltage."""

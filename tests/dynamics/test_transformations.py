@@ -119,3 +119,10 @@ def test_a_real_grids_oddities_start_steady_and_ride_a_fault():
     assert abs(np.angle(v[-1, 2] * np.exp(-1j * float(phase)))) < 0.02
     limited, notes = run(models.replace("IEEEG1", pmax=0.5), 9.0)
     assert "IEEEG1 of machine 1 at bus 4: valve" in notes and "At t = 0" in limited.summary()
+
+
+def test_the_program_of_a_closed_over_grid_is_small():
+    def angles(bus):
+        return pf.simulate(GRID, book_machines(), dy.Fault(bus, 0.0, 0.1), until=1.0).angle
+
+    assert pf.jit(angles).lower(BUS_7).as_text().count("= stablehlo.") < 3500
