@@ -56,7 +56,9 @@ def uses_kernels() -> bool:
 @contextlib.contextmanager
 def for_device(device: Any = None) -> Iterator[None]:
     """Promise that what is traced here runs on this or the default device, and no other kind."""
-    with _cpu_only(_is_cpu() and (device is None or device.platform == "cpu")):
+    # JAX's rules set the mesh even if it is empty, and would then trace every inner `jit` again.
+    mesh = jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh())
+    with mesh, _cpu_only(_is_cpu() and (device is None or device.platform == "cpu")):
         yield
 
 
