@@ -127,7 +127,10 @@ def polynomial_cost(output: Float[Array, " b"], coefficients: list[Array]) -> Ar
     """The cost of one unit's (P, Q), from its row of `polynomials`."""
     total = jnp.zeros(())
     for power, curve in zip(output, coefficients, strict=False):
-        total += jnp.polyval(curve[::-1], power)
+        value = 0.0
+        for coefficient in reversed(jnp.unstack(curve)):
+            value = value * power + coefficient
+        total += value
     return total
 
 

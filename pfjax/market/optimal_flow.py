@@ -4,7 +4,6 @@ import functools
 from collections.abc import Callable, Iterable
 from typing import Any, Literal, TypeVar
 
-import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
@@ -22,7 +21,7 @@ from pfjax.market.solution import OptimalFlowSolution
 from pfjax.market.start import Guess, read_start
 from pfjax.network.dc import DCConvention
 from pfjax.numerics.optimisation.interior_point import MAX_STEPS, interior_point
-from pfjax.numerics.tracing import unfolded
+from pfjax.numerics.tracing import as_operand, unfolded
 
 Extra = CostTerm | Constraint
 _Result = TypeVar("_Result")
@@ -88,7 +87,7 @@ def read_extras(extras: Extra | Iterable[Extra]) -> tuple[Extra, ...]:
 
 def read_settings(tol: ArrayLike, max_steps: ArrayLike) -> dict[str, Any]:
     """The interior point's settings, with types that do not recompile."""
-    return {"tol": jnp.asarray(tol, float), "max_steps": jnp.asarray(max_steps, jnp.int32)}
+    return {"tol": as_operand(tol, float), "max_steps": as_operand(max_steps, np.int32)}
 
 
 def jit_by_size(function: Callable[..., _Result], **options: Any) -> Callable[..., _Result]:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from pfjax.backend.compiling import is_tracing
 from pfjax.errors import CaseError
 from pfjax.grid.model import Grid
 from pfjax.grid.table import Labels
@@ -36,7 +37,8 @@ def read_start(grid: Grid, start: Any) -> Guess:
         columns: list[Any] = [getattr(start, name, None) for name in names]
         if any(each is None or jnp.shape(each) not in ((), (size,)) for each in columns):
             raise CaseError("start must be pfjax.Voltages or a single solution of the same grid.")
-        return jnp.stack([jnp.broadcast_to(each, size) for each in columns], -1).astype(float)
+        xp = jnp if is_tracing(columns) else np
+        return xp.stack([xp.broadcast_to(each, size) for each in columns], -1).astype(float)
 
     voltages = pairs(("va", "vm"), len(grid.buses))
     if not hasattr(start, "generator_p"):

@@ -9,6 +9,7 @@ equations leave the KKT matrix regular, and with no cost the optimum is the leas
 Bounds on variables have no excess.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import jax
@@ -52,7 +53,7 @@ class Bounds(NamedTuple):
         fixed = is_variable & (upper - lower < NARROWEST)
         present = jnp.isfinite(value) & ~fixed
         elastic = present & ~is_variable
-        count = jnp.maximum(present.sum() + elastic.sum(), 1)
+        count = jnp.maximum(jnp.sum(present.astype(int) + elastic), 1)
         return cls(jnp.where(jnp.isfinite(value), value, 0), present, elastic, fixed, count)
 
     def overshoot(self, rows: Flat) -> Sides:
@@ -90,15 +91,16 @@ class Bounds(NamedTuple):
         sides = jnp.where(self.present, jnp.abs(sides), 0)
         return jnp.maximum(sides[0], sides[1])
 
-    def gap(self, pairs: Pairs) -> Array:
-        """The sum of the complementary products."""
+    def gaps(self, pairs: Pairs) -> Flat:
+        """The sum of each row's complementary products."""
         products = jnp.where(self.present, pairs.slack * pairs.z, 0)
-        return jnp.sum(products + jnp.where(self.elastic, pairs.excess * pairs.room, 0))
+        products += jnp.where(self.elastic, pairs.excess * pairs.room, 0)
+        return products[0] + products[1]
 
-    def excess(self, pairs: Pairs) -> Array:
-        """The sum of the excesses."""
+    def excess(self, pairs: Pairs) -> Flat:
+        """The sum of each row's excesses."""
         excess = jnp.where(self.elastic, pairs.excess, 0)
-        return jnp.sum(excess[0] + excess[1])
+        return excess[0] + excess[1]
 
     def stiffness(self, pairs: Pairs) -> Sides:
         """How fast each z rises as its row moves towards the bound."""
@@ -143,15 +145,27 @@ class Bounds(NamedTuple):
         )
 
 
+def reduced(*, sums: Sequence[Array] = (), maxima: Sequence[Array] = ()) -> Sequence[Array]:
+    """Sums, and then maxima of at least 0, of arrays of one shape.
+
+    They compile to one loop, where each reduction by itself takes three.
+    """
+    operations = [jax.lax.add] * len(sums) + [jax.lax.max] * len(maxima)
+
+    def merge(first: Sequence[Array], second: Sequence[Array]) -> list[Array]:
+        return [each(a, b) for each, a, b in zip(operations, first, second, strict=True)]
+
+    arrays = [*sums, *maxima]
+    return jax.lax.reduce(arrays, [0.0] * len(arrays), merge, range(arrays[0].ndim))
+
+
 def longest_steps(pairs: Pairs, step: Pairs, fraction: Array | float) -> tuple[Array, Array]:
     """The primal and dual lengths, at most 1, that go this fraction of the way to a boundary."""
     falls = (
         jnp.maximum(-step.slack / pairs.slack, -step.excess / pairs.excess),
         jnp.maximum(-step.z / pairs.z, -step.room / pairs.room),
     )
-    primal, dual = jax.lax.reduce(
-        falls, (0.0, 0.0), lambda a, b: tuple(map(jnp.maximum, a, b)), (0, 1)
-    )
+    primal, dual = reduced(maxima=falls)
     return fraction / jnp.maximum(primal, fraction), fraction / jnp.maximum(dual, fraction)
 
 

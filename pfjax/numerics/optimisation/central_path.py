@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from pfjax.numerics.optimisation.barrier import Bounds, Pairs, advance, longest_steps
+from pfjax.numerics.optimisation.barrier import Bounds, Pairs, advance, longest_steps, reduced
 from pfjax.numerics.optimisation.kkt import KktSystem, Linearisation
 from pfjax.numerics.optimisation.program import Flat, Program
+from pfjax.numerics.tracing import chosen
 from pfjax.sparse.pattern import Factors, Vector
 
 MOST_DAMPING = 1e12
@@ -67,8 +68,8 @@ def take_step(
     _, change = system.substitute(downhill, bounds.right_hand_side(stiffness, compliance, offsets))
     guess = bounds.step(pairs, targets, stiffness, compliance, offsets, change)
     primal, dual = longest_steps(pairs, guess, 1.0)
-    gap = bounds.gap(pairs)
-    left = bounds.gap(advance(pairs, guess, primal, dual)) / jnp.maximum(gap, 1e-300)
+    gap, after = reduced(sums=[*map(bounds.gaps, (pairs, advance(pairs, guess, primal, dual)))])
+    left = after / jnp.maximum(gap, 1e-300)
     mu = jnp.maximum(jnp.clip(left**3, _LEAST_CENTRING, 1) * gap / bounds.products, least_mu)
 
     # A short predictor says little of the second-order terms, which would then swamp the step.
@@ -129,19 +130,20 @@ def _search_line(
     def pairs_at(length: Array, rows: Flat) -> Pairs:
         return bounds.widened(rows, advance(point.pairs, step, length, dual))
 
-    def measures(cost: Array, rows: Flat, pairs: Pairs) -> tuple[Array, Array]:
-        value = goal.weight * cost + goal.penalty * bounds.excess(pairs)
-        return bounds.residual(rows, pairs).sum(), value
+    def measures(cost: Array, rows: Flat, pairs: Pairs) -> tuple[Array, Array, Array]:
+        residual = bounds.residual(rows, pairs)
+        terms = residual, bounds.excess(pairs), jnp.abs(point.multipliers) * residual
+        infeasibility, excess, worth = reduced(sums=terms)
+        return infeasibility, goal.weight * cost + goal.penalty * excess, worth
 
-    infeasibility, value = measures(point.cost, point.rows, point.pairs)
+    infeasibility, value, worth = measures(point.cost, point.rows, point.pairs)
     # Centring may raise the cost by the gap, and meeting the constraints by their worth.
-    ceiling = value + gap + 1e-13 * jnp.abs(value)
-    ceiling += 2 * jnp.sum(jnp.abs(point.multipliers) * bounds.residual(point.rows, point.pairs))
+    ceiling = value + gap + 1e-13 * jnp.abs(value) + 2 * worth
 
     def attempt(last: _Trial) -> _Trial:
         length = last.length / 2
         cost, rows = program.evaluate(point.x + length * dx)
-        new_infeasibility, new_value = measures(cost, rows, pairs_at(length, rows))
+        new_infeasibility, new_value, _ = measures(cost, rows, pairs_at(length, rows))
         closer = (new_infeasibility < infeasibility) & (infeasibility > 1e-9)
         cheaper = new_value <= ceiling
         cheaper &= new_infeasibility < _MOST_GROWTH * jnp.maximum(infeasibility, 1)
@@ -157,5 +159,5 @@ def _search_line(
         point.multipliers + dual * change,
         pairs_at(trial.length, trial.rows),
     )
-    moved = jax.tree.map(lambda new, old: jnp.where(trial.accepted, new, old), moved, point)
+    moved = chosen(trial.accepted, moved, point)
     return moved, jnp.where(trial.accepted, trial.length, 0), trial.halvings

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
@@ -117,7 +118,7 @@ class _Conditions(AbstractEquations):
 
         def solve(rhs: Array, *, transposed: bool = False) -> Array:
             a, c = self.split(rhs)
-            return jnp.concatenate(system.solve(a.ravel(), c, 0.0)[:2])
+            return jnp.concatenate(system.solve(a.ravel(), c, np.float64(0))[:2])
 
         return solve
 

@@ -13,7 +13,7 @@ Larger blocks would allow more pivoting, but the factors hold each pivot's expli
 a binding limit of stiffness 1/D, that rounds like ε/D² for a larger block, and like ε/D for a pair.
 """
 
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -48,8 +48,14 @@ class Linearisation(eqx.Module):
     groups: tuple[_Derivatives, ...]
     gradient: Variables
 
-    @classmethod
-    def of(cls, program: Program, x: Vector, multipliers: Flat, cost_weight: ArrayLike) -> Self:
+    @staticmethod
+    @jax.jit
+    def of(
+        program: Program,
+        x: Vector,
+        multipliers: Flat,
+        cost_weight: ArrayLike,
+    ) -> "Linearisation":
         """For the Lagrangian `cost_weight` · cost + `multipliers` · rows."""
         weights = program.split(multipliers)
         gradient, groups = weights.variables.ravel(), []
@@ -60,7 +66,7 @@ class Linearisation(eqx.Module):
                 )
                 gradient = _add_at(gradient, derivatives.places, local)
                 groups.append(derivatives)
-        return cls(program.pattern, tuple(groups), gradient)
+        return Linearisation(program.pattern, tuple(groups), gradient)
 
     def split(self, flat: Flat) -> tuple[Variables, Variables, list[Array]]:
         """The entries of the variables, of the sums, and of each group's limits."""
@@ -123,6 +129,7 @@ class KktSystem(eqx.Module):
         # A pivot has one negative eigenvalue too many, or too few, unless its determinant is < 0.
         return jnp.sum(jnp.where(a * d < b * c, 0, jnp.sign(a + d))) >= 0
 
+    @jax.jit
     def substitute(self, a: Variables, c: Flat) -> tuple[Variables, Flat]:
         """dx and dλ, as accurate as the factors are."""
         linear = self.linearisation
@@ -137,6 +144,7 @@ class KktSystem(eqx.Module):
         change = self.stiffness * (jnp.concatenate([dx, jnp.zeros_like(dx), *limits]) - c)
         return dx, change.at[len(dx) : 2 * len(dx)].set(on_sums)
 
+    @jax.jit
     def solve(self, a: Variables, c: Flat, tol: ArrayLike) -> tuple[Variables, Flat, Array]:
         """dx and dλ, refined until the residual is within `tol`; and that residual."""
 
@@ -145,7 +153,7 @@ class KktSystem(eqx.Module):
             dx, change = state.dx + more[0], state.change + more[1]
             force, moved = self.linearisation.multiply(dx, change)
             left = a - force - self.damping * dx, c - moved + self.compliance * change
-            error = jnp.maximum(jnp.abs(left[0]).max(), (jnp.abs(left[1]) * firm).max())
+            error = jnp.abs(jnp.concatenate([left[0], left[1] * firm])).max()
             return _Refinement(dx, change, *left, error, state.error, state.rounds + 1)
 
         def unfinished(state: _Refinement) -> Array:

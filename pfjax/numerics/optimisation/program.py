@@ -79,6 +79,7 @@ class Program(eqx.Module):
     lower: Flat
     upper: Flat
 
+    @jax.jit
     def evaluate(self, x: Vector) -> tuple[Float[Array, ""], Flat]:
         """The cost, and the value of every row."""
         cost, sums, limits = jnp.zeros(()), jnp.zeros_like(x), []

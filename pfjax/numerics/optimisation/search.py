@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int
 
 from pfjax.backend import platform
 from pfjax.backend.compiling import jit
-from pfjax.numerics.optimisation.barrier import NARROWEST, Bounds
+from pfjax.numerics.optimisation.barrier import NARROWEST, Bounds, Pairs, reduced
 from pfjax.numerics.optimisation.central_path import MOST_DAMPING, Goal, Point, take_step
 from pfjax.numerics.optimisation.kkt import Linearisation
 from pfjax.numerics.optimisation.program import Flat, Program
@@ -163,7 +163,8 @@ def _first(program: Program, bounds: Bounds, log: Array) -> _State:
     x = jnp.clip(program.start, lower + push, upper - push)
     cost, rows = program.evaluate(x)
     one, none = jnp.ones(()), jnp.int32(0)
-    point = Point(x, cost, rows, jnp.zeros_like(rows), bounds.start(rows, 10 * one))
+    pairs = Pairs(*[jnp.ones_like(bounds.value)] * 4)  # each phase starts its own
+    point = Point(x, cost, rows, jnp.zeros_like(rows), pairs)
     counts = jnp.int32(_BEFORE), none, none, none, none, jnp.int32(_RUNNING)
     return _State(point, Goal(one, one), one, 0 * one, *counts, one, log)
 
@@ -173,9 +174,9 @@ def _next_phase(
 ) -> _State:
     point, first = state.point, state.phase == _BEFORE
     free = ~bounds.fixed[: point.x.size]
-    slope = jnp.max(jnp.abs(linearisation.gradient) * free)
-    for group in linearisation.groups:  # in case the start is where the cost is level
-        slope = jnp.maximum(slope, 1e-3 * jnp.abs(group.hessian).max())
+    # The curvatures count in case the start is where the cost is level.
+    slopes = [1e-3 * group.hessian.ravel() for group in linearisation.groups]
+    slope = jnp.abs(jnp.concatenate([linearisation.gradient * free, *slopes])).max()
     scale = jnp.where(first, 1 / jnp.where(slope > 0, slope, 1), state.scale)
     crossed = jnp.any(program.lower - program.upper > NARROWEST)
     phase = state.phase + 1 + (first & crossed)
@@ -216,10 +217,13 @@ def _assess(
     """The state with its error and status, and whether its phase is over."""
     point, phase, penalty = state.point, state.phase, state.goal.penalty
     violation = jnp.abs(_violation(program, point.rows))
-    worst, total = violation.max(), violation.sum()
-    residual, gap = bounds.residual(point.rows, point.pairs).max(), bounds.gap(point.pairs)
-    largest = jnp.abs(point.multipliers).max()
-    slope = jnp.abs(linearisation.gradient).max() / (1 + largest)
+    gap, total, worst, residual, largest = reduced(
+        sums=(bounds.gaps(point.pairs), violation),
+        maxima=(violation, bounds.residual(point.rows, point.pairs), jnp.abs(point.multipliers)),
+    )
+    gradient = jnp.abs(linearisation.gradient)
+    slopes, slope, farthest = reduced(sums=[gradient], maxima=(gradient, jnp.abs(point.x).ravel()))
+    slope /= 1 + largest
     complementarity = 0.3 * tol * gap / bounds.products / least_mu
     error = jnp.stack([worst, residual, slope, complementarity]).max()
     near_steps = jnp.where(error < _NEARLY * tol, state.near_steps + 1, 0)
@@ -230,8 +234,8 @@ def _assess(
     standard = jnp.where(state.phase_steps < _PATIENCE // 2, 1e-6, 3e-2)
     settled = jnp.stack([residual / jnp.maximum(worst, 1), slope, gap / (penalty * total)])
     infeasible = (phase == _RESTORING) & (worst > _FEASIBLE) & (settled.max() < standard)
-    unbounded = optimising & (jnp.abs(point.x).max() > _HUGE) & (worst < _FEASIBLE * _HUGE)
-    finite = jnp.isfinite(point.cost + total + linearisation.gradient.sum())
+    unbounded = optimising & (farthest > _HUGE) & (worst < _FEASIBLE * _HUGE)
+    finite = jnp.isfinite(point.cost + total + slopes)
     stuck = ~(state.damping < MOST_DAMPING)
     stalled = ~finite | (state.steps >= max_steps) | (stuck & (phase > _OPTIMISING))
     status = jnp.select(
