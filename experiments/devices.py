@@ -1,5 +1,7 @@
 """Batched load scenarios on a grid with ten devices, beside lightsim2grid on the grid without.
 
+Also one power flow with hundreds of SVCs, beside one without.
+
 Usage: python experiments/devices.py
 """
 
@@ -79,10 +81,23 @@ def with_svcs(grid: pf.Grid, base: pf.PowerFlowSolution, count: int) -> pf.Grid:
     return grid.add_devices(dv.SVC(bus=bus, vm_set=vm_set, b_min=-0.5, b_max=0.5, slope=0.01))
 
 
+def print_many_svcs(plain: pf.Grid, base: pf.PowerFlowSolution) -> None:
+    """Print the cost of one call of `power_flow`, as the number of SVCs grows."""
+    harness.print_header("SVCs", "ms", "Plain solves")
+    for count in (100, 400):
+        grids = {"plain": plain, "svcs": with_svcs(plain, base, count)}
+        assert pf.power_flow(grids["svcs"]).converged
+        jobs = {name: functools.partial(pf.power_flow, grid) for name, grid in grids.items()}
+        seconds = harness.race(jobs, repeats=21)
+        harness.print_row(f"{count}", 1e3 * seconds["svcs"], seconds["svcs"] / seconds["plain"])
+    print()
+
+
 def main(_: list[str]) -> None:
     """Print a row for an easy batch, and one for a hard batch."""
     plain = pf.load(CASE)
     plain_base = pf.power_flow(plain)
+    print_many_svcs(plain, plain_base)
     grid = with_ten_devices(plain, plain_base)
     base = pf.power_flow(grid)
 
@@ -94,7 +109,7 @@ def main(_: list[str]) -> None:
         jax.vmap(lambda p, q: pf.power_flow(plain.with_loads(p=p, q=q), start=plain_base))
     )
     began = time.process_time()
-    ours = jax.jit(jax.vmap(with_devices)).lower(*harness.load_scenarios(grid, COUNT, 0)).compile()
+    ours = pf.jit(jax.vmap(with_devices)).lower(*harness.load_scenarios(grid, COUNT, 0)).compile()
     compile_time = time.process_time() - began
     harness.print_header(
         *("σ", "pfjax with devices, µs", "lightsim2grid without, µs", "Ratio", "Solved"),

@@ -54,6 +54,44 @@ def test_simple_multi_terminal_method():
     assert not pf.powerflow.multi_terminal_flow(grid.with_devices("lcc", tap_min=1.15)).converged
 
 
+def test_the_portable_layer_solves_a_link_at_a_limit():
+    with pf.portable():
+        check_hvdc(pf.power_flow(hvdc_grid("alpha_min_reached")), "alpha_min_reached")
+
+
+def test_a_batch_of_gradients_lowers_for_cuda():
+    grid = facts_grid("svc")
+
+    def losses(p):
+        return pf.power_flow(grid.with_loads(p=p), start=pf.Voltages()).losses
+
+    program = jax.jit(jax.vmap(jax.grad(losses)))
+    exported = jax.export.export(program, platforms=["cuda"])(np.stack([grid.loads.p] * 2))
+    assert "@pfjax_" not in exported.mlir_module()
+
+
+def test_second_derivative_where_a_voltage_is_held():
+    """A lossless line from a bus at 1 pu to an SVC alone carries b·V = (V - 1) / x."""
+    case = pf.Grid(
+        buses=pf.Buses(id=[1, 2], kind=[pf.BusKind.SLACK, pf.BusKind.PQ]),
+        branches=pf.Branches(from_bus=[0], to_bus=[1], x=0.1),
+        generators=pf.Generators(bus=[0]),
+    )
+    grid = case.add_devices(pf.devices.SVC(bus=1, b_min=-1.0, b_max=1.0))
+
+    def susceptance(vm_set):
+        solution = pf.power_flow(grid.with_devices("svc", vm_set=vm_set), start=pf.Voltages())
+        return solution.devices["svc"]["b"][0]
+
+    close(pf.jit(jax.hessian(susceptance))(1.04), -2 / (0.1 * 1.04**3), atol=1e-6)
+
+
+def test_at_the_nose_an_svc_at_its_limit_is_a_capacitor():
+    grid = facts_grid("svc_at_limit")
+    fixed = grid.without_devices().replace(shunts=grid.shunts.extended(pf.Shunts(bus=[0], b=0.4)))
+    close(pf.loadability(grid).margin, pf.loadability(fixed).margin, atol=1e-6)
+
+
 def test_jacobian_of_a_converter():
     """(5.66) to (5.81), with the power factor eliminated by its own equation."""
     grid = hvdc_grid("current_angle__voltage_angle")
