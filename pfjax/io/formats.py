@@ -11,16 +11,7 @@ from pfjax.cases import catalogue
 from pfjax.errors import CaseError, CaseWarning
 from pfjax.files import atomic_path, check_writable
 from pfjax.grid import Grid
-from pfjax.io import cdf
-from pfjax.io.matpower import mat
-from pfjax.io.matpower import reader as m_reader
-from pfjax.io.matpower import writer as m_writer
-from pfjax.io.pandapower import network as pandapower
-from pfjax.io.pandapower import stored
-from pfjax.io.psse import raw
 from pfjax.io.source import Source
-from pfjax.io.tables import network as tables
-from pfjax.io.tables import sheets, writing
 
 Writer = Callable[[Grid, Path, str], list[str]]
 
@@ -35,21 +26,40 @@ class Format(NamedTuple):
     write: Writer | None = None
 
 
-def _opendss() -> Any:
-    # It brings the whole three-phase solver with it, so it is imported only for a feeder.
-    return importlib.import_module("pfjax.io.opendss")
+def _lazy(name: str) -> Callable[..., Any]:
+    """A function under `pfjax.io`, imported when called, so a file waits for no other reader."""
+    module, _, function = f"pfjax.io.{name}".rpartition(".")
+    return lambda *arguments: getattr(importlib.import_module(module), function)(*arguments)
 
+
+def _format(name: str, suffix: str, *functions: str) -> Format:
+    return Format(name, suffix, *map(_lazy, functions))
+
+
+_read_folder, _is_folder = _lazy("tables.network.read_folder"), _lazy("tables.network.is_folder")
 
 # Binary formats go first: asking a binary source for its text is an error.
 FORMATS = (
-    Format("MATPOWER", ".mat", mat.recognises, mat.read),
-    Format("workbook", ".xlsx", sheets.is_workbook, tables.read_workbook, tables.write_workbook),
-    Format("PSS/E RAW", ".raw", raw.recognises, raw.read),
-    Format("IEEE CDF", ".cdf", cdf.recognises, cdf.read),
-    Format("pandapower", ".json", stored.recognises, pandapower.read),
-    Format("MATPOWER", ".m", m_reader.recognises, m_reader.read, m_writer.write),
-    Format("OpenDSS", ".dss", lambda s: _opendss().recognises(s), lambda s: _opendss().read(s)),
-    Format("folder of tables", ".csv", lambda _: False, tables.read_folder),
+    _format("MATPOWER", ".mat", "matpower.mat.recognises", "matpower.mat.read"),
+    _format(
+        "workbook",
+        ".xlsx",
+        "tables.sheets.is_workbook",
+        "tables.network.read_workbook",
+        "tables.network.write_workbook",
+    ),
+    _format("PSS/E RAW", ".raw", "psse.raw.recognises", "psse.raw.read"),
+    _format("IEEE CDF", ".cdf", "cdf.recognises", "cdf.read"),
+    _format("pandapower", ".json", "pandapower.stored.recognises", "pandapower.network.read"),
+    _format(
+        "MATPOWER",
+        ".m",
+        "matpower.reader.recognises",
+        "matpower.reader.read",
+        "matpower.writer.write",
+    ),
+    _format("OpenDSS", ".dss", "opendss.recognises", "opendss.read"),
+    Format("folder of tables", ".csv", lambda _: False, _read_folder),
 )
 _OTHER_FILES = {
     ".dyr": "holds machine models, not a network. Give the RAW file that it belongs to.",
@@ -71,18 +81,23 @@ def load(case: str | os.PathLike[str] | Mapping[str, Any], *, dcline: bool = Fal
 
     `dcline=True` models a MATPOWER case's DC lines, as its `toggle_dcline` does.
     """
-    if pandapower.is_net(case):
+    if is_net(case):
         source = Source(Path("net"), b"")
-        grid = pandapower.to_grid(case, source)
+        grid = _lazy("pandapower.network.to_grid")(case, source)
     elif (path := _locate(case)).is_dir():
         source = Source(path, b"")
-        grid = tables.read_folder(source)
+        grid = _read_folder(source)
     else:
         source = Source.open(path)
         source.wants_dcline = dcline
         grid = _format_of(source).read(source)
     source.issue_warnings()
     return grid
+
+
+def is_net(case: object) -> bool:
+    """Whether it is a pandapower network."""
+    return any(cls.__name__ == "pandapowerNet" for cls in type(case).__mro__)
 
 
 def load_balanced(case: str | os.PathLike[str], *, dcline: bool = False) -> Grid:
@@ -113,7 +128,7 @@ def write(grid: Grid, path: str | os.PathLike[str], report: Callable[[list[str]]
     target, writer = check_target(path)
     grid.validate()  # the with_* methods leave values unchecked
     if writer is None:
-        report(tables.write_folder(grid, target))
+        report(_lazy("tables.network.write_folder")(grid, target))
     else:
         with atomic_path(target) as temporary:
             report(writer(grid, temporary, target.stem))
@@ -124,7 +139,7 @@ def check_target(path: str | os.PathLike[str]) -> tuple[Path, Writer | None]:
     target = Path(os.path.expanduser(path))  # noqa: PTH111 (Path's can raise)
     writers = {form.suffix: form.write for form in FORMATS if form.write}
     writer = writers.get(target.suffix.lower())
-    if writer is None and not writing.names_folder(path):
+    if writer is None and not _lazy("tables.writing.names_folder")(path):
         raise CaseError(
             f"Cannot tell what to write to {path}. End it in {' or '.join(sorted(writers))}, "
             "or in / for a folder of CSV files."
@@ -139,7 +154,7 @@ def _locate(case: object) -> Path:
     # Unlike Path's methods, these never raise on a name that is too long or holds a null.
     given = os.path.expanduser(case)  # noqa: PTH111
     path, is_folder = Path(given), os.path.isdir(given)  # noqa: PTH112
-    if os.path.exists(given) and (not is_folder or tables.is_folder(path)):  # noqa: PTH110
+    if os.path.exists(given) and (not is_folder or _is_folder(path)):  # noqa: PTH110
         return path
     is_name = given == path.name
     if is_name and (found := catalogue.find(given)):

@@ -6,11 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from pfjax.errors import CaseError
-from pfjax.io import threephase_pandapower
-from pfjax.io.formats import load
-from pfjax.io.pandapower.network import is_net
-from pfjax.io.pandapower.stored import read_net
-from pfjax.io.power_grid_model import dataset, network
+from pfjax.io.formats import is_net, load
 from pfjax.io.source import Source
 from pfjax.threephase import ThreePhaseGrid, to_three_phase
 
@@ -26,18 +22,29 @@ def load_three_phase(
     """
     path = Path(os.path.expanduser(case) if isinstance(case, str | os.PathLike) else "net")  # noqa: PTH111
     is_json = path.suffix.lower() == ".json" and os.path.isfile(path)  # noqa: PTH113
+    if not (is_json or is_net(case) or isinstance(case, Mapping)):
+        _refuse_frequency(frequency_hz)
+        loaded: Any = load(case)
+        return loaded if isinstance(loaded, ThreePhaseGrid) else to_three_phase(loaded)
+
+    # These bring pandas with them, which a script of OpenDSS should not wait for.
+    from pfjax.io import threephase_pandapower
+    from pfjax.io.pandapower.stored import read_net
+    from pfjax.io.power_grid_model import dataset, network
+
     source = Source.open(path) if is_json else Source(path, b"")
     if is_json and dataset.recognises(source):
         grid = network.to_three_phase_grid(dataset.from_json(source), source, frequency_hz)
     elif isinstance(case, Mapping) and not is_net(case):
         grid = network.to_three_phase_grid(dataset.from_arrays(case, source), source, frequency_hz)
-    elif frequency_hz is not None:
-        raise CaseError("Only power-grid-model's data take a frequency. Leave it out.")
-    elif is_json or is_net(case):
+    else:
+        _refuse_frequency(frequency_hz)
         net = read_net(source) if is_json else case
         grid = threephase_pandapower.to_three_phase_grid(net, source)
-    else:
-        loaded: Any = load(case)
-        return loaded if isinstance(loaded, ThreePhaseGrid) else to_three_phase(loaded)
     source.issue_warnings()
     return grid
+
+
+def _refuse_frequency(frequency_hz: float | None) -> None:
+    if frequency_hz is not None:
+        raise CaseError("Only power-grid-model's data take a frequency. Leave it out.")

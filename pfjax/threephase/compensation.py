@@ -5,12 +5,14 @@ not depend on the present loads, so a batch of load scenarios shares it. The unk
 currents that the loads draw beyond that linear model, and no line is evaluated while iterating.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from pfjax.numerics.roots.assembly import Elements
 from pfjax.numerics.roots.newton import Root
 from pfjax.sparse.pattern import Vector
 from pfjax.threephase.loads import Load
@@ -33,16 +35,23 @@ def _across(x: Vector, nodes: Array, weights: Array) -> Ports:
     return x[nodes[:, 0]] * weights[:, :1] + x[nodes[:, 1]] * weights[:, 1:]
 
 
+def _linear_currents(x: Float[Array, "2 2"], load: tuple[Array, ...]) -> Float[Array, "2 2"]:
+    weights, slope, intercept = load
+    return weights[:, None] * (intercept + times(slope, times(x.T, weights)))
+
+
 def compensate(network: Network, start: Vector, earlier: Ports, tol: Array) -> Root:
     """Solve from `start`, at which the loads were scheduled to draw the `earlier` P and Q."""
     held, nodes, loads = network.held, network.groups.loads.nodes, network.groups.loads.parameters
     model = loads._replace(p=earlier[:, 0], q=earlier[:, 1])
-    linearised = network.with_parameters("loads", model)
+    u = _across(start, nodes, loads.weights)
+    with_value = jax.jacfwd(lambda u, load: (load.current(u),) * 2, has_aux=True)
+    slope, current = jax.vmap(with_value)(u, model)
+    intercept = current - times(slope, u)
+    linear = Elements(_linear_currents, nodes, (loads.weights, slope, intercept))
+    linearised = dataclasses.replace(network, groups=network.groups._replace(loads=linear))
     factored = linearised.inverse(start, held, reused=True)
     base = jnp.where(held, start, start - factored(jnp.where(held, 0, linearised.residual(start))))
-    u = _across(start, nodes, loads.weights)
-    slope = jax.vmap(jax.jacfwd(Load.current, argnums=1))(model, u)
-    intercept = jax.vmap(Load.current)(model, u) - times(slope, u)
     open_circuit = _across(base, nodes, loads.weights)
     free = jnp.where(held[nodes, 0], 0, loads.weights)
     # The errors of the loads at a node add up, so they share its tolerance.

@@ -16,7 +16,6 @@ from pfjax.threephase.elements import ABSENT
 from pfjax.threephase.generation import Machine, Unit
 from pfjax.threephase.layout import branch_rows
 from pfjax.threephase.limits import Binding
-from pfjax.threephase.lower_root import is_lower_root
 from pfjax.threephase.model import ThreePhaseGrid
 from pfjax.threephase.naming import Naming
 from pfjax.threephase.network import Network
@@ -45,13 +44,8 @@ def solution_of(
     physical["lost_load"] = jnp.where(cut_off, loads.parameters.p[: len(grid.loads)], 0).sum()
     islanded = jnp.any(~fed & (grid.nodes.phase <= 3) & ~grid.nodes.internal)
     status = jnp.select(
-        [~root.converged, ~settled, is_lower_root(network, root), islanded],
-        [
-            PowerFlowStatus.DIVERGED,
-            PowerFlowStatus.UNSETTLED,
-            PowerFlowStatus.LOW_VOLTAGE,
-            PowerFlowStatus.ISLANDED,
-        ],
+        [~root.converged, ~settled, islanded],
+        [PowerFlowStatus.DIVERGED, PowerFlowStatus.UNSETTLED, PowerFlowStatus.ISLANDED],
         PowerFlowStatus.CONVERGED,
     )
     mismatch = jnp.where(network.held, 0, jnp.abs(jax.lax.stop_gradient(root.residual))).max(axis=1)

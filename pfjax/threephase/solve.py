@@ -1,5 +1,6 @@
 """The three-phase power-flow function."""
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -9,19 +10,21 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
-from pfjax.backend.compiling import jit, quick_jit
+from pfjax.backend.compiling import is_outermost, jit, quick_jit
 from pfjax.errors import CaseError
 from pfjax.grid.origin import Topic
 from pfjax.grid.study import study
 from pfjax.network.control_loop import Reaction, differ, settle
-from pfjax.numerics.batches.members import retried
+from pfjax.numerics.batches.members import in_any_member, retried
 from pfjax.numerics.roots.implicit import implicit_root
 from pfjax.numerics.roots.newton import AbstractSolver, Newton, Root, find_root
 from pfjax.numerics.tracing import as_operand, chosen, unfolded
+from pfjax.powerflow.solution import PowerFlowStatus
 from pfjax.sparse.pattern import Vector
 from pfjax.threephase.compensation import compensate
 from pfjax.threephase.layout import Layout, layout_of
 from pfjax.threephase.limits import Binding
+from pfjax.threephase.lower_root import is_lower_root, is_suspect
 from pfjax.threephase.model import ThreePhaseGrid
 from pfjax.threephase.network import Network, is_linear_but_for_loads, no_limit_binding
 from pfjax.threephase.outputs import solution_of
@@ -68,7 +71,10 @@ def three_phase_power_flow(
     layout = layout_of(grid)
     regulated = regulators and bool(len(grid.regulators) + len(grid.capacitor_controls))
     settings = as_operand(tol, float), as_operand(max_steps, np.int32)
-    return _solve(grid, layout, _read_start(grid, layout, start), *settings, solver, regulated)
+    start, plain = _read_start(grid, layout, start), is_outermost()
+    solution, suspect = _solve(grid, layout, start, *settings, solver, regulated, plain)
+    # The test is a quarter of the program, so a plain call compiles it only when it is needed.
+    return _tested_apart(grid, layout, solution) if plain and suspect else solution
 
 
 def _read_start(grid: ThreePhaseGrid, layout: Layout, start: Any) -> Restart | Array | None:
@@ -93,7 +99,7 @@ class _Controls(NamedTuple):
     cold: Array  # there are no voltages yet, without which nothing can hold one
 
 
-@functools.partial(quick_jit, static_argnames="regulated")
+@functools.partial(quick_jit, static_argnames=("regulated", "plain"))
 def _solve(
     grid: ThreePhaseGrid,
     layout: Layout,
@@ -102,9 +108,11 @@ def _solve(
     max_steps: Array,
     solver: AbstractSolver | None,
     regulated: bool,
-) -> ThreePhaseSolution:
-    grid, layout = unfolded((grid, layout))
-    start = jax.lax.stop_gradient(unfolded(start))
+    plain: bool,
+) -> tuple[ThreePhaseSolution, Array]:
+    """The solution, and whether it may be a lower root. In a `plain` call that is not tested."""
+    if not plain:
+        grid, layout, start = unfolded((grid, layout, jax.lax.stop_gradient(start)))
     binding = no_limit_binding(grid)
     network = Network.of(grid, layout, binding)
     if isinstance(start, Restart):
@@ -135,7 +143,26 @@ def _solve(
     else:
         root = _newton(fixed, x, *settings)
     root = implicit_root(network, given, network.held, root)
-    return solution_of(grid, network, root, binding, settled, before)
+    solution = solution_of(grid, network, root, binding, settled, before)
+    suspect = solution.converged & is_suspect(network, root.x)
+    if not plain and len(layout.loads.nodes):
+        operands = jax.lax.stop_gradient((network, root.x))
+        lower = jax.lax.cond(in_any_member(suspect), is_lower_root, lambda *_: np.False_, *operands)
+        solution = _marked(solution, suspect & lower)
+    return solution, suspect
+
+
+@quick_jit
+def _tested_apart(
+    grid: ThreePhaseGrid, layout: Layout, solution: ThreePhaseSolution
+) -> ThreePhaseSolution:
+    network = Network.of(grid.with_positions(solution), layout, solution.at_limit)
+    return _marked(solution, is_lower_root(network, solution.restart.unknowns))
+
+
+def _marked(solution: ThreePhaseSolution, is_lower: Array) -> ThreePhaseSolution:
+    status = jnp.where(is_lower, PowerFlowStatus.LOW_VOLTAGE, solution.status)
+    return dataclasses.replace(solution, status=status)
 
 
 @jit

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.special
 
 # Rounded as in OpenDSS, so that the two agree to the last digits.
 _MU0, _EPSILON0 = 12.56637e-7, 8.854e-12
@@ -76,6 +75,8 @@ def without_earthed(z: np.ndarray, kept: Sequence[int]) -> np.ndarray:
 def _resistance(wire: Wire, hz: float, earth: Earth) -> float:
     if earth is not Earth.DERI:
         return wire.r_ac
+    import scipy.special  # slow to import, and most feeders have no use for it
+
     alpha = (1 + 1j) * np.sqrt(hz * _MU0 / wire.r_dc)
     ratio = 1 if abs(alpha) > 35 else scipy.special.iv(0, alpha) / scipy.special.iv(1, alpha)
     return float((alpha * ratio * wire.r_dc / 2).real)

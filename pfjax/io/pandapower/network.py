@@ -17,10 +17,6 @@ from pfjax.io.pandapower.stored import read_net
 from pfjax.io.source import Source
 
 
-def is_net(case: object) -> bool:
-    return any(cls.__name__ == "pandapowerNet" for cls in type(case).__mro__)
-
-
 def read(source: Source) -> Grid:
     """The grid of a file that `pandapower.to_json` wrote."""
     return to_grid(read_net(source), source)
