@@ -3,10 +3,12 @@ of Newton's method at the thesis's sizes.
 
     python -m experiments.three_phase_speed path/to/ieee34Mod1.dss
     python -m experiments.three_phase_speed forms [CASE ...]
+    python -m experiments.three_phase_speed reading
 """
 
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +16,7 @@ import jax
 import numpy as np
 
 import pfjax as pf
+from experiments import feeder_scripts
 from experiments.harness import (
     TOLERANCE,
     compiled,
@@ -43,7 +46,7 @@ def batch_solver(grid: tp.ThreePhaseGrid, count: int) -> tuple[Any, float]:
         return tp.three_phase_power_flow(scenario, start=base, tol=TOLERANCE, regulators=False).vm
 
     began = time.process_time()
-    batch = jax.jit(jax.vmap(solve)).lower(np.ones((count, len(grid.loads)))).compile()
+    batch = pf.jit(jax.vmap(solve)).lower(np.ones((count, len(grid.loads)))).compile()
     return batch, time.process_time() - began
 
 
@@ -187,8 +190,21 @@ def feeders(scripts: list[str]) -> None:
     against_power_grid_model(128)
 
 
+def reading() -> None:
+    """Reading feeders like the IEEE 123-node and 8500-node ones, beside OpenDSS's whole run."""
+    print_header("nodes", "pfjax reads, s", "OpenDSS reads and solves, s")
+    for sections, secondaries in ((125, False), (2520, True)):
+        with tempfile.TemporaryDirectory() as folder:
+            path = Path(folder) / "generated.dss"
+            path.write_text(feeder_scripts.script(sections, secondaries=secondaries))
+            jobs = {"pfjax": partial(pf.load, path), "peer": partial(opendss_peer.engine, path)}
+            print_row(len(load_three_phase(path).nodes), *race(jobs).values())
+
+
 def measure(arguments: list[str]) -> None:
     """Run one part."""
+    if arguments == ["reading"]:
+        return reading()
     forms(arguments[1:]) if arguments[:1] == ["forms"] else feeders(arguments)
     print(f"\nPeak memory: {peak_gib():.1f} GiB")
 

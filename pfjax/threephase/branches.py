@@ -8,11 +8,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
 from pfjax.backend.compiling import jit
+from pfjax.numerics.roots.assembly import Elements
+from pfjax.sparse.pattern import Blocks, Vector
 from pfjax.threephase.elements import ABSENT, Banks, Lines, Shunts, Sources, Transformers
 from pfjax.threephase.model import ThreePhaseGrid
 from pfjax.threephase.phasors import pairs, phase_matrix, phasors, times
 
 BRANCH_TABLES = ("lines", "transformers", "banks", "shunts", "sources")
+_BETWEEN_ENDS = np.array([[1.0, -1.0], [-1.0, 1.0]])
 
 
 class Branch(NamedTuple):
@@ -36,6 +39,17 @@ def branch_currents(
     through = times(branch.series, v_from - v_to - branch.emf)
     aside = times(branch.terminal.reshape(len(v), len(v)), v)
     return pairs(weights * (jnp.concatenate([through, -through]) + aside))
+
+
+class BranchElements(Elements):
+    """Elements of `branch_currents`, whose Jacobian is their admittance matrix."""
+
+    def jacobian(self, x: Vector) -> Blocks:
+        # Autodiff would work out the currents again for each entry of x.
+        branch, weights = self.parameters
+        y = branch.terminal + _BETWEEN_ENDS[:, None, :, None] * branch.series[:, None, :, None, :]
+        y = y.reshape(-1, 1, 1) * (weights[:, :, None] * weights[:, None, :]).reshape(-1, 1, 1)
+        return y.real * np.eye(2) + y.imag * np.array([[0.0, -1.0], [1.0, 0.0]])
 
 
 @jit(static_argnames="width")

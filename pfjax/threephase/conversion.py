@@ -15,8 +15,6 @@ from pfjax.grid.origin import Omission, Topic
 from pfjax.grid.study import study, warn
 from pfjax.grid.ties import TieReactance
 from pfjax.grid.wording import listing
-from pfjax.powerflow.solve import power_flow
-from pfjax.powerflow.start import cold_start
 from pfjax.threephase.controlled import Machines, RegulatingGenerators
 from pfjax.threephase.elements import Banks, Generators, Lines, Loads, Nodes, Shunts, Sources
 from pfjax.threephase.model import ThreePhaseGrid
@@ -111,6 +109,8 @@ def _nodes(grid: Grid, tables: dict[str, Any]) -> Nodes:
     if not len(units) and machines.slack.all():
         vm = np.zeros(len(buses))  # a linear first step is the best start
     elif np.asarray(grid.branches.shift).any() and np.ptp(va) == 0:
+        from pfjax.powerflow.start import cold_start  # which a feeder should not wait for
+
         vm, va = map(np.asarray, cold_start(grid))
     start = np.repeat(vm, 3)
     start[units.from_node.ravel()] = units.vm_set
@@ -145,6 +145,8 @@ def _regulating_locally(grid: Grid, q_limits: bool) -> Grid:
     remote = holds & (units.regulated_bus >= 0) & (units.regulated_bus != units.bus)
     if not remote.any():
         return grid
+    from pfjax.powerflow.solve import power_flow  # which a feeder should not wait for
+
     balanced = power_flow(grid, q_limits=q_limits)
     held = "the balanced power flow's voltage" if balanced.converged else "that set point"
     warn(

@@ -14,6 +14,7 @@ from pfjax.numerics.roots.equations import Held
 from pfjax.sparse.pattern import Blocks, Vector
 from pfjax.threephase.branches import (
     Branch,
+    BranchElements,
     branch_currents,
     branches_of,
     positioned,
@@ -44,7 +45,6 @@ _LEAK, _RELATIVE_LEAK = 1e-14, 1e-13
 _ROUNDING = 8 * np.finfo(float).eps
 
 _EQUATIONS: dict[str, Any] = {
-    "branches": branch_currents,
     "loads": load_currents,
     "regulating_generators": unit_residuals,
     "machines": machine_residuals,
@@ -84,13 +84,15 @@ class Network(Assembly):
         unpositioned = branches_of(grid, layout.branches.nodes.shape[1] // 2)
         branch, fed = positioned(unpositioned, grid), _fed_nodes(grid, layout, unpositioned)
         parameters, held = _controlled(grid, layout, binding, fed)
-        parameters["branches"] = branch, layout.branches.weights
         parameters["loads"] = loads_of(grid, layout.loads.weights, fed[layout.loads.nodes[:, 0]])
         groups = Groups(
+            BranchElements(
+                branch_currents, layout.branches.nodes, (branch, layout.branches.weights)
+            ),
             *(
                 Elements(equations, getattr(layout, name).nodes, parameters.get(name))
                 for name, equations in _EQUATIONS.items()
-            )
+            ),
         )
         size = len(layout.pattern.position)
         own = _own_admittance(layout, branch, size)
