@@ -13,7 +13,7 @@ from pfjax.errors import CaseError
 from pfjax.grid.origin import Topic
 from pfjax.grid.study import study, warn
 from pfjax.grid.wording import listing
-from pfjax.numerics.batches.runner import chunks, joined
+from pfjax.numerics.batches.runner import chunks
 from pfjax.threephase.model import ThreePhaseGrid
 from pfjax.threephase.regulation import Positions
 from pfjax.threephase.solution import ThreePhaseSolution
@@ -62,7 +62,8 @@ def time_series(
         powers = [_scheduled(grid, rows, shape, times[chunk]) for rows in tables]
         state, part = _solve_hours(grid, state, powers, tol, keep)
         parts.append(jax.device_get(part))
-    kept, solved = jax.device_get(joined(parts, len(times)))
+    # Not `joined`, which would copy a year of solutions back to the device.
+    kept, solved = jax.tree.map(lambda *each: np.concatenate(each)[: len(times)], *parts)
     if len(failed := times[~solved]):
         which = listing([f"{hour:g}" for hour in failed])
         warn(grid, f"{len(failed)} of {len(times)} hours have no valid solution: {which}.")
