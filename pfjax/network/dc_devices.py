@@ -43,7 +43,7 @@ class SetPoints(NamedTuple):
         through = _dc_side_powers(grid, terms, system.dc_live)
         drawn, holds = jnp.zeros(len(grid.buses)), np.zeros(len(branches), bool)
         x = angle = flow = jnp.zeros(len(branches))
-        held = jnp.asarray(holds)
+        held = jnp.zeros(len(branches), bool)
         for kind, own in terms.items():
             rows = grid.devices[kind]
             buses = rows.buses(branches)
@@ -84,12 +84,8 @@ def _dc_side_powers(grid: Grid, terms: dict[str, _Terms], live: Array) -> dict[s
     )
     a, b, c = jnp.concatenate([terms[kind].dc_side for kind in ids]).T
     # DC grids have few buses, and their ideal sources and lines need pivoting.
-    matrix = jnp.block(
-        [
-            [jnp.diag(a + TieReactance.FLOW * (a == 0)), b[:, None] * incidence],
-            [incidence.T, jnp.diag(1.0 - live)],
-        ]
-    )
-    power = jnp.linalg.solve(matrix, jnp.pad(c, (0, len(buses))))
+    elements = jnp.hstack([jnp.diag(a + TieReactance.FLOW * (a == 0)), b[:, None] * incidence])
+    balances = jnp.hstack([incidence.T, jnp.diag(1.0 - live)])
+    power = jnp.linalg.solve(jnp.vstack([elements, balances]), jnp.pad(c, (0, len(buses))))
     ends = np.cumsum([len(each) for each in ids.values()])
     return dict(zip(ids, jnp.split(power, ends)[:-1], strict=True))
