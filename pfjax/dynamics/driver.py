@@ -4,6 +4,7 @@ Spans end at events, and also every `window` saved times. A simulator states its
 span and what to save of a point. The driver steps, saves, and gives the verdict.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -149,9 +150,9 @@ def drive(
         return following, seen, (begun, known)
 
     def advance_and_save(state: tuple[_Carry, Saved], span: _Spans) -> tuple[Any, None]:
-        carry, seen, masks = advance(state[0], span)
-        saved = jax.tree.map(lambda *both: _written(*both, span.first, *masks), state[1], seen)
-        return (carry, saved), None
+        carry, seen, (begun, known) = advance(state[0], span)
+        write = functools.partial(_written, span.first, begun, known)
+        return (carry, jax.tree.map(write, state[1], seen)), None
 
     never, zero = jnp.array(jnp.inf, float), jnp.int32(0)
     carry = _Carry(start, jnp.zeros(()), dt, never, never, zero, jnp.zeros(3, jnp.int32))
@@ -167,7 +168,7 @@ def _unknown(values: Any) -> Any:
     return False if values.dtype == bool else math.nan
 
 
-def _written(whole: Array, part: Array, first: Array, begun: Array, known: Array) -> Array:
+def _written(first: Array, begun: Array, known: Array, whole: Array, part: Array) -> Array:
     """`whole` with a span's window in it, from the span's start on. A later span writes over it."""
     begun, known = (mask.reshape(-1, *[1] * (part.ndim - 1)) for mask in (begun, known))
     before = jax.lax.dynamic_slice_in_dim(whole, first, len(part))

@@ -1,5 +1,6 @@
 """The Störmer-Numerov method, for undamped classical machines."""
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -7,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from pfjax.dynamics.catalogue import Models
 from pfjax.errors import CaseError
 from pfjax.numerics.stepping.dae import DAE, Point
 from pfjax.numerics.stepping.solvers import AbstractAlternating, Rates, SolverState, Step
@@ -32,7 +32,7 @@ class StormerNumerov(AbstractAlternating):
         return 4
 
     @staticmethod
-    def check(models: Models) -> None:
+    def check(models: Iterable[Any]) -> None:
         """Raise `CaseError` unless the accelerations depend on the angles alone."""
         for rows in models:
             plain = rows.states == ("angle", "speed")

@@ -171,7 +171,7 @@ class AbstractRegulator(AbstractDeviceModel):
 
     def _gain(self, solved: Solved) -> Array:
         """The rate of an unknown over its error."""
-        return self.ki
+        return self.ki  # type: ignore[attr-defined]
 
 
 def floored(v: Array, vm_min: Array | float) -> Array:

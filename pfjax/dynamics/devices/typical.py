@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
@@ -42,8 +43,8 @@ def with_device_models(grid: Grid, models: Models | Iterable[AbstractModel] = ()
     A device that has its own `rates` gets a model of its own name, and no warning.
     """
     tables = {type(rows): rows for rows in Models(*models)}
-    own = [own_model(type(rows)) for rows in grid.devices.values() if has_rates(rows)]
-    for model in (*own, *_TYPICAL):
+    classes: Any = [type(rows) for rows in grid.devices.values() if has_rates(rows)]
+    for model in (*map(own_model, classes), *_TYPICAL):
         if model.kind in grid.devices and len(
             rows := unmodelled(grid, tables.values(), model.kind)
         ):
