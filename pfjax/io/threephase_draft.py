@@ -240,4 +240,5 @@ class PhaseDraft:
             for name in (name for name in columns if name.endswith("node")):
                 columns[name] = position[columns[name]]
             settings[table] = cls(**columns)
-        return ThreePhaseGrid(nodes=nodes, base_mva=BASE_VA / 1e6, shapes=self.shapes, **settings)
+        settings |= {"base_mva": BASE_VA / 1e6, "shapes": self.shapes}
+        return ThreePhaseGrid(nodes=nodes, **settings)

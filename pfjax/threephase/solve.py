@@ -71,8 +71,8 @@ def three_phase_power_flow(
     layout = layout_of(grid)
     regulated = regulators and bool(len(grid.regulators) + len(grid.capacitor_controls))
     settings = as_operand(tol, float), as_operand(max_steps, np.int32)
-    start, plain = _read_start(grid, layout, start), is_outermost()
-    solution, suspect = _solve(grid, layout, start, *settings, solver, regulated, plain)
+    first, plain = _read_start(grid, layout, start), is_outermost()
+    solution, suspect = _solve(grid, layout, first, *settings, solver, regulated, plain)
     # The test is a quarter of the program, so a plain call compiles it only when it is needed.
     return _tested_apart(grid, layout, solution) if plain and suspect else solution
 
