@@ -38,14 +38,13 @@ def phase(phasor: Array) -> Array:
 
 def inverse_of(law: Callable[[Array], Array], wanted: Array, low: Any, high: Any) -> Array:
     """Where a falling `law` has this value between two ends, with its first derivatives."""
+    low, high = jax.lax.stop_gradient((low, high))
 
-    def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = (ends[0] + ends[1]) / 2
-        further = law(middle) > wanted
-        return jnp.where(further, middle, ends[0]), jnp.where(further, ends[1], middle)
+    def halve(count: Array, below: Array) -> Array:
+        middle = below + (high - low) / (2 << count)
+        return jnp.where(law(middle) > wanted, middle, below)
 
-    ends = jax.lax.stop_gradient((low + 0 * wanted, high + 0 * wanted))
-    found = jax.lax.stop_gradient(jax.lax.fori_loop(0, 52, halve, ends)[0])
+    found = jax.lax.stop_gradient(jax.lax.fori_loop(0, 52, halve, low + 0.0 * wanted))
     error, slope = jax.jvp(lambda x: law(x) - wanted, (found,), (jnp.ones_like(found),))
     slope = jax.lax.stop_gradient(jnp.where(jnp.abs(slope) > 1e-9, slope, jnp.inf))
     return found - (error - jax.lax.stop_gradient(error)) / slope

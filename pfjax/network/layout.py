@@ -71,8 +71,8 @@ def _analyse(structure: Any, with_regulators: bool) -> Layout:
     order, for_kernel = np.argsort(symbolic.position), _kernel_indices(grid, symbolic)
     indices = *network, grid.shunts.bus, units.bus, target, order, for_kernel
     fields: Any = Pattern.of(*places, symbolic), *device_indices((*indices, *devices))
-    embedding = embed_devices(grid, wiring) if grid.devices else None
-    return Layout(*fields, embedding, operations=symbolic.operations)  # type: ignore[misc]
+    fields += (embed_devices(grid, wiring) if grid.devices else None,)
+    return Layout(*fields, operations=symbolic.operations)  # type: ignore[misc]
 
 
 def _kernel_indices(grid: Grid, symbolic: Symbolic) -> tuple[np.ndarray, ...]:

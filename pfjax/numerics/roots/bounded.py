@@ -94,7 +94,7 @@ class _Pivot(NamedTuple):
     wrong: Array  # how many sides
     fewest: Array
     setbacks: Array
-    count: Array
+    pivots: Array
 
 
 class Bounded(AbstractEquations):
@@ -156,14 +156,14 @@ class Bounded(AbstractEquations):
             setbacks = jnp.where(number < last.fewest, 0, last.setbacks + 1)
             wrong &= (setbacks < _BLOCK_PIVOTS) | (jnp.arange(len(z)) == wrong.argmax())
             x = jnp.concatenate([inner - change, jnp.clip(moved, lower, upper).reshape(-1, 2)])
-            side, count = jnp.where(wrong, better, side).astype(jnp.int8), last.count + 1
+            side, count = jnp.where(wrong, better, side).astype(jnp.int8), last.pivots + 1
             side = jnp.where((count == _RESTART) & (lower < upper), 0, side)
             fewest = jnp.where(count == _RESTART, many, jnp.minimum(number, last.fewest))
             return _Pivot(x, side, number, fewest, setbacks, count)
 
         side = jnp.where((z <= lower) | (z >= upper), elements.sides(y, values), 0)
         return jax.lax.while_loop(
-            lambda last: (last.wrong > 0) & (last.count < _MOST_PIVOTS),
+            lambda last: (last.wrong > 0) & (last.pivots < _MOST_PIVOTS),
             pivot,
             _Pivot(x, side, many, many, zero, zero),
         ).x

@@ -60,7 +60,9 @@ class Embedding(eqx.Module):
             numbers = np.arange(count * len(used) ** 2).reshape(count, len(used), len(used))
             sources[-1][:, used[:, None], used] = first + numbers
             first += numbers.size
-        rows, columns = map(np.append, inner, block_places([nodes], size))
+        shared = np.arange(inner[0].max() + 1, size - own.size // 2)
+        places = zip(inner, block_places([nodes], 0), strict=True)
+        rows, columns = (np.concatenate([first, shared, last]) for first, last in places)
         pattern = Pattern.of(rows, columns, analyse_blocks(rows, columns, size, after))
         terminals = nodes[:, : -own.shape[1] // 2]
         return cls(pattern, *device_indices((terminals, own, np.concatenate(sources))))
@@ -97,7 +99,6 @@ class Embedding(eqx.Module):
         )
         free = self.spread(jnp.zeros_like(held), ~bound)[0][len(held) :]
         diagonal = jnp.where(free, _REGULARISATION, 1)
-        diagonal = jnp.pad(diagonal, ((len(held), self.own.size // 2), (0, 0)))
         nodes = local.shape[1] // 2
         local = as_blocks(local.reshape(-1, nodes, 2, nodes, 2))
         blocks = jnp.concatenate([inner, diagonal[:, :, None] * jnp.eye(2), local])
