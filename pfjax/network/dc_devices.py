@@ -10,7 +10,9 @@ from jaxtyping import Array, Bool, Float, Int
 from pfjax.grid.device import AbstractSeriesDevice
 from pfjax.grid.islands import components, conducting, island_references
 from pfjax.grid.model import Grid
+from pfjax.grid.study import warn
 from pfjax.grid.ties import TieReactance
+from pfjax.grid.wording import listing
 from pfjax.network.device_system import DeviceSystem, Row
 
 
@@ -56,6 +58,11 @@ class SetPoints(NamedTuple):
                 x, angle = x.at[at].set(own.x), angle.at[at].set(own.angle)
                 flow = flow.at[at].set(own.flow)
         if holds.any():
+            warn(
+                grid,
+                f"In the DC model the device on branch {listing(np.flatnonzero(holds) + 1)} holds "
+                "its set flow whatever its range. An AC power flow shows whether it can.",
+            )
             # With no other path, the loads decide a branch's flow, and the device is bypassed.
             ends = jnp.asarray(branches.from_bus), jnp.asarray(branches.to_bus)
             part = components(*ends, closed & ~held, len(grid.buses))
