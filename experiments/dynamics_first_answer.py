@@ -3,6 +3,7 @@
 Usage: python experiments/dynamics_first_answer.py
 """
 
+import sys
 import tempfile
 
 from dynamics_andes import CASES, OFF, ON, REACTANCE, UNTIL, located
@@ -39,4 +40,4 @@ if __name__ == "__main__":
     print_header("Process", "First run, s", "Second run, s")
     for name, arguments in RUNS.items():
         with tempfile.TemporaryDirectory() as cache:
-            print_row(name, timed(arguments, cache), timed(arguments, cache))
+            print_row(name, *(timed(arguments, cache, sys.executable) for _ in range(2)))
