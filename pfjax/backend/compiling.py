@@ -131,8 +131,9 @@ class _Jitted:
         return programs[types](arrays)
 
     def lower(self, *arguments: Any, **keywords: Any) -> Any:
-        """As that of `jax.jit`."""
-        return self._with_options.lower(*arguments, **keywords)
+        """As that of `jax.jit`, for the default device."""
+        with platform.for_device():
+            return self._with_options.lower(*arguments, **keywords)
 
     def trace(self, *arguments: Any, **keywords: Any) -> Any:
         """As that of `jax.jit`."""

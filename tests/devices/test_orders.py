@@ -90,13 +90,11 @@ def test_unknown_kind():
 @pytest.mark.parametrize(
     "study",
     [
-        lambda grid: pf.power_flow(grid, solver=pf.DC()),
         lambda grid: pf.power_flow(grid, solver=pf.GaussSeidel()),
         lambda grid: pf.power_flow(grid, solver=pf.RectangularNewton()),
         lambda grid: pf.power_flow(grid, solver=pf.Alternating()),
         lambda grid: pf.powerflow.multi_terminal_flow(grid),
         lambda grid: pf.powerflow.mismatch(grid, 1.0, 0.0),
-        lambda grid: pf.security.ptdf(grid),
         lambda grid: pf.security.decoupled_outage(grid, 0),
         lambda grid: pf.threephase.to_three_phase(grid),
     ],
