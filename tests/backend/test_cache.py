@@ -2,7 +2,6 @@
 
 import concurrent.futures
 import json
-import os
 import subprocess
 import sys
 import time
@@ -221,12 +220,13 @@ print(json.dumps([studies, [*map(float, found)]]))
 
 
 @pytest.mark.slow
-def test_a_second_process_traces_no_study(run_pfjax, folder):
+def test_a_second_process_traces_no_study(run_pfjax, folder, monkeypatch):
+    monkeypatch.setenv("PFJAX_CACHE", str(folder.parent))  # run_pfjax turns it off
+
     def run():
         command = [sys.executable, "-c", SECOND_PROCESS]
         return json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
 
     (traced, first), (traced_again, second) = (run(), run())
     assert traced and traced_again == [] and first == second
-    os.environ["PFJAX_CACHE"] = str(folder.parent)
     assert str(folder) in run_pfjax("info")[1]
