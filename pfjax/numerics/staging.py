@@ -39,7 +39,7 @@ class Staged(eqx.Module):
         closed, results = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*shapes)
         jaxpr, literals = _without_literals(closed.jaxpr)
         rules: list[Any] = []
-        key = [_key(jaxpr, rules)]
+        key = [_key_of_code(jaxpr, rules)]
         if rules:  # a custom derivative shows only in the code that it gives
             key.append(_key(_derivatives(jaxpr), rules))
         code = _Code(jaxpr, jax.tree.structure(results), tuple(key))
@@ -88,10 +88,9 @@ def _inputs(jaxpr: core.Jaxpr) -> list[Any]:
 
 def _key(item: Any, rules: list[Any]) -> Hashable:
     """Equal only for items that compute the same. `rules` gains the custom derivatives left out."""
-    if isinstance(item, core.Jaxpr):
-        return _key_of_code(item, rules)
-    if isinstance(item, core.ClosedJaxpr):
-        return _key((item.jaxpr, item.consts), rules)
+    if isinstance(item, core.Jaxpr | core.ClosedJaxpr):  # one class in newer JAX
+        code, constants = getattr(item, "jaxpr", item), getattr(item, "consts", ())
+        return _key_of_code(cast(core.Jaxpr, code), rules), _key(constants, rules)
     if isinstance(item, tuple | list):
         return tuple(_key(each, rules) for each in item)
     try:
