@@ -17,6 +17,7 @@ from pfjax.backend.programs import Hole, Program, filled, is_array, program_of
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 _MOST_PROGRAMS = 128  # of one function, in memory
+_SMALL_GRID = 1000  # buses
 _HOLE = Hole()
 _everyone: "weakref.WeakSet[_Jitted]" = weakref.WeakSet()
 
@@ -65,6 +66,17 @@ def jit(function: Any = None, /, **options: Any) -> Any:
 def quick_jit(function: _Function, **options: Any) -> _Function:
     """`jit` that leaves loops unoptimised, for a study whose arithmetic is in the kernels."""
     return _Jitted(function, options, optimise=False)  # type: ignore[return-value]
+
+
+def jit_by_size(function: _Function, **options: Any) -> _Function:
+    """`jit` for a function of a grid. On a small one, compiling costs far more than solving."""
+    quick, plain = quick_jit(function, **options), jit(function, **options)
+
+    @functools.wraps(function)
+    def call(grid: Any, *rest: Any) -> Any:
+        return (quick if len(grid.buses) <= _SMALL_GRID else plain)(grid, *rest)
+
+    return call  # type: ignore[return-value]
 
 
 def filter_jit(function: _Function, *, optimise: bool = True) -> _Function:

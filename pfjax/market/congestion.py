@@ -10,6 +10,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
+from pfjax.backend.compiling import jit_by_size
 from pfjax.grid.model import Grid
 from pfjax.grid.origin import Topic
 from pfjax.grid.results import AbstractResult
@@ -18,7 +19,7 @@ from pfjax.grid.wording import fixed
 from pfjax.market.bids import Bids, Contracts, check_offers
 from pfjax.market.capability import warn_of_dents
 from pfjax.market.formulation import Formulation
-from pfjax.market.optimal_flow import Extra, jit_by_size, read_extras, read_settings
+from pfjax.market.optimal_flow import Extra, read_extras, read_settings
 from pfjax.market.options import Objective, Options
 from pfjax.market.outputs import solution_of
 from pfjax.market.solution import OptimalFlowSolution, OptimalFlowStatus

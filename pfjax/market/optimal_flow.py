@@ -1,13 +1,13 @@
 """The optimal-power-flow function."""
 
 import functools
-from collections.abc import Callable, Iterable
-from typing import Any, Literal, TypeVar
+from collections.abc import Iterable
+from typing import Any, Literal
 
 import numpy as np
 from jax.typing import ArrayLike
 
-from pfjax.backend.compiling import jit, quick_jit
+from pfjax.backend.compiling import jit_by_size
 from pfjax.grid.model import Grid
 from pfjax.grid.origin import Topic
 from pfjax.grid.study import study
@@ -24,8 +24,6 @@ from pfjax.numerics.optimisation.interior_point import MAX_STEPS, interior_point
 from pfjax.numerics.tracing import as_operand, unfolded
 
 Extra = CostTerm | Constraint
-_Result = TypeVar("_Result")
-_SMALL_GRID = 1000  # buses
 
 
 @study(Topic.DISPATCH | Topic.RATINGS)
@@ -88,17 +86,6 @@ def read_extras(extras: Extra | Iterable[Extra]) -> tuple[Extra, ...]:
 def read_settings(tol: ArrayLike, max_steps: ArrayLike) -> dict[str, Any]:
     """The interior point's settings, with types that do not recompile."""
     return {"tol": as_operand(tol, float), "max_steps": as_operand(max_steps, np.int32)}
-
-
-def jit_by_size(function: Callable[..., _Result], **options: Any) -> Callable[..., _Result]:
-    """`jit` for a function of a grid. On a small one, compiling costs far more than solving."""
-    quick, plain = quick_jit(function, **options), jit(function, **options)
-
-    @functools.wraps(function)
-    def call(grid: Grid, *rest: Any) -> _Result:
-        return (quick if len(grid.buses) <= _SMALL_GRID else plain)(grid, *rest)
-
-    return call
 
 
 @functools.partial(jit_by_size, static_argnums=(4, 5, 6))

@@ -1,7 +1,6 @@
 """The power-flow function."""
 
 import functools
-import inspect
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -9,7 +8,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
-from pfjax.backend.compiling import is_tracing, jit, quick_jit
+from pfjax.backend.compiling import is_tracing, jit_by_size, quick_jit
 from pfjax.devices.state import DeviceState
 from pfjax.errors import CaseError
 from pfjax.grid.model import Grid
@@ -34,7 +33,6 @@ from pfjax.powerflow.start import Voltages, aligned, cold_start, resumed
 Start = PowerFlowSolution | Voltages | Literal["flat"] | None
 
 _NEWTON = Newton()
-_LARGE_GRID = 1000  # buses, from which optimised loops repay their compiling
 
 
 class _Choices(NamedTuple):
@@ -102,15 +100,14 @@ def power_flow(
     choices = choices._replace(from_solution=hasattr(start, "status"))
     numbers = as_operand(tol, float), as_operand(max_steps, np.int32)
     arguments = grid, layout, voltages, pinned, states, *numbers
-    solve = _solve if len(layout.bus) < _LARGE_GRID else _solve_large
     if start is not None:
-        return solve(*arguments, solver, choices)
+        return _solve(*arguments, solver, choices)
     if not is_tracing(arguments):
         # Most grids never need the estimate, so do not compile it before it is needed.
-        solution = solve(*arguments, solver, choices)
+        solution = _solve(*arguments, solver, choices)
         if np.asarray(solution.status) <= 1:
             return solution
-    return solve(*arguments, solver, choices._replace(retry=True))
+    return _solve(*arguments, solver, choices._replace(retry=True))
 
 
 def _refuse_regulated_series_devices(grid: Grid) -> None:
@@ -146,7 +143,7 @@ def _solve_dc(grid: Grid, layout: Layout, solver: DC, distributed_slack: bool) -
     return solver.solve(grid, Problem.of(grid, layout, distributed_slack=distributed_slack))
 
 
-@functools.partial(quick_jit, static_argnames="choices")
+@functools.partial(jit_by_size, static_argnames="choices")
 def _solve(
     grid: Grid,
     layout: Layout,
@@ -175,9 +172,6 @@ def _solve(
         again = functools.partial(_from_estimate, choices=choices)
         found = retried(found, _merit(found) < 2, again, (found, given), tile=1)
     return solution_of(problem, found)
-
-
-_solve_large = jit(inspect.unwrap(_solve), static_argnames="choices")
 
 
 def _search_from(start: Voltages, pinned: Array | None, given: Any, choices: _Choices) -> Found:

@@ -15,7 +15,6 @@ import pytest
 import pfjax as pf
 from pfjax.backend import cache, compiling, keys, programs
 from pfjax.grid.study import warn
-from pfjax.powerflow.solve import _solve
 from pfjax.progress import notice_if_slow
 
 X = np.arange(3.0)
@@ -39,6 +38,11 @@ def counted(function, *arguments):
     return function(*arguments), len(compilations) > before
 
 
+def as_in_a_new_process():
+    for each in compiling._everyone:
+        each._programs.clear()
+
+
 def two_buses(load_bus=1, name="grid"):
     return pf.Grid(
         buses=pf.Buses(id=[1, 2], kind=[3, 1]),
@@ -50,9 +54,9 @@ def two_buses(load_bus=1, name="grid"):
 
 
 def test_a_study_is_found_again_without_tracing_whatever_its_file_is_called(monkeypatch):
-    _solve._programs.clear()
+    as_in_a_new_process()
     first = pf.power_flow(two_buses())
-    _solve._programs.clear()
+    as_in_a_new_process()
     monkeypatch.setattr(programs, "_lowered", None)
     again, compiled = counted(pf.power_flow, two_buses(name="other"))
     assert not compiled and "of other" in str(again)
@@ -68,7 +72,7 @@ def key_of_a_flow(monkeypatch, grid=None, **options):
     def read(_, key):
         raise Asked(key)
 
-    _solve._programs.clear()
+    as_in_a_new_process()
     with monkeypatch.context() as patch, pytest.raises(Asked) as asked:
         patch.setattr(cache, "read", read)
         pf.power_flow(grid or two_buses(), **options)
